@@ -1,0 +1,165 @@
+"""Interval arithmetic on arrays.
+
+NaN marks an interval on which an operation has a pole or is undefined, and it spreads to everything computed from it.
+The ends are not rounded outwards; `docs/certificate.md` says how rounding is allowed for. Overflow and underflow are:
+a lower end is never +inf, and a positive quantity never has the upper end 0.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .program import NUMBERS, Arithmetic
+
+#: Beyond this, the phase of an argument is lost to rounding.
+_PHASE_LIMIT = 1e12
+
+
+class Interval(NamedTuple):
+    """The numbers from `lo` to `hi`, elementwise."""
+
+    lo: Any
+    hi: Any
+
+
+UNKNOWN = Interval(np.float64(np.nan), np.float64(np.nan))
+
+
+def exactly(value: Any) -> Interval:
+    """The interval that holds one value."""
+    return Interval(value, value)
+
+
+def meet(a: Interval, b: Interval) -> Interval:
+    """What two enclosures of one quantity say together. One that is NaN says nothing."""
+    return Interval(np.fmax(a.lo, b.lo), np.fmin(a.hi, b.hi))
+
+
+def where(condition: Any, a: Interval, b: Interval) -> Interval:
+    """`a` where the condition holds, `b` elsewhere."""
+    return Interval(np.where(condition, a.lo, b.lo), np.where(condition, a.hi, b.hi))
+
+
+def _between(p: Any, q: Any) -> Interval:
+    return Interval(np.minimum(p, q), np.maximum(p, q))
+
+
+def _positive(z: Interval) -> Interval:
+    limits = np.finfo(np.result_type(z.hi, float))
+    return Interval(np.minimum(z.lo, limits.max), np.maximum(z.hi, limits.tiny))
+
+
+def _finite_inside(z: Interval) -> Interval:
+    largest = np.finfo(np.result_type(z.hi, float)).max
+    return Interval(np.minimum(z.lo, largest), np.maximum(z.hi, -largest))
+
+
+def add(a: Interval, b: Interval) -> Interval:
+    """Enclose a + b."""
+    return Interval(a.lo + b.lo, a.hi + b.hi)
+
+
+def _product(p: Any, q: Any) -> Any:
+    result = p * q
+    if np.isnan(result).any():  # 0 times an infinite end is 0: the end itself is never taken
+        result = np.where(np.isnan(result) & ~np.isnan(p) & ~np.isnan(q), 0.0, result)
+    return result
+
+
+def multiply(a: Interval, b: Interval) -> Interval:
+    """Enclose a b."""
+    if a.lo is a.hi:
+        a, b = b, a
+    if b.lo is b.hi and np.ndim(b.lo) == 0 and b.lo != 0:
+        return Interval(a.lo * b.lo, a.hi * b.lo) if b.lo > 0 else Interval(a.hi * b.lo, a.lo * b.lo)
+    first = _between(_product(a.lo, b.lo), _product(a.hi, b.lo))
+    if b.lo is b.hi:
+        return first
+    second = _between(_product(a.lo, b.hi), _product(a.hi, b.hi))
+    return Interval(np.minimum(first.lo, second.lo), np.maximum(first.hi, second.hi))
+
+
+def absolute(z: Interval) -> Interval:
+    """Enclose |z|."""
+    return Interval(np.maximum(np.maximum(z.lo, -z.hi), 0.0), np.maximum(-z.lo, z.hi))
+
+
+def whole_power(z: Interval, n: int) -> Interval:
+    """Enclose z^n."""
+    if n < 0:
+        z = whole_power(z, -n)
+        inverse = Interval(1 / z.hi, 1 / z.lo)
+        regular = (z.lo > 0) | (z.hi < 0)
+        return inverse if np.all(regular) else where(regular, inverse, UNKNOWN)
+    if n == 1:
+        return z
+    z = z if n % 2 else absolute(z)
+    return _finite_inside(Interval(NUMBERS["whole_power"](z.lo, n), NUMBERS["whole_power"](z.hi, n)))
+
+
+def power(z: Interval, p: Interval) -> Interval:
+    """Enclose z^p. Unless p is one whole number, z must not be negative."""
+    if np.ndim(p.lo) == 0 and p.lo == p.hi and float(p.lo).is_integer():
+        return whole_power(z, int(p.lo)) if p.lo else exactly(np.float64(1))
+    low, high = _between(z.lo**p.lo, z.hi**p.lo), _between(z.lo**p.hi, z.hi**p.hi)
+    result = _finite_inside(Interval(np.minimum(low.lo, high.lo), np.maximum(low.hi, high.hi)))
+    return where((z.lo > 0) | ((z.lo == 0) & (p.lo >= 0)), result, UNKNOWN)
+
+
+def _increasing(name: str) -> Callable[[Interval], Interval]:
+    return lambda z: Interval(NUMBERS[name](z.lo), NUMBERS[name](z.hi))
+
+
+def _logarithm(name: str, pole: float) -> Callable[[Interval], Interval]:
+    return lambda z: where(z.lo > pole, _increasing(name)(z), UNKNOWN)
+
+
+def _holds(z: Interval, phase: float, period: float) -> Any:
+    """Whether the interval may hold phase + n period for a whole n."""
+    return (np.ceil((z.lo - phase) / period) <= (z.hi - phase) / period) | (np.maximum(-z.lo, z.hi) > _PHASE_LIMIT)
+
+
+def _wave(name: str, crest: float) -> Callable[[Interval], Interval]:
+    def enclose(z: Interval) -> Interval:
+        ends = _between(NUMBERS[name](z.lo), NUMBERS[name](z.hi))
+        return Interval(
+            np.where(_holds(z, crest + np.pi, 2 * np.pi), -1.0, ends.lo),
+            np.where(_holds(z, crest, 2 * np.pi), 1.0, ends.hi),
+        )
+
+    return enclose
+
+
+def _branch(z: Interval, a: Interval, b: Interval) -> Interval:
+    either = Interval(np.minimum(a.lo, b.lo), np.maximum(a.hi, b.hi))
+    return where(np.isnan(z.lo + z.hi) & ~np.isinf(z.lo), UNKNOWN, where(z.lo > 0, a, where(z.hi <= 0, b, either)))
+
+
+def _unknown(*_: Interval) -> Interval:
+    return UNKNOWN
+
+
+INTERVALS: Arithmetic = {
+    **dict.fromkeys(NUMBERS, _unknown),
+    **{name: _increasing(name) for name in ("asin", "atan", "tanh", "erf", "sign")},
+    "add": add,
+    "multiply": multiply,
+    "whole_power": whole_power,
+    "power": power,
+    "exp": lambda z: _positive(_increasing("exp")(z)),
+    "sigmoid": lambda z: _positive(_increasing("sigmoid")(z)),
+    "softplus": lambda z: _positive(_increasing("softplus")(z)),
+    "log": _logarithm("log", 0.0),
+    "log1p": _logarithm("log1p", -1.0),
+    "sin": _wave("sin", np.pi / 2),
+    "cos": _wave("cos", 0.0),
+    "tan": lambda z: where(_holds(z, np.pi / 2, np.pi), UNKNOWN, _increasing("tan")(z)),
+    "sinh": lambda z: _finite_inside(_increasing("sinh")(z)),
+    "cosh": lambda z: _positive(_increasing("cosh")(absolute(z))),
+    "logcosh": lambda z: _increasing("logcosh")(absolute(z)),
+    "sech": lambda z: _positive(Interval(*_increasing("sech")(absolute(z))[::-1])),
+    "absolute": absolute,
+    "larger": lambda a, b: Interval(np.maximum(a.lo, b.lo), np.maximum(a.hi, b.hi)),
+    "branch": _branch,
+}

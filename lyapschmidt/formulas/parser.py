@@ -1,0 +1,267 @@
+"""The formulas of a problem file. A formula is data: it is parsed, never executed."""
+
+import difflib
+import math
+import operator
+import re
+import unicodedata
+from collections.abc import Callable, Collection, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import ufl
+
+from ..errors import NOT_FINITE, InputError
+
+MAX_LENGTH = 2000
+MAX_NESTING = 40
+
+#: Each function on numbers, and on UFL expressions.
+FUNCTIONS: dict[str, tuple[Callable[..., float], Callable[..., Any]]] = {
+    **{
+        name: (getattr(math, name), getattr(ufl, name))
+        for name in ("sin", "cos", "tan", "atan", "sinh", "cosh", "tanh", "exp", "sqrt", "erf")
+    },
+    "arctan": (math.atan, ufl.atan),
+    "log": (math.log, ufl.ln),
+    "ln": (math.log, ufl.ln),
+    "abs": (abs, abs),
+    "min": (min, ufl.min_value),
+    "max": (max, ufl.max_value),
+}
+CONSTANTS = {"pi": math.pi, "e": math.e}
+_OPERATORS: dict[str, tuple[Callable[..., float], Callable[..., Any]]] = {
+    "+": (operator.add, operator.add),
+    "-": (operator.sub, operator.sub),
+    "*": (operator.mul, operator.mul),
+    "/": (operator.truediv, operator.truediv),
+    "^": (math.pow, operator.pow),
+}
+
+MINUS_SIGNS = "\u2010\u2011\u2012\u2013\u2014\u2212\ufe63\uff0d"
+INVISIBLE = "\u00ad\u200b\u200c\u200d\u200e\u200f\u2060\u2061\ufeff"
+_SIGNS = str.maketrans(
+    dict.fromkeys(MINUS_SIGNS, "-")
+    | dict.fromkeys("\u00b7\u00d7\u2217\u2219\u22c5\u2022\u2062", "*")
+    | dict.fromkeys("\u00f7\u2044\u2215", "/")
+    | dict.fromkeys(INVISIBLE, "")
+    | {"\u221a": "sqrt", "\u02c6": "^"}
+)
+_TOKEN = re.compile(r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>[^\W\d]\w*)|\*\*|\S")
+
+
+def plain(text: str) -> str:
+    """Text as pasted from a paper, in the characters of a keyboard. Greek letters stay."""
+    text = re.sub("[⁺⁻]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+", lambda match: f"^({match[0]})", text)
+    return unicodedata.normalize("NFKC", text).translate(_SIGNS)
+
+
+def spelt(name: str) -> str:
+    """A name with its Greek letters spelt out, so that λ and lambda are one parameter."""
+
+    def spell(letter: str) -> str:
+        match = re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (?:FINAL )?(\w+)", unicodedata.name(letter, ""))
+        word = match[2].lower().replace("lamda", "lambda") if match else letter
+        return word.capitalize() if match and match[1] == "CAPITAL" else word
+
+    return "".join(map(spell, plain(name)))
+
+
+def suggestion(word: str, known: Collection[str]) -> str:
+    """A question that names the closest known word, or nothing."""
+    close = [name for name in known if name.lower() == word.lower()] or difflib.get_close_matches(word, known, 1)
+    return f" Did you mean {close[0]}?" if close else ""
+
+
+@dataclass(frozen=True)
+class _Token:
+    kind: str
+    text: str
+    start: int
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A formula in postfix order. Each step is a token, with the number of operands that it takes."""
+
+    text: str
+    steps: tuple[tuple[_Token, int], ...]
+    depth: int
+
+    @property
+    def names(self) -> list[str]:
+        """The variables and parameters that it uses, with repeats."""
+        return [t.text for t, count in self.steps if t.kind == "name" and not count and t.text not in CONSTANTS]
+
+    def check_names(self, known: Collection[str], forbidden: Mapping[str, str]) -> None:
+        """Refuse any name that is not known, with the reason from `forbidden` if it has one."""
+        for token, count in self.steps:
+            name = token.text
+            if token.kind == "name" and not count and name not in CONSTANTS and name not in known:
+                usable = [*known, *CONSTANTS]
+                glued = any(name == a + b for a in usable for b in usable)
+                hint = " Write a product with *." if glued else suggestion(name, usable)
+                complaint = (
+                    f"unknown name {name}.{hint} The names here are {', '.join(usable)}; others go in [parameters]"
+                )
+                raise _error(self.text, token.start, forbidden.get(name, complaint))
+
+    def value(self, names: Mapping[str, Any]) -> Any:
+        """A number if the names it uses are numbers, else a UFL expression."""
+        stack: list[Any] = []
+        for token, count in self.steps:
+            operands = [stack.pop() for _ in range(count)][::-1]
+            try:
+                if token.kind == "number":
+                    result = float(token.text)
+                elif not count:
+                    result = CONSTANTS[token.text] if token.text in CONSTANTS else names[token.text]
+                elif token.kind == "sign":
+                    result = -operands[0]
+                else:
+                    on_numbers, on_ufl = (FUNCTIONS if token.kind == "name" else _OPERATORS)[token.text]
+                    result = (on_numbers if all(isinstance(z, float) for z in operands) else on_ufl)(*operands)
+                if isinstance(result, ufl.classes.ScalarValue | ufl.classes.Zero):  # UFL has folded it
+                    result = float(result)
+            except (ArithmeticError, ValueError, TypeError):
+                result = math.nan
+            if isinstance(result, float) and not math.isfinite(result):
+                raise _error(self.text, token.start, f"this is not finite: {NOT_FINITE}")
+            stack.append(result)
+        return stack[0]
+
+
+def _error(text: str, position: int, complaint: str) -> InputError:
+    start = max(0, position - 50)
+    excerpt = "".join(c if c.isprintable() else " " for c in text[start : position + 30])
+    return InputError(f"{complaint}\n    {excerpt}\n    {' ' * (position - start)}^")
+
+
+class _Parser:
+    """sum = product {+- product};  product = signed {*/ signed};  signed = {+-} atom [^ signed]."""
+
+    def __init__(self, text: str) -> None:
+        self.text, self.steps = text, list[tuple[_Token, int]]()
+        self._tokens = self._scan()
+        self._next, self._depth, self.deepest = next(self._tokens), 0, 0
+
+    def _scan(self) -> Iterator[_Token]:
+        for match in _TOKEN.finditer(self.text):
+            word = spelt(match[0]) if match.lastgroup == "name" else match[0].replace("**", "^")
+            yield _Token(match.lastgroup or "symbol", word, match.start())
+        while True:
+            yield _Token("end", "", len(self.text))
+
+    def _take(self) -> _Token:
+        token, self._next = self._next, next(self._tokens)
+        return token
+
+    def _fail(self, token: _Token, complaint: str) -> InputError:
+        return _error(self.text, token.start, complaint)
+
+    def whole(self) -> None:
+        self._sum()
+        if self._next.kind != "end":
+            raise self._unexpected()
+
+    def _unexpected(self, opened: _Token | None = None) -> InputError:
+        """What is wrong with the next token, which follows a complete operand."""
+        token = self._next
+        if token.kind == "end" and opened:
+            return self._fail(opened, "this ( is never closed: add a )")
+        if token.text == ",":
+            return self._fail(token, "a comma cannot stand here. For a decimal number use a point: 1.5, not 1,5")
+        if token.text == ")":
+            return self._fail(token, "this ) closes nothing: remove it, or add a (")
+        if token.kind != "symbol" or token.text == "(":
+            return self._fail(token, "an operator is missing here. Write a product with *, as in 2*u")
+        return self._fail(token, _foreign(token.text))
+
+    def _chain(self, operand: Callable[[], None], symbols: tuple[str, ...]) -> None:
+        operand()
+        while self._next.text in symbols:
+            token = self._take()
+            operand()
+            self.steps.append((token, 2))
+
+    def _sum(self) -> None:
+        self._chain(lambda: self._chain(self._signed, ("*", "/")), ("+", "-"))
+
+    def _signed(self) -> None:
+        self._depth += 1
+        self.deepest = max(self.deepest, self._depth)
+        if self._depth > MAX_NESTING:
+            raise self._fail(self._next, f"the formula is nested more than {MAX_NESTING} deep, which is the limit")
+        if self._next.text in ("+", "-"):
+            token = self._take()
+            self._signed()
+            if token.text == "-":
+                self.steps.append((_Token("sign", "-", token.start), 1))
+        else:
+            self._atom()
+            if self._next.text == "^":
+                token = self._take()
+                self._signed()
+                self.steps.append((token, 2))
+        self._depth -= 1
+
+    def _close(self, opened: _Token) -> None:
+        if self._next.text != ")":
+            raise self._unexpected(opened)
+        self._take()
+
+    def _atom(self) -> None:
+        token = self._take()
+        if token.text == "(":
+            self._sum()
+            self._close(token)
+        elif token.text in FUNCTIONS:
+            self._call(token)
+        elif token.kind == "name" and self._next.text == "(" and token.text not in CONSTANTS:
+            hint = suggestion(token.text, FUNCTIONS) if len(token.text) > 2 else ""
+            complaint = f"unknown function {token.text}.{hint} For a product, write {token.text}*(...)"
+            raise self._fail(token, f"{complaint}. The functions are {', '.join(FUNCTIONS)}")
+        elif token.kind in ("name", "number"):
+            self.steps.append((token, 0))
+        elif token.kind == "end" or token.text in ("*", "/", "^", ")", ","):
+            raise self._fail(token, "a number, a name or a ( is missing here")
+        else:
+            raise self._fail(token, _foreign(token.text))
+
+    def _call(self, function: _Token) -> None:
+        name = function.text
+        if self._next.text != "(":
+            raise self._fail(self._next, f"{name} needs its argument in parentheses, as in {name}(x)")
+        opened = self._take()
+        self._sum()
+        count = 1
+        while name in ("min", "max") and self._next.text == ",":
+            self._take()
+            self._sum()
+            self.steps.append((function, 2))
+            count += 1
+        if count > 2 and (comma := re.search(r"(?<![\w.])\d+,\d", self.text[opened.start : self._next.start])):
+            complaint = (
+                "is this a decimal comma? Write 1.5 for a number, or put a space after a comma between arguments"
+            )
+            raise _error(self.text, opened.start + comma.end() - 2, complaint)
+        self._close(opened)
+        if name not in ("min", "max"):
+            self.steps.append((function, 1))
+        elif count == 1:
+            raise self._fail(function, f"{name} needs two arguments, as in {name}(u, 0)")
+
+
+def _foreign(symbol: str) -> str:
+    hints = {"|": "write abs(...)", "=": "give the right-hand side alone", ".": "write sin(x), with no module's name"}
+    hint = "use round parentheses" if symbol in "[]{}" else hints.get(symbol, "the operators are + - * / ^")
+    return f"{symbol!r} has no meaning in a formula: {hint}"
+
+
+def parse(text: str) -> Formula:
+    """Parse a formula, or raise an error that points into it."""
+    if len(text) > MAX_LENGTH:
+        raise InputError(f"the formula is too long: {len(text)} characters, and the limit is {MAX_LENGTH}")
+    parser = _Parser(plain(text))
+    parser.whole()
+    return Formula(parser.text, tuple(parser.steps), parser.deepest)

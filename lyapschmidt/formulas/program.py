@@ -1,0 +1,126 @@
+"""Expressions as straight-line programs, which run on numbers, on intervals or on tails."""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from .symbolic import Expr, U
+
+type Arithmetic = Mapping[str, Callable[..., Any]]
+"""The operations of a program, by name."""
+
+
+def _special(name: str) -> Callable[..., Any]:
+    def call(*arguments: Any) -> Any:
+        import scipy.special  # slow to import, and seldom needed
+
+        return getattr(scipy.special, name)(*(np.asarray(z, dtype=float) for z in arguments))
+
+    return call
+
+
+def _whole_power(z: Any, n: int) -> Any:
+    if n < 0:
+        return np.reciprocal(_whole_power(z, -n))
+    if n == 1:
+        return z
+    square = np.square(_whole_power(z, n // 2))
+    return square * z if n % 2 else square
+
+
+NUMBERS: Arithmetic = {
+    "add": np.add,
+    "multiply": np.multiply,
+    "whole_power": _whole_power,
+    "power": np.power,
+    "exp": np.exp,
+    "log": np.log,
+    "log1p": np.log1p,
+    "sin": np.sin,
+    "cos": np.cos,
+    "tan": np.tan,
+    "asin": np.arcsin,
+    "atan": np.arctan,
+    "atan2": np.arctan2,
+    "sinh": np.sinh,
+    "cosh": np.cosh,
+    "tanh": np.tanh,
+    "sech": lambda z: 1 / np.cosh(z),
+    "logcosh": lambda z: np.logaddexp(z, -z) - np.log(2),
+    "sigmoid": lambda z: 1 / (1 + np.exp(-z)),
+    "softplus": lambda z: np.logaddexp(0, z),
+    "absolute": np.abs,
+    "sign": np.sign,
+    "larger": np.maximum,
+    "branch": lambda z, a, b: np.where(z > 0, a, b),
+    "erf": _special("erf"),
+    "besselj": _special("jv"),
+    "bessely": _special("yv"),
+    "besseli": _special("iv"),
+    "besselk": _special("kv"),
+}
+
+
+class Program:
+    """An expression as a list of steps on its inputs, with repeated parts computed once.
+
+    The inputs are u and the largest parts that do not depend on u, which the caller then computes once and for all.
+    With `atomic`, they are the numbers and symbols instead.
+    """
+
+    def __init__(self, expr: Expr, atomic: bool = False) -> None:
+        self.expr = expr
+        self.inputs: list[Expr] = []
+        self._atomic = atomic
+        self._steps: list[tuple[str, tuple[int, ...], tuple[int, ...]]] = []
+        self._slots: dict[Expr, int] = {}
+        self._result = self._slot(expr)
+        # Dropping each value after its last use keeps the work in the cache.
+        last_use = {slot: step for step, (_, operands, _) in enumerate(self._steps) for slot in operands}
+        self._spent = [{s for s in operands if last_use[s] == i} for i, (_, operands, _) in enumerate(self._steps)]
+
+    def run(self, arithmetic: Arithmetic, inputs: Sequence[Any]) -> Any:
+        """The expression's value, given those of `self.inputs`."""
+        values = {-1 - index: value for index, value in enumerate(inputs)}
+        for step, (name, operands, literals) in enumerate(self._steps):
+            values[step] = arithmetic[name](*[values[slot] for slot in operands], *literals)
+            for slot in self._spent[step]:
+                del values[slot]
+        return values[self._result]
+
+    def _slot(self, expr: Expr) -> int:
+        if expr not in self._slots:
+            self._slots[expr] = self._compile(expr)
+        return self._slots[expr]
+
+    def _step(self, name: str, *operands: int, literals: tuple[int, ...] = ()) -> int:
+        self._steps.append((name, operands, literals))
+        return len(self._steps) - 1
+
+    def _compile(self, expr: Expr) -> int:
+        if expr.is_Atom or not (self._atomic or expr.has(U)):
+            self.inputs.append(expr)
+            return -len(self.inputs)
+        if expr.is_Add or expr.is_Mul:
+            terms = [term for term in expr.args if self._atomic or term.has(U)]
+            if fixed := [term for term in expr.args if term not in terms]:
+                terms.append(expr.func(*fixed))
+            name = "add" if expr.is_Add else "multiply"
+            return functools.reduce(lambda a, b: self._step(name, a, b), map(self._slot, terms))
+        if expr.is_Pow and expr.exp.is_Integer:
+            return self._step("whole_power", self._slot(expr.base), literals=(int(expr.exp),))
+        return self._step("power" if expr.is_Pow else type(expr).__name__, *map(self._slot, expr.args))
+
+
+def evaluate(expr: Expr, values: Callable[[Expr], Any]) -> Any:
+    """The value of an expression, given a function that gives those of its symbols."""
+    program = Program(expr, atomic=True)
+    with np.errstate(all="ignore"):
+        return program.run(NUMBERS, [values(atom) if atom.is_Symbol else _number(atom) for atom in program.inputs])
+
+
+def _number(atom: Expr) -> np.float64:
+    return np.float64(np.nan if atom in (sp.zoo, sp.I) else float(atom))

@@ -1,0 +1,169 @@
+"""Scalar expressions in SymPy, in forms that neither overflow nor widen an interval needlessly.
+
+SymPy collects terms, so that u/(1 + u^2) - u/(1 + u^2) vanishes from a derivative, which intervals cannot do. The
+functions are inert ones of our own: SymPy's rewrite themselves into complex logarithms, or into differences such as
+1 - tanh^2 that cancel. Numbers are exact rationals, so that terms that should cancel do.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import sympy as sp
+
+type Expr = Any
+
+U = sp.Symbol("u")
+HALF = sp.Rational(1, 2)
+
+#: Whole powers up to this one are left to SymPy.
+_LARGEST_WHOLE_POWER = 64
+
+
+def _function(name: str, partials: Callable[..., tuple[Expr, ...]]) -> Any:
+    return type(name, (sp.Function,), {"fdiff": lambda self, argindex=1: sp.S(partials(*self.args)[argindex - 1])})
+
+
+exp = sp.exp
+sin = _function("sin", lambda z: (cos(z),))
+cos: Any = _function("cos", lambda z: (-sin(z),))
+tan: Any = _function("tan", lambda z: (1 + tan(z) ** 2,))
+asin = _function("asin", lambda z: (power(1 - z**2, -HALF),))
+atan = _function("atan", lambda z: (1 / (1 + z**2),))
+atan2 = _function("atan2", lambda y, x: (x / (x**2 + y**2), -y / (x**2 + y**2)))
+sinh = _function("sinh", lambda z: (cosh(z),))
+cosh: Any = _function("cosh", lambda z: (sinh(z),))
+tanh = _function("tanh", lambda z: (sech(z) ** 2,))
+sech: Any = _function("sech", lambda z: (-sech(z) * tanh(z),))
+erf = _function("erf", lambda z: (2 / sp.sqrt(sp.pi) * exp(-(z**2)),))
+absolute = _function("absolute", lambda z: (sign(z),))
+sign: Any = _function("sign", lambda z: (0,))
+#: branch(z, A, B) is A where z > 0, and B elsewhere.
+branch: Any = _function("branch", lambda z, a, b: (0, branch(z, 1, 0), branch(z, 0, 1)))
+branch._eval_derivative = lambda self, x: branch(self.args[0], self.args[1].diff(x), self.args[2].diff(x))
+larger = _function("larger", lambda a, b: (branch(a - b, 1, 0), branch(a - b, 0, 1)))
+larger._eval_derivative = lambda self, x: branch(self.args[0] - self.args[1], *(z.diff(x) for z in self.args))
+sigmoid: Any = _function("sigmoid", lambda z: (sigmoid(z) * sigmoid(-z),))
+softplus = _function("softplus", lambda z: (sigmoid(z),))
+logcosh = _function("logcosh", lambda z: (tanh(z),))
+_log = _function("log", lambda z: (1 / z,))
+_log1p = _function("log1p", lambda z: (1 / (1 + z),))
+#: The exponent does not depend on u.
+_power = _function("power", lambda z, p: (p * power(z, p - 1), 0))
+
+
+def _logistic(z: Expr) -> tuple[Expr, Expr] | None:
+    """(c, y) with z = c (1 + exp(y)), if z is a sum of that kind."""
+    if z.is_Add and len(z.args) == 2:
+        c, term = z.as_coeff_Add()
+        d, factor = term.as_coeff_Mul()
+        if c > 0 and d > 0 and factor.func is exp:
+            return c, factor.args[0] + (_log(d / c) if d != c else 0)
+    return None
+
+
+def log(z: Expr) -> Expr:
+    """The logarithm, in a form that stays finite and accurate for 1 + exp(y), cosh(y) and 1 + y."""
+    if form := _logistic(z):
+        return _log(form[0]) + softplus(form[1])
+    if z.func is cosh:
+        return logcosh(z.args[0])
+    if z.func is exp:
+        return z.args[0]
+    return _log1p(z - 1) if z.is_Add and z.as_coeff_Add()[0] == 1 else _log(z)
+
+
+def power(z: Expr, p: Expr) -> Expr:
+    """z^p for any real p."""
+    if p.has(U):
+        return exp(p * log(z))
+    if p.is_Integer and abs(p) <= _LARGEST_WHOLE_POWER and not z.is_Number:
+        if p < 0 and (form := _logistic(z)):
+            return (sigmoid(-form[1]) / form[0]) ** -p
+        return sech(z.args[0]) ** -p if p < 0 and z.func is cosh else z**p
+    if p == -1 and z != 0:
+        return 1 / z
+    if z.func is exp:
+        return exp(p * z.args[0])
+    if z.is_Pow and z.exp.is_even:
+        return power(absolute(z.base), z.exp * p)
+    return _power(z, p)
+
+
+def _merge_factors(product: Expr) -> Expr:
+    """Join the factors whose product is tamer than its parts: z sign(z), |z|^p |z|, exp(z) sigmoid(-z)."""
+    exponents: dict[Expr, Expr] = {}
+    for factor in product.args:
+        base, p = factor.args if factor.is_Pow or factor.func is _power else (factor, sp.S.One)
+        exponents[base] = exponents.get(base, sp.S.Zero) + p
+
+    def trade(given: dict[Expr, int], gained: Expr) -> None:
+        for base, count in {**{base: -count for base, count in given.items()}, gained: 1}.items():
+            exponents[base] = exponents.get(base, sp.S.Zero) + count
+
+    for base in [base for base in exponents if base.func in (sign, sigmoid, sech) and exponents[base].is_positive]:
+        z = base.args[0]
+        if base.func is sign and exponents.get(z.as_coeff_Mul()[1], sp.S.Zero).is_positive:
+            c, y = z.as_coeff_Mul()
+            trade({base: 1, y: 1}, absolute(z))
+            trade({}, 1 / c)
+        elif base.func is sech and exponents.get(sinh(z)) == 1:
+            trade({base: 1, sinh(z): 1}, tanh(z))
+        elif base.func is sigmoid:
+            for growth in [other for other in exponents if other.func is exp and exponents[other] == 1]:
+                if not (offset := growth.args[0] + z).has(U):
+                    trade({base: 1, growth: 1}, exp(offset) * sigmoid(-z))
+                    break
+    return sp.Mul(*(base if p == 1 else power(base, p) for base, p in exponents.items() if p != 0))
+
+
+def tidy(expr: Expr) -> Expr:
+    """The same function, with its products in their tamest form."""
+    if not expr.has(sign, sigmoid, sech, _power):
+        return expr
+    return expr.replace(lambda node: node.is_Mul, _merge_factors)
+
+
+def derivative(expr: Expr) -> Expr:
+    """d/du, wherever it exists."""
+    return tidy(expr.diff(U))
+
+
+def period(expr: Expr) -> float | None:
+    """A period in u, if u enters only through sines and cosines of commensurate frequencies."""
+    waves = [wave for wave in expr.atoms(sin, cos) if wave.has(U)]
+    rates = [wave.args[0].diff(U) for wave in waves]
+    if (
+        not waves
+        or not all(rate.is_Rational for rate in rates)
+        or expr.xreplace(dict.fromkeys(waves, sp.Dummy())).has(U)
+    ):
+        return None
+    fundamental = sp.gcd_list(rates)
+    return float(2 * sp.pi / abs(fundamental)) if all(abs(rate) <= 64 * abs(fundamental) for rate in rates) else None
+
+
+def switches(expr: Expr) -> list[Expr] | None:
+    """The values of u at which a conditional in the expression changes branch; None if they cannot be found."""
+    roots: list[Expr] = []
+    for node in sorted(expr.atoms(branch), key=sp.default_sort_key):
+        found = _roots(node.args[0])
+        if found is None:
+            return None
+        roots += found
+    return roots
+
+
+def _roots(z: Expr) -> list[Expr] | None:
+    """Candidates for the zeros of z, where z is piecewise quadratic in u."""
+    if not z.has(U):
+        return []
+    if kinks := sorted((node for node in z.atoms(absolute) if node.has(U)), key=sp.default_sort_key):
+        up, down = (_roots(z.xreplace({kinks[0]: side * kinks[0].args[0]})) for side in (1, -1))
+        return None if up is None or down is None else up + down
+    first, second = z.diff(U), z.diff(U, 2)
+    if second.has(U) or any(node.has(U) for node in z.atoms(sp.Function)):
+        return None
+    c, b = z.xreplace({U: sp.S.Zero}), first.xreplace({U: sp.S.Zero})
+    if second == 0:
+        return [-c / b]
+    return [(-b + side * power(b**2 - 2 * second * c, HALF)) / second for side in (1, -1)]

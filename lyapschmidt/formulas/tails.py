@@ -1,0 +1,166 @@
+"""Enclosures on a half-line, where plain intervals would give inf/inf.
+
+A quantity that depends on s >= 1 is enclosed twice: by c s^p with c in an interval, and by a plain interval. The first
+keeps track of growth, so that u/(1 + u^2) is seen to decay; the second knows bounds such as |atan| < pi/2.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from . import intervals as iv
+from .intervals import INTERVALS, Interval
+from .program import Arithmetic
+
+#: log(s) <= s^p / (e p) for every p > 0. This is the p that stands for a logarithm.
+_LOG_GROWTH = 1 / 16
+#: The power of s that stands for an exponential.
+_EXP_GROWTH = 1000.0
+
+
+class Tail(NamedTuple):
+    """A quantity that lies in `factor` s^`growth`, and in `range`, for every s >= 1."""
+
+    factor: Interval
+    growth: Any
+    range: Interval
+
+
+def _powers(p: Any) -> Interval:
+    """The range of s^p."""
+    return Interval(np.where(p >= 0, 1.0, 0.0), np.where(p > 0, np.inf, 1.0))
+
+
+def _tail(factor: Interval, growth: Any, plain: Interval) -> Tail:
+    """Let the two enclosures improve one another."""
+    plain = iv.meet(plain, iv.multiply(factor, _powers(growth)))
+    bounded = np.isfinite(plain.lo) & np.isfinite(plain.hi)
+    useless = np.isnan(factor.lo) | np.isnan(factor.hi) | (bounded & (growth >= 0))
+    factor, growth = iv.where(useless, plain, factor), np.where(useless, 0.0, growth)
+    return Tail(factor, np.where((factor.lo == 0) & (factor.hi == 0), -_EXP_GROWTH, growth), plain)
+
+
+def steady(value: Interval) -> Tail:
+    """A quantity of which only its range is known."""
+    return _tail(value, 0.0, value)
+
+
+def ray(direction: Any) -> Tail:
+    """The quantity s times `direction`."""
+    return _tail(iv.exactly(direction), 1.0, iv.UNKNOWN)
+
+
+def _factor_at(z: Tail, growth: Any) -> Interval:
+    """The factor of z for a growth that is no smaller than its own."""
+    slower = z.growth < growth
+    return iv.where(slower, Interval(np.minimum(z.factor.lo, 0.0), np.maximum(z.factor.hi, 0.0)), z.factor)
+
+
+def add(a: Tail, b: Tail) -> Tail:
+    """Enclose a + b."""
+    growth = np.maximum(a.growth, b.growth)
+    return _tail(iv.add(_factor_at(a, growth), _factor_at(b, growth)), growth, iv.add(a.range, b.range))
+
+
+def _multiply(a: Tail, b: Tail) -> Tail:
+    return _tail(iv.multiply(a.factor, b.factor), a.growth + b.growth, iv.multiply(a.range, b.range))
+
+
+def per_s(z: Tail) -> Interval:
+    """The range of z / s."""
+    return iv.multiply(z.factor, _powers(z.growth - 1))
+
+
+def _whole_power(z: Tail, n: int) -> Tail:
+    return _tail(iv.whole_power(z.factor, n), z.growth * n, iv.whole_power(z.range, n))
+
+
+def _power(z: Tail, p: Tail) -> Tail:
+    exponent = p.range
+    if np.size(exponent.lo) and np.min(exponent.lo) == np.max(exponent.hi):
+        exponent = iv.exactly(np.max(exponent.hi))
+    factor = iv.where(exponent.lo == exponent.hi, iv.power(z.factor, exponent), iv.UNKNOWN)
+    return _tail(factor, z.growth * np.nan_to_num(exponent.lo), iv.power(z.range, exponent))
+
+
+def _exp(z: Tail) -> Tail:
+    # For c < 0 < p, s^p >= 1 + p log(s) gives exp(c s^p) <= exp(c) s^(c p).
+    decays = (z.factor.hi < 0) & (z.growth > 0)
+    factor = iv.where(decays, Interval(0.0, INTERVALS["exp"](z.factor).hi), iv.UNKNOWN)
+    growth = np.where(decays, np.maximum(z.factor.hi * z.growth, -_EXP_GROWTH), 0.0)
+    return _tail(factor, growth, INTERVALS["exp"](z.range))
+
+
+def _below(name: str, ceiling: Callable[[Tail], Tail]) -> Callable[[Tail], Tail]:
+    """A positive function that lies below an exponential."""
+
+    def enclose(z: Tail) -> Tail:
+        bound = ceiling(z)
+        return _tail(Interval(0.0 * bound.factor.lo, bound.factor.hi), bound.growth, INTERVALS[name](z.range))
+
+    return enclose
+
+
+def _scaled(z: Tail, c: float) -> Tail:
+    return _multiply(z, steady(iv.exactly(np.float64(c))))
+
+
+def _absolute(z: Tail) -> Tail:
+    return _tail(iv.absolute(z.factor), z.growth, iv.absolute(z.range))
+
+
+def _log(z: Tail) -> Tail:
+    own = INTERVALS["log"](z.factor)
+    rise = z.growth / (np.e * _LOG_GROWTH)
+    factor = Interval(np.minimum(own.lo, 0.0) + np.minimum(rise, 0.0), np.maximum(own.hi, 0.0) + np.maximum(rise, 0.0))
+    return _tail(factor, _LOG_GROWTH, INTERVALS["log"](z.range))
+
+
+def _choice(name: str) -> Callable[..., Tail]:
+    """`larger` and `branch`, which commute with a common power of s in their last two operands."""
+
+    def enclose(*operands: Tail) -> Tail:
+        *switch, a, b = operands
+        signs = [z.range for z in switch]
+        growth = np.maximum(a.growth, b.growth)
+        factor = INTERVALS[name](*signs, _factor_at(a, growth), _factor_at(b, growth))
+        if switch:  # where the branch is known, the growth of the other one does not count
+            for taken, z in ((signs[0].lo > 0, a), (signs[0].hi <= 0, b)):
+                factor, growth = iv.where(taken, z.factor, factor), np.where(taken, z.growth, growth)
+        return _tail(factor, growth, INTERVALS[name](*signs, a.range, b.range))
+
+    return enclose
+
+
+def _near(name: str, asymptote: Callable[[Tail], Tail], gap: Interval) -> Callable[[Tail], Tail]:
+    """A function that stays within a bounded gap of its asymptote."""
+
+    def enclose(z: Tail) -> Tail:
+        bound = add(asymptote(z), steady(gap))
+        return _tail(bound.factor, bound.growth, INTERVALS[name](z.range))
+
+    return enclose
+
+
+def _by_range(name: str) -> Callable[..., Tail]:
+    return lambda *operands: steady(INTERVALS[name](*(z.range for z in operands)))
+
+
+TAILS: Arithmetic = {
+    **{name: _by_range(name) for name in INTERVALS},
+    "add": add,
+    "multiply": _multiply,
+    "whole_power": _whole_power,
+    "power": _power,
+    "exp": _exp,
+    "sigmoid": _below("sigmoid", _exp),
+    "sech": _below("sech", lambda z: _scaled(_exp(_scaled(_absolute(z), -1)), 2)),
+    "log": _log,
+    "log1p": lambda z: _log(add(z, steady(iv.exactly(np.float64(1))))),
+    "softplus": _near("softplus", lambda z: _choice("larger")(z, _scaled(z, 0)), Interval(0.0, np.log(2))),
+    "logcosh": _near("logcosh", _absolute, Interval(-np.log(2), 0.0)),
+    "absolute": _absolute,
+    "larger": _choice("larger"),
+    "branch": _choice("branch"),
+}
