@@ -1,0 +1,1 @@
+"""The finite element problem as arrays: free dofs, assembly, preconditioners and eigensolves."""
