@@ -1,0 +1,144 @@
+"""Showing that a map on R^k has no zero but the known ones: far away, and in a bounded region."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from ..arrays import TINY, Array, lengths
+from .cover import AROUND_ZERO, OUTSIDE, UNDECIDED, Boxes, Cover
+from .exclusion import Bounds, Sector
+from .maps import Rows
+
+#: The error of a cone's bound, as a share of |r|: the most that is accepted, and what a new radius aims for.
+_CONE_LIMIT, _CONE_AIM = 0.7, 0.35
+#: The radius is given up once it has grown by this factor.
+_MOST_GROWTH = 1e10
+#: Once some region is sure to stay undecided, this many more points are spent on the rest.
+_AFTER_FAILURE = 1500
+
+
+@dataclass(frozen=True)
+class Balls(Rows):
+    """Balls around the computed zeros. An `isolated` one holds exactly one zero; of the others nothing is known."""
+
+    centres: Array
+    radii: Array
+    isolated: Array
+
+
+class BoundedMap(Protocol):
+    """A map on R^k that can bound itself."""
+
+    sector: Sector
+
+    def bounds(self, t: Array, spans: Array) -> Bounds:
+        """Bounds around each row of t, wanted out to about its span."""
+
+    def cones(self, t: Array) -> Bounds:
+        """Bounds of the first kind that hold for a zero at s (t + d), for every s >= 1."""
+
+    def balls(self) -> Balls:
+        """The zeros known so far."""
+
+    def seek(self, t: Array) -> None:
+        """Look for a new zero near these heights."""
+
+
+@dataclass
+class Budget:
+    """Points of the map that may still be spent, with a place to report and be interrupted."""
+
+    points: int
+    pause: Callable[[float], None] = lambda share: None
+
+    def take(self, boxes: Boxes) -> Boxes:
+        """As many of the boxes as there are points left for."""
+        boxes = boxes[: max(self.points, 0)]
+        self.points -= len(boxes)
+        return boxes
+
+
+def _keep_all(boxes: Boxes) -> tuple[Array, Array]:
+    return np.full(len(boxes), -1), np.zeros(len(boxes), dtype=bool)
+
+
+def far_radius(f: BoundedMap, start: float, largest: float, budget: Budget) -> float | None:
+    """An R <= largest such that no zero has a coordinate of size R or more, if one can be shown.
+
+    Every such zero lies on a ray through the surface of the cube, so it is enough to cover the surface with cones.
+    """
+    dim = len(f.sector.offsets)
+    radius, largest = min(start, largest), min(largest, _MOST_GROWTH * start)
+    faces = np.vstack([np.eye(dim), -np.eye(dim)])
+    while True:
+        cover = Cover(f.sector, Boxes(radius * faces, radius * (1 - abs(faces))))
+        worst, ratio = faces[0], 0.0
+        while ratio <= _CONE_LIMIT and len(wanted := budget.take(cover.wanted(_keep_all))):
+            budget.pause(cover.share)
+            cones = f.cones(wanted.centres)
+            ratios = np.nan_to_num(cones.error / (lengths(cones.r) + TINY), nan=np.inf)
+            worst, ratio = cones.t[np.argmax(ratios)] / radius, ratios.max()
+            cover.add(cones)
+        if ratio <= _CONE_LIMIT:
+            return None if len(cover.open) or len(cover.stuck) else radius
+        while ratio > _CONE_AIM:  # go out along the worst ray alone, before paying for a whole surface again
+            if radius >= largest or budget.points <= 0:
+                return None
+            radius = min(largest, radius * float(np.clip(1.2 * ratio / _CONE_AIM, 1.5, 8)))
+            cones = f.cones(radius * worst[None])
+            budget.points -= 1
+            ratio = np.nan_to_num(cones.error[0] / (lengths(cones.r[0]) + TINY), nan=np.inf)
+
+
+def exclude(f: BoundedMap, cover: Cover, ellipsoid: Array | None, budget: Budget) -> None:
+    """Decide as much of a cover as the budget allows. With `ellipsoid`, only where |ellipsoid * t| <= 1."""
+    tried: list[tuple[Array, float]] = []
+    failed = False
+
+    def settle(boxes: Boxes) -> tuple[Array, Array]:
+        reasons, halve = _keep_all(boxes)
+        size = lengths(boxes.halves)
+        for centre, radius, isolated in zip(balls.centres, balls.radii, balls.isolated):
+            offset = abs(boxes.centres - centre)
+            inside = lengths(offset + boxes.halves) <= radius
+            halve |= (lengths(offset) <= radius) & (size > 0.05 * radius)
+            reasons[inside & (reasons != AROUND_ZERO)] = AROUND_ZERO if isolated else UNDECIDED
+        if ellipsoid is not None:
+            reasons[lengths(ellipsoid * np.maximum(abs(boxes.centres) - boxes.halves, 0.0)) > 1] = OUTSIDE
+        return reasons, halve
+
+    while True:
+        balls = f.balls()
+        wanted = cover.wanted(settle)
+        if len(cover.stuck) and not failed:
+            failed, budget.points = True, min(budget.points, _AFTER_FAILURE)
+        if not len(wanted := budget.take(wanted)):
+            return
+        budget.pause(cover.share)
+        bounds = f.bounds(wanted.centres, lengths(wanted.halves))
+        cover.add(bounds)
+        for t, distance in _promising(bounds):
+            balls = f.balls()
+            near_known = (lengths(balls.centres - t) <= balls.radii + distance / 2).any()
+            if not near_known and all(
+                lengths(t - old) > min(distance, span) or span > 4 * distance for old, span in tried
+            ):
+                tried.append((t, distance))
+                budget.points -= 10
+                f.seek(t)
+
+
+def _promising(bounds: Bounds) -> list[tuple[Array, float]]:
+    """Where Newton's step leads from the points at which it should converge, and how long that step is."""
+    steps = -np.matvec(np.linalg.pinv(np.nan_to_num(bounds.S)), bounds.r)
+    sigma = np.linalg.svd(np.nan_to_num(bounds.S), compute_uv=False)[:, -1]
+    curvature = bounds.theta[:, 0] / bounds.radii[:, 0]
+    converging = (lengths(steps) <= bounds.radii[:, -1]) & (curvature * lengths(steps) < sigma)
+    blind = lengths(bounds.r) <= 2 * bounds.error
+    steps[blind & ~converging] = 0.0
+    return [
+        (bounds.t[i] + steps[i], float(lengths(steps[i]) if converging[i] else bounds.radii[i, -1]))
+        for i in np.flatnonzero(converging | blind)
+    ]

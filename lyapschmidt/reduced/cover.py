@@ -1,0 +1,164 @@
+"""Covering a region with boxes that hold no zero, from as few points of the map as possible."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array, lengths
+from .exclusion import Bounds, Sector
+from .maps import Rows
+
+#: Why a box was set aside.
+BY_SLOPES, BY_TANGENT, AROUND_ZERO, OUTSIDE, UNDECIDED = range(5)
+
+#: Each box is tested against this many of the nearest points.
+_NEIGHBOURS = 8
+#: A box is not halved below this share of the nearest point's reach: a new point serves better.
+_FINEST = {1: 0.01, 2: 0.06, 3: 0.15}
+_MOST_OPEN = 400_000
+_MOST_AT_ONCE = 256
+_MOST_KEPT = 50_000
+
+
+@dataclass(frozen=True)
+class Boxes(Rows):
+    """Boxes by their centres and half-widths."""
+
+    centres: Array
+    halves: Array
+
+    def halved(self) -> "Boxes":
+        """Each box cut across its longest side."""
+        shift = np.zeros_like(self.halves)
+        longest = np.arange(len(self)), np.argmax(self.halves, axis=1)
+        shift[longest] = self.halves[longest] / 2
+        return Boxes(np.vstack([self.centres - shift, self.centres + shift]), np.vstack([self.halves - shift] * 2))
+
+    def volume(self) -> float:
+        """Their total measure, flat boxes counting by their faces."""
+        return float(np.where(self.halves > 0, 2 * self.halves, 1.0).prod(axis=1).sum())
+
+
+def _nearest(points: Array, targets: Array) -> Array:
+    """The indices of the points nearest to each target, the nearest first."""
+    count = min(_NEIGHBOURS, len(points))
+    if len(points) * len(targets) < 100_000:
+        return np.argsort(lengths(targets[:, None] - points), axis=1)[:, :count]
+    from scipy.spatial import KDTree  # slow to import, and small problems do without
+
+    return KDTree(points).query(targets, list(range(1, count + 1)))[1]
+
+
+class Cover:
+    """Boxes are free and points are not. So a box is halved while some point already speaks for its centre."""
+
+    def __init__(self, sector: Sector, boxes: Boxes) -> None:
+        self.sector, self.open = sector, boxes
+        self.bounds: Bounds | None = None
+        self.stuck = boxes[:0]
+        """Boxes in which r cannot be told from zero."""
+        self.closed: list[tuple[int, Boxes]] = []
+        """For k <= 2, the boxes set aside, with the reason."""
+        self._reach, self._volume = np.empty(0), boxes.volume()
+
+    @property
+    def share(self) -> float:
+        """The share of the region that is decided."""
+        return max(0.0, 1 - (self.open.volume() + self.stuck.volume()) / self._volume)
+
+    def add(self, bounds: Bounds) -> None:
+        """Take more points into account."""
+        self.bounds = bounds if self.bounds is None else Bounds.joined([self.bounds, bounds])
+        self._reach = np.concatenate([self._reach, self.sector.reach(bounds)])
+
+    def _close(self, reason: int, boxes: Boxes) -> None:
+        if len(boxes) and boxes.centres.shape[1] <= 2 and sum(len(b) for _, b in self.closed) < _MOST_KEPT:
+            self.closed.append((reason, boxes))
+
+    def wanted(self, settle: Callable[[Boxes], tuple[Array, Array]]) -> Boxes:
+        """Discard and halve all that the present points allow, and return boxes whose centres should come next.
+
+        `settle` gives, for each box, a reason to set it aside untested or -1, and whether to halve it anyway.
+        None are returned when the cover is done, or has too many boxes to go on.
+        """
+        boxes, waiting, reaches = self.open, [], []
+        while len(boxes):
+            if len(boxes) + sum(map(len, waiting)) > _MOST_OPEN:
+                self.open = Boxes.joined([boxes, *waiting])
+                return boxes[:0]
+            halves = []
+            for start in range(0, len(boxes), 20_000):
+                to_halve, to_wait, reach = self._sort(boxes[start : start + 20_000], settle)
+                halves.append(to_halve.halved())
+                waiting.append(to_wait)
+                reaches.append(reach)
+            boxes = Boxes.joined(halves)
+        self.open = Boxes.joined([boxes, *waiting])
+        return self._spread(self.open, np.concatenate([np.empty(0), *reaches]))
+
+    def _sort(self, boxes: Boxes, settle: Callable[[Boxes], tuple[Array, Array]]) -> tuple[Boxes, Boxes, Array]:
+        """The boxes to halve, and those that wait for a new point, with the reach to expect of it."""
+        reasons, halve = settle(boxes)
+        reach = np.zeros(len(boxes))
+        if self.bounds is not None:
+            which = _nearest(self.bounds.t, boxes.centres)
+            by_slopes, by_tangent = self.sector.excludes(self.bounds, which, boxes.centres, boxes.halves)
+            reasons = np.select([reasons >= 0, by_slopes, by_tangent], [reasons, BY_SLOPES, BY_TANGENT], -1)
+            left = reasons < 0
+            spoken_for = np.zeros(len(boxes), dtype=bool)
+            spoken_for[left] = np.any(
+                self.sector.excludes(self.bounds, which[left], boxes.centres[left], 0 * boxes.halves[left]), axis=0
+            )
+            size, reach = lengths(boxes.halves), self._reach[which[:, 0]]
+            gap = lengths(boxes.centres - self.bounds.t[which[:, 0]])
+            # A second point in the same place would tell nothing new.
+            halve |= (spoken_for & (size > _FINEST.get(boxes.centres.shape[1], 0.3) * reach)) | (gap < 0.01 * size)
+            blind = (reach == 0) & (gap + size < self.bounds.error[which[:, 0]] / self.sector.half_width)
+            reasons[left & (blind | (size < 1e-13 * lengths(boxes.centres)))] = UNDECIDED
+        for reason in np.unique(reasons[reasons >= 0]):
+            if reason == UNDECIDED:
+                self.stuck = Boxes.joined([self.stuck, boxes[reasons == reason]])
+            else:
+                self._close(int(reason), boxes[reasons == reason])
+        wait = (reasons < 0) & ~halve
+        return boxes[(reasons < 0) & halve], boxes[wait], reach[wait]
+
+    def _spread(self, boxes: Boxes, reach: Array) -> Boxes:
+        """The largest boxes, leaving out those that a point in a larger one will probably reach."""
+        order = np.argsort(-lengths(boxes.halves), kind="stable")[: 40 * _MOST_AT_ONCE]
+        chosen: list[int] = []
+        while len(order) and len(chosen) < _MOST_AT_ONCE:
+            first, order = order[0], order[1:]
+            chosen.append(first)
+            apart = lengths(boxes.centres[order] - boxes.centres[first])
+            order = order[apart > np.maximum(2 * np.minimum(reach[first], reach[order]), lengths(boxes.halves[first]))]
+        return boxes[chosen]
+
+
+def merged(boxes: Boxes, most: int) -> Boxes:
+    """At most this many boxes that together hold all the given ones, with those that touch joined."""
+    groups = [np.arange(len(boxes))] if len(boxes) else []
+    for _ in range(7):  # cut into clusters, at the widest gap if there is a clear one and at the median if not
+        parts = []
+        for group in groups:
+            along = boxes.centres[group, np.argmax(np.ptp(boxes.centres[group], axis=0))]
+            order = np.argsort(along)
+            gaps = np.diff(along[order])
+            clear = len(gaps) and gaps.max() > 0.2 * gaps.sum()
+            parts += np.split(group[order], [int(np.argmax(gaps)) + 1 if clear else len(group) // 2])
+        groups = [part for part in parts if len(part)]
+    lows, highs = boxes.centres - boxes.halves, boxes.centres + boxes.halves
+    lo = np.array([lows[group].min(axis=0) for group in groups]).reshape(len(groups), lows.shape[1])
+    hi = np.array([highs[group].max(axis=0) for group in groups]).reshape(lo.shape)
+    while len(lo) > 1:
+        sizes = lengths(hi - lo)
+        gaps = lengths(np.maximum(np.maximum(lo[:, None] - hi, lo - hi[:, None]), 0.0))
+        gaps[np.diag_indices(len(lo))] = np.inf
+        close = gaps <= 0.5 * np.minimum(sizes[:, None], sizes)
+        if not close.any() and len(lo) <= most:
+            break
+        i, j = np.unravel_index(np.argmin(np.where(close, -1.0, gaps)), gaps.shape)
+        lo[i], hi[i] = np.minimum(lo[i], lo[j]), np.maximum(hi[i], hi[j])
+        lo, hi = np.delete(lo, j, axis=0), np.delete(hi, j, axis=0)
+    return Boxes((lo + hi) / 2, (hi - lo) / 2)

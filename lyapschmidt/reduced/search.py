@@ -1,0 +1,97 @@
+"""A search for all the zeros of a map that is cheap to evaluate. It is thorough, but proves nothing."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..arrays import Array, lengths
+from . import line
+from .maps import Points, ReducedMap
+from .newton import ANY, distinct, iterate, newton_steps, settled
+from .scales import Scales, directions
+
+#: The relative accuracy of the zeros, and the relative distance within which two count as one.
+TOLERANCE, SAME = 1e-5, 1e-3
+#: A least value of |r| below this share of its natural size may be a pair of zeros of the true map.
+_NEAR_MISS = 0.02
+#: A continuum would give new zeros without end.
+_MOST_FLAT = 8
+_MOST_ZEROS = 2000
+
+
+class Search:
+    """Rounds of Newton runs from random starts, and of saddle searches that leave each zero along its eigenvectors."""
+
+    def __init__(self, f: ReducedMap, scales: Scales, pause: Callable[[], None] = lambda: None) -> None:
+        self._f, self._scales, self._pause = f, scales, pause
+        self._rng = np.random.default_rng(0)
+        self._zeros = self._misses = f.evaluate(np.zeros((1, f.dim))).bare()[:0]
+        self._explored = 0
+
+    def run(self, effort: float) -> tuple[Points, Points]:
+        """The zeros found so far, and a few near misses. The map may have been improved since the last run."""
+        f = self._f
+        earlier, self._zeros, self._misses = (
+            Points.joined([self._zeros, self._misses]),
+            self._zeros[:0],
+            self._misses[:0],
+        )
+        if len(earlier):
+            self._descend(earlier.t, 0.1 * self._size(earlier.t))
+        if f.dim == 1:
+            self._descend(*line.near_zeros(line.scan(f, self._scales)))
+        idle, patience = 0, effort * (f.dim > 1)
+        while idle < patience and len(self._zeros) < _MOST_ZEROS:
+            before = len(self._zeros)
+            self._scatter(int(np.ceil(8 * f.dim * min(effort, 1))))
+            if effort >= 1:
+                self._explore()
+            idle = idle + 1 if len(self._zeros) == before else 0
+        misses = self._misses[np.argsort(lengths(self._misses.r) / self._size(self._misses.t))]
+        self._misses = misses[distinct(misses.t, 0.1 * self._size(misses.t), self._zeros.t)[: 2 + 2 * f.dim]]
+        return self._zeros, self._misses
+
+    def _size(self, t: Array) -> Array:
+        return np.maximum(lengths(t), self._scales.inner)
+
+    def _scatter(self, count: int) -> None:
+        """Start at random: over all scales, and among the zeros found."""
+        rng, dim, known = self._rng, self._f.dim, self._zeros.t
+        distance = np.exp(rng.uniform(np.log(self._scales.inner / 2), np.log(2 * self._scales.outer), count))
+        t = rng.standard_normal((count, dim)) * distance[:, None] / np.sqrt(dim)
+        if len(known):
+            # A zero with some coordinates reversed is the image of one under a symmetry of the domain, if there is any.
+            centres = known[rng.integers(len(known), size=count // 2)]
+            spread = self._size(centres) * rng.choice([0.02, 0.2, 0.6], len(centres)) / np.sqrt(dim)
+            t[: len(centres)] = centres * rng.choice([1, 1, -1], centres.shape)
+            t[: len(centres)] += rng.standard_normal(centres.shape) * spread[:, None]
+        index = np.where(rng.random(count) < 0.6, ANY, rng.integers(dim + 1, size=count))
+        self._descend(t, 0.5 * self._size(t), index)
+
+    def _explore(self) -> None:
+        """Seek the saddles one index above and below each new zero, as zeros of a gradient are joined that way."""
+        while self._explored < len(self._zeros) < _MOST_ZEROS:
+            zeros = self._zeros[self._explored : self._explored + 4]
+            self._explored += len(zeros)
+            starts, indices = [], []
+            for t, S, size in zip(zeros.t, zeros.S, self._size(zeros.t)):
+                values, axes = np.linalg.eigh(S)
+                index = int(np.sum(values < 0))
+                softest = np.argsort(abs(values))[:6]
+                starts.append(t + 0.15 * size * directions(len(softest), 2 * len(softest), self._rng) @ axes.T[softest])
+                indices.append(np.repeat(np.where(values[softest] < 0, index - 1, index + 1), 2))
+            self._descend(np.vstack(starts), 0.2 * self._size(np.vstack(starts)), np.concatenate(indices))
+
+    def _descend(self, t: Array, radius: Array, index: Array | None = None) -> None:
+        self._pause()
+        f, known = self._f, self._zeros.t
+        capture = 10 * SAME * self._size(known) * np.minimum(1, 10 * newton_steps(self._zeros)[1] / f.half_width)
+        ends, absorbed = iterate(f, f.evaluate(t), radius, TOLERANCE, 25 + 2 * f.dim, index, (known, capture))
+        ends = ends.bare()
+        converged = settled(ends, TOLERANCE) | (lengths(newton_steps(ends)[0]) <= TOLERANCE**2 * self._scales.inner)
+        new = ends[converged & ~absorbed]
+        zeros = Points.joined([self._zeros, new[distinct(new.t, SAME * self._size(new.t), known)]])
+        flat = newton_steps(zeros)[1] < 1e-3 * f.half_width
+        self._zeros = zeros[~flat | (np.cumsum(flat) <= _MOST_FLAT)]
+        close = lengths(ends.r) < _NEAR_MISS * f.half_width * np.minimum(ends.size, self._scales.outer)
+        self._misses = Points.joined([self._misses, ends[close & ~converged & ~absorbed]])
