@@ -1,0 +1,5 @@
+"""python -m lyapschmidt."""
+
+from .cli.main import main
+
+raise SystemExit(main())

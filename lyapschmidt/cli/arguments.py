@@ -1,0 +1,74 @@
+"""The commands and their options."""
+
+import argparse
+import re
+from pathlib import Path
+
+from .. import __version__
+from ..decomposition import MAX_DIM
+from ..errors import InputError
+from ..formulas.parser import parse
+
+
+def _number(text: str) -> float:
+    try:
+        formula = parse(text)
+        formula.check_names([], {})
+        return float(formula.value({}))
+    except InputError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+
+
+def _assignment(text: str) -> tuple[str, str]:
+    name, equals, value = text.partition("=")
+    if not equals or not name.strip():
+        raise argparse.ArgumentTypeError(f"write NAME=VALUE, as in --set s=100, not {text!r}")
+    return name, value
+
+
+def parser() -> argparse.ArgumentParser:
+    """The parser of the whole command line."""
+    top = argparse.ArgumentParser(
+        prog="lyapschmidt",
+        description="Find every solution of -Laplace(u) - f(x, u) = g, with no initial guess.",
+        epilog="Exit status: 0 for an answer, 2 for bad input, 1 if the computation failed, 130 after Ctrl-C.",
+        allow_abbrev=False,
+    )
+    top.add_argument("--version", action="version", version=f"lyapschmidt {__version__}")
+    commands = top.add_subparsers(dest="command", required=True)
+
+    def command(name: str, purpose: str, given: str) -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        sub._negative_number_matcher = re.compile(r"-(\.?\d|pi|\()")  # so that -1e-3 and -pi are values
+        sub.add_argument("path", type=Path, metavar=given)
+        sub.add_argument(
+            "--set", type=_assignment, action="append", default=[], metavar="NAME=VALUE", help="change a parameter"
+        )
+        sub.add_argument("--json", action="store_true", help="print one JSON object")
+        sub.add_argument("--allow-slits", action="store_true", help="accept a mesh whose parts touch along a slit")
+        if name != "spectrum":
+            sub.add_argument("--out", type=Path, metavar="DIR", help="write the results and pictures here")
+            sub.add_argument("--effort", type=_number, default=1.0, help="multiply the work of the search (default 1)")
+            sub.add_argument(
+                "--max-dim", type=int, default=MAX_DIM, help="the largest fiber to accept (default %(default)s)"
+            )
+        return sub
+
+    solve = command("solve", "find every solution", "PROBLEM.toml")
+    certify = solve.add_mutually_exclusive_group()
+    certify.add_argument("--certify", action="store_true", default=None, help="insist on showing that none is missing")
+    certify.add_argument("--no-certify", action="store_false", dest="certify", help="skip that")
+    solve.add_argument("--radius", type=_number, help="certify only among heights up to this")
+    solve.add_argument("--budget", type=int, metavar="POINTS", help="the most fiber points for the certificate")
+    solve.add_argument("--check-refined", action="store_true", help="carry each solution to a finer mesh")
+
+    spectrum = command("spectrum", "list the lowest Dirichlet eigenvalues", "PROBLEM.toml|MESH")
+    spectrum.add_argument("--count", type=int, help="how many (default 6)")
+
+    diagram = command("diagram", "follow the solutions as a parameter varies", "PROBLEM.toml")
+    diagram.add_argument("--parameter", required=True, metavar="NAME", help="a number in [parameters]")
+    diagram.add_argument(
+        "--range", required=True, type=_number, nargs=2, metavar=("LO", "HI"), help="its first and last values"
+    )
+    diagram.add_argument("--samples", type=int, help="at how many values to solve in full (default 11)")
+    return top

@@ -1,0 +1,1 @@
+"""Pictures. They are drawn on rank 0, with no display."""

@@ -1,0 +1,61 @@
+"""A script that renders each solution in a .vtu file with PyVista.
+
+It runs in a process of its own because VTK crashes, with no exception, when there is no GL library.
+"""
+
+import sys
+from typing import Any
+
+import numpy as np
+
+COLOURS = "RdBu_r"
+_PIXELS = 640
+
+
+def _draw(plotter: Any, grid: Any, name: str, limit: float) -> None:
+    style = {"scalars": name, "cmap": COLOURS, "clim": (-limit, limit), "show_scalar_bar": False}
+    surface = grid.extract_surface()
+    outline = surface.extract_feature_edges(non_manifold_edges=False, manifold_edges=False)
+    if outline.n_points:
+        plotter.add_mesh(outline, color="black", line_width=2)
+    if grid.get_cell(0).dimension == 3:
+        # Slices through the largest value, a little aside so that they miss the faces of a regular mesh.
+        x, y, z = 0.999 * grid.points[np.argmax(abs(grid[name]))] + 0.001 * np.array(grid.center)
+        plotter.add_mesh(grid.slice_orthogonal(x, y, z).combine(), ambient=0.55, diffuse=0.5, **style)
+        plotter.add_mesh(surface, color="grey", opacity=0.08)
+        plotter.view_vector((1.0, -1.5, 0.9))
+        return
+    flat = np.ptp(grid.points[:, 2]) < 1e-9
+    plotter.add_mesh(grid, lighting=not flat, ambient=0.5, diffuse=0.55, **style)
+    levels = grid.contour(np.linspace(-limit, limit, 14)[1:-1], scalars=name)
+    if levels.n_points:
+        plotter.add_mesh(levels, color="dimgrey", line_width=1.5)
+    if flat:
+        plotter.view_xy()
+        plotter.enable_parallel_projection()
+        plotter.camera.parallel_scale = 0.52
+    else:
+        normal = np.linalg.svd(grid.points - grid.points.mean(axis=0), full_matrices=False)[2][2]
+        plotter.view_vector(normal * np.sign(normal[np.argmax(abs(normal))]) + np.array([0.4, -0.6, 0.4]))
+
+
+def main(source: str, output: str, limit: str) -> None:
+    """Write one image for each point array."""
+    import pyvista
+
+    grid = pyvista.read(source)
+    # VTK works in single precision, with absolute tolerances.
+    grid.points = (grid.points - grid.center) / np.ptp(grid.points, axis=0).max()
+    plotter = pyvista.Plotter(off_screen=True, window_size=[_PIXELS, _PIXELS])
+    images = []
+    for name in list(grid.point_data):
+        grid[name] = grid[name] / float(limit)
+        plotter.clear_actors()
+        _draw(plotter, grid, name, 1.0)
+        plotter.render()
+        images.append(plotter.screenshot(return_img=True))
+    np.save(output, np.array(images))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
