@@ -15,6 +15,22 @@ from ..parallel import lasting, total
 _BATCH_ENTRIES = 300_000
 
 
+def boundary_facets(topology: mesh.Topology) -> Array:
+    """The facets, ghosts included, that belong to one cell of the whole mesh.
+
+    DOLFINx's `exterior_facet_indices` also lists the points between ranks of a one-dimensional mesh with no ghost cells.
+    """
+    dim = topology.dim
+    topology.create_connectivity(dim, dim - 1)
+    topology.create_connectivity(dim - 1, dim)
+    of_cells, counts = topology.connectivity(dim, dim - 1), la.vector(topology.index_map(dim - 1), dtype=np.int32)
+    owned = of_cells.array[: of_cells.offsets[topology.index_map(dim).size_local]]
+    counts.array[:] = np.bincount(owned, minlength=len(counts.array))
+    counts.scatter_reverse(la.InsertMode.add)
+    counts.scatter_forward()
+    return np.flatnonzero(counts.array == 1).astype(np.int32)
+
+
 class FreeDofs:
     """Numbers the free dofs. A vector is the array of those that this rank owns; several are stacked as rows."""
 
@@ -22,9 +38,8 @@ class FreeDofs:
         self.comm = comm = lasting(V.mesh.comm)
         PETSc.garbage_cleanup(comm)
         index_map, topology = V.dofmap.index_map, V.mesh.topology
-        topology.create_connectivity(topology.dim - 1, topology.dim)
         fixed = np.zeros(index_map.size_local + index_map.num_ghosts, dtype=bool)
-        fixed[fem.locate_dofs_topological(V, topology.dim - 1, mesh.exterior_facet_indices(topology))] = True
+        fixed[fem.locate_dofs_topological(V, topology.dim - 1, boundary_facets(topology))] = True
         self.boundary = np.flatnonzero(fixed)
         self.owned = np.flatnonzero(~fixed[: index_map.size_local])
         self.local_size = len(self.owned)
