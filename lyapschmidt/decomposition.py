@@ -1,13 +1,13 @@
 """The I-decomposition: vertical spaces from the eigenvalues in an interval, horizontal ones from the rest."""
 
 import functools
-import operator
 from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
 from dolfinx import fem
 
+from .arguments import as_count, as_interval
 from .arrays import Array
 from .discrete.fields import Field
 from .discrete.options import Options
@@ -15,7 +15,6 @@ from .discrete.poisson import Poisson, factor_fits
 from .discrete.space import Space, space_of
 from .discrete.spectrum import MULTIPLE, Modes, count_below, lowest_modes, modes_up_to, weyl_count
 from .errors import InputError
-from .flat_map import as_interval
 from .functional import Functional, Source
 from .parallel import anywhere, numerics
 
@@ -41,13 +40,6 @@ def eigenpairs(
     with numerics():
         modes = lowest_modes(space, space.poisson(False, petsc_options, petsc_options_prefix), count)
     return modes.values[:count].copy(), _eigenfunctions(space, modes, range(count))
-
-
-def as_count(value: Any, name: str, least: int = 1) -> int:
-    """A whole number no smaller than `least`, or an error."""
-    if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
-        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
-    return operator.index(value)
 
 
 def _eigenfunctions(space: Space, modes: Modes, which: range) -> list[fem.Function]:

@@ -1,6 +1,5 @@
 """The map F(u) = -div(D grad u) - f(x, u) from H^1 to H^-1."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,8 +8,9 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from .arguments import as_interval
 from .arrays import Array
-from .discrete.equation import Equation
+from .discrete.equation import RANGE_TOLERANCE, Equation
 from .discrete.fields import Field, as_expression, describe, fingerprint, require, source_values
 from .discrete.poisson import Poisson
 from .discrete.space import Space, check_space, space_of
@@ -22,20 +22,6 @@ from .formulas.pointwise import Nonlinearity, Sampled
 from .formulas.program import Program
 from .functional import Functional
 from .parallel import anywhere, extent, numerics
-
-#: Values this far outside `u_range`, as a share of its width, count as inside.
-RANGE_TOLERANCE = 1e-9
-
-
-def as_interval(ends: Any, name: str) -> tuple[float, float]:
-    """Two finite numbers in order, or an error."""
-    try:
-        lo, hi = (float(end) for end in ends)
-    except (TypeError, ValueError):
-        raise InputError(f"{name} must be two numbers, not {ends!r}") from None
-    if not (math.isfinite(lo) and math.isfinite(hi) and lo <= hi):
-        raise InputError(f"{name} must be two finite numbers with the lower first, not [{lo:g}, {hi:g}]")
-    return lo, hi
 
 
 @dataclass(frozen=True)
@@ -176,11 +162,11 @@ class FlatMap:
         kinked = self._programs[1].expr.has(symbolic.branch, symbolic.sign)
         return (lo + sliver, hi - sliver) if kinked else (lo, hi)
 
-    def _resampled(self, state: State) -> State:
-        """The state with the present values in f, but with the slopes it had. The caller answers for those."""
+    def _resampled(self, state: State, slopes: tuple[float, float]) -> State:
+        """The state with the present values in f, and with slopes that the caller answers for."""
         values = source_values(self._translation, state.space.quadrature)
         f, df = (Sampled.of(program, values) for program in self._programs)
-        return replace(state, f=replace(state.f, f=f, df=df))
+        return replace(state, f=replace(state.f, f=f, df=df), slopes=Slopes(slopes, slopes, None))
 
     def _new_state(self, space: Space) -> State:
         quadrature, count = space.quadrature, len(space.quadrature.weights)

@@ -20,7 +20,7 @@ class Monitor:
     def __init__(self, comm: MPI.Comm, progress: Progress | None = None) -> None:
         self._comm, self._progress = comm, progress
         self._reports = anywhere(comm, progress is not None)
-        self._signalled = False
+        self._signals: list[None] = []
 
     def __call__(self, stage: str, share: float | None = None) -> None:
         """Report progress, and raise `Interrupted` if any rank has had Ctrl-C. Collective."""
@@ -28,14 +28,21 @@ class Monitor:
             with shared_errors(self._comm):
                 if self._progress is not None and self._comm.rank == 0:
                     self._progress(stage, share)
-        if anywhere(self._comm, self._signalled):
+        if anywhere(self._comm, self._signals):
             raise Interrupted
+
+    def as_stage(self, stage: str, share: float) -> "Monitor":
+        """A monitor for one part of the work, all of whose reports read the same."""
+        progress = self._progress
+        part = Monitor(self._comm, progress and (lambda *_: progress(stage, share)))
+        part._signals = self._signals
+        return part
 
     def alone(self, stage: str) -> None:
         """The same, from within work that `on_root` runs."""
         if self._progress is not None:
             self._progress(stage, None)
-        if self._signalled:
+        if self._signals:
             raise Interrupted
 
     @contextmanager
@@ -52,6 +59,6 @@ class Monitor:
                 signal.signal(signal.SIGINT, signal.default_int_handler)
 
     def _note(self, *_: object) -> None:
-        if self._signalled and self._comm.size == 1:
+        if self._signals and self._comm.size == 1:
             raise Interrupted
-        self._signalled = True
+        self._signals.append(None)

@@ -12,7 +12,7 @@ from .errors import InputError
 
 if TYPE_CHECKING:
     from .refinement import Refined
-    from .solve import Origin
+    from .report import Origin
 
 CERTIFIED, WITHIN_RADIUS, UNCERTIFIED = "certified", "certified-within-radius", "uncertified"
 

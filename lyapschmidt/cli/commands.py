@@ -10,12 +10,14 @@ from mpi4py import MPI
 
 from dolfinx import fem
 
+from ..arguments import as_interval
 from ..decomposition import eigenpairs
+from ..diagram import diagram
 from ..discrete.space import space_of
 from ..errors import InputError, Interrupted, OutputError
-from ..io import results
+from ..io import diagrams, results
 from ..io.mesh_file import read_mesh
-from ..io.problem import Names, build, function_space, read_problem
+from ..io.problem import Names, build, function_space, read_problem, varied_parameter
 from ..io.problem_file import ProblemFile
 from ..solve import solve
 from .terminal import progress_bar
@@ -88,4 +90,18 @@ def run_spectrum(options: Namespace, comm: MPI.Comm, emit: Emit) -> None:
     emit(json.dumps({"dimension": space.dim, "dofs": dofs, "eigenvalues": values.tolist()}) if options.json else table)
 
 
-COMMANDS = {"solve": run_solve, "spectrum": run_spectrum}
+def run_diagram(options: Namespace, comm: MPI.Comm, emit: Emit) -> None:
+    """Print the branches and their special points, and save them."""
+    file = read_problem(options.path, dict(options.set), comm)
+    name, (lo, hi) = varied_parameter(file, options.parameter), as_interval(options.range, "--range")
+    _check_output(diagrams.check_folder, options, comm)
+    with progress_bar(comm, "reading the problem") as progress:
+        problem = build(file, comm, options.allow_slits, (name, min(max(file.numbers[name], lo), hi)))
+        settings = {key: getattr(options, key) for key in ("samples", "effort", "max_dim")}
+        result = diagram(problem.F, problem.g, problem.parameter, (lo, hi), name=name, progress=progress, **settings)
+    emit(json.dumps(result.summary()) if options.json else str(result))
+    if options.out is not None:
+        replace(result, problem={**result.problem, **_record(file)}).save(options.out)
+
+
+COMMANDS = {"solve": run_solve, "spectrum": run_spectrum, "diagram": run_diagram}

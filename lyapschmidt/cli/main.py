@@ -10,8 +10,8 @@ from collections.abc import Sequence
 from mpi4py import MPI
 
 from ..errors import InputError, Interrupted, LyapschmidtError
-from .arguments import parser
 from .commands import COMMANDS
+from .options import parser
 from .terminal import reserved_output
 
 BAD_INPUT, FAILED, INTERRUPTED = 2, 1, 130

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from .. import __version__
 from ..decomposition import MAX_DIM
+from ..diagram import SAMPLES
 from ..errors import InputError
 from ..formulas.parser import parse
 
@@ -70,5 +71,7 @@ def parser() -> argparse.ArgumentParser:
     diagram.add_argument(
         "--range", required=True, type=_number, nargs=2, metavar=("LO", "HI"), help="its first and last values"
     )
-    diagram.add_argument("--samples", type=int, help="at how many values to solve in full (default 11)")
+    diagram.add_argument(
+        "--samples", type=int, default=SAMPLES, help="at how many values to solve in full (default %(default)s)"
+    )
     return top

@@ -2,15 +2,29 @@
 
 import functools
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from dolfinx import fem
 
 from ..arrays import EPS, Array
 from ..formulas.pointwise import Nonlinearity
-from ..parallel import anywhere
+from ..parallel import anywhere, extent
 from .poisson import Poisson
 from .space import Space
+
+#: Values this far outside `u_range`, as a share of its width, count as inside.
+RANGE_TOLERANCE = 1e-9
+
+
+class Measures(NamedTuple):
+    """The size of a Function."""
+
+    l2_norm: float
+    min: float
+    max: float
+    in_range: bool
+    """Whether its values lie in `u_range`, at the nodes and at the quadrature points."""
 
 
 @dataclass(frozen=True)
@@ -27,6 +41,21 @@ class Equation:
     def function(self, v: Array) -> fem.Function:
         """The Function u."""
         return self.space.dofs.function(v, self.lift)
+
+    def measures(self, u: fem.Function) -> Measures:
+        """Measure u, with its least and greatest values at the nodes."""
+        comm, quadrature = self.space.comm, self.space.quadrature
+        values, (least, greatest) = quadrature.sample(u), extent(comm, u.x.array)
+        inside = True
+        if self.f.u_range is not None:
+            (lo, hi), (below, above) = self.f.u_range, extent(comm, values)
+            inside = bool(max(lo - min(least, below), max(greatest, above) - hi) <= RANGE_TOLERANCE * (hi - lo))
+        norm = np.sqrt(comm.allreduce(values**2 @ quadrature.weights))
+        return Measures(float(norm), float(least) + 0.0, float(greatest) + 0.0, inside)
+
+    def forcing(self, rows: Array) -> Array:
+        """N(v) + b for each row."""
+        return self.reaction(rows) + self.load
 
     def reaction(self, rows: Array) -> Array:
         """N(v) for each row. It is the UFL form of f(x, u) w dx, at a fraction of the cost of assembling that."""

@@ -45,6 +45,12 @@ def fingerprint(*expressions: Any) -> tuple[int, ...]:
     return tuple(sums)
 
 
+def holds(expression: Any, constant: fem.Constant) -> bool:
+    """Whether a UFL expression or form, if it is one, holds the Constant."""
+    is_ufl = isinstance(expression, ufl.core.expr.Expr | ufl.Form)
+    return is_ufl and any(found is constant for found in ufl.algorithms.analysis.extract_constants(expression))
+
+
 def describe(expression: Any, u: Any = None) -> str:
     """An expression as text, with `u` by that name and the present values of its Constants."""
     names = {} if u is None else {str(u): "u"}

@@ -4,6 +4,7 @@ Its weights are positive and it defines the mass matrix, so a <= df/du <= b at i
 a M <= M[df/du] <= b M exactly: the discrete map is flat.
 """
 
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -52,6 +53,7 @@ class Quadrature:
             raise MeshError("the mesh has a cell of zero size, or a coordinate that is not finite")
         self.volume, size = total(dofs.comm, np.array([self.weights.sum(), len(self.weights)]))
         self.size = int(size)
+        self._compiled = functools.lru_cache(16)(functools.partial(fem.Expression, X=self.points, comm=self.comm))
 
     def measure(self, extra_degree: int = 0) -> ufl.Measure:
         """The rule as a UFL measure, or one of a higher degree."""
@@ -82,8 +84,7 @@ class Quadrature:
             if W.ufl_element().family_name == "P" and W.ufl_element().pullback == ufl.identity_pullback:
                 table = W.element.basix_element.tabulate(0, self.points)[0, :, :, 0]
                 return (expression.x.array[W.dofmap.list[: self.cells]] @ table.T).ravel()
-        compiled = fem.Expression(expression, self.points, comm=self.comm)
-        return compiled.eval(self.mesh, np.arange(self.cells, dtype=np.int32)).ravel()
+        return self._compiled(expression).eval(self.mesh, np.arange(self.cells, dtype=np.int32)).ravel()
 
     def blocks(self, count: int) -> Iterator[tuple[slice, slice, slice]]:
         """Cover `count` rows of point values with blocks: their rows, their cells and their points."""

@@ -122,15 +122,19 @@ class Space:
 
     def dual_l2_norms(self, rows: Array) -> Array:
         """The L2 norm of the function that each row is the moments of: sqrt(r' M^-1 r)."""
+        return np.sqrt(abs(self.dofs.dots(rows, self.inverse_mass(rows, 1e-6))))
+
+    def inverse_mass(self, rows: Array, tolerance: float) -> Array:
+        """M^-1 times each row."""
         ksp = PETSc.KSP().create(self.comm)
         ksp.setOperators(self.M)
         ksp.setType("cg")
         ksp.getPC().setType("jacobi")
         ksp.setNormType(PETSc.KSP.NormType.NATURAL)
-        ksp.setTolerances(rtol=1e-6, atol=0.0)
-        norms = np.sqrt(abs(self.dofs.dots(rows, self.dofs.apply(ksp.solve, rows))))
+        ksp.setTolerances(rtol=tolerance, atol=0.0)
+        solved = self.dofs.apply(ksp.solve, rows)
         ksp.destroy()
-        return norms
+        return solved
 
     @functools.cached_property
     def diagonals(self) -> tuple[Array, Array]:

@@ -10,7 +10,7 @@ import basix
 import numpy as np
 from dolfinx import mesh
 
-from ..decomposition import as_count
+from ..arguments import as_count
 from ..errors import MeshError
 from ..memory import check_fits, memory_of
 from ..meshes.cells import SIMPLICES, Block, Cells, refined, tags, unified

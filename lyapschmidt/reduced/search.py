@@ -12,8 +12,8 @@ from .scales import Scales, directions
 
 #: The relative accuracy of the zeros, and the relative distance within which two count as one.
 TOLERANCE, SAME = 1e-5, 1e-3
-#: A least value of |r| below this share of its natural size may be a pair of zeros of the true map.
-_NEAR_MISS = 0.02
+#: A least value of |r| below this share of its natural size may be a pair of zeros of a map nearby.
+_NEAR_MISS = 0.2
 #: A continuum would give new zeros without end.
 _MOST_FLAT = 8
 _MOST_ZEROS = 2000

@@ -20,6 +20,8 @@ from .polish import Zeros
 _EXTRA_PASSES = 3
 #: A zero whose Jacobian has a singular value below this share of the slopes' half-width may have a close partner.
 _SOFT = 0.03
+#: The model's r is trusted to this share of its natural size.
+_MODEL_ERROR = 0.02
 
 
 class Finder:
@@ -48,7 +50,7 @@ class Finder:
         regular = not any(zero.degenerate for zero in self.zeros.found)
         return regular and self.degree is not None and self.index_sum != self.degree
 
-    def run(self, effort: float) -> None:
+    def run(self, effort: float, hints: Array) -> None:
         """Search until the indices agree with the degree and, on a large fiber, a further pass finds nothing new."""
         fiber, model, dim = self._fiber, self._model, self._fiber.dim
         self.zeros.add_trivial()
@@ -56,12 +58,14 @@ class Finder:
             model.enrich(directions(dim, 2, self._rng) * self.scales.outer)
         else:
             self.train(self.scales.outer, 4 * dim)
+        for batch in fiber.dofs.batches(len(hints), dim):
+            self.zeros.descend(fiber.evaluate(hints[batch]), 20)
         search = Search(model, self.scales, lambda: self._monitor.alone("searching"))
         zeros, misses = on_root(self._comm, partial(search.run, 0.5 * effort))
         extra = 0
         while True:
             before = len(self.zeros.found)
-            model.enrich(np.vstack([self._untried(zeros), misses.t[:2]]))
+            model.enrich(np.vstack([self._untried(zeros), self._doubtful(misses).t[:2]]))
             zeros, misses = on_root(self._comm, partial(search.run, effort * (1 + extra) * (2 if dim > 3 else 1)))
             self._polish(self._untried(zeros))
             self._follow(misses)
@@ -87,9 +91,13 @@ class Finder:
             self._monitor("polishing", batch.start / len(t))
             self.zeros.polish(t[batch])
 
+    def _doubtful(self, misses: Points) -> Points:
+        natural = self._fiber.half_width * np.minimum(misses.size, self.scales.outer)
+        return misses[lengths(misses.r) < _MODEL_ERROR * natural]
+
     def _follow(self, misses: Points) -> None:
         """Try the near misses at which the mesh differs from the model by enough to make a zero."""
-        self.misses = misses.t
+        self.misses, misses = misses.t, self._doubtful(misses)
         for row in distinct(misses.t, 0.02 * misses.size, self._tried):
             self._monitor("polishing")
             self._tried = np.vstack([self._tried, misses.t[row]])
