@@ -39,7 +39,7 @@ class Verdict:
 def default_budget(space: Space, insist: bool) -> int:
     """The fiber points that a certificate may take on this mesh."""
     points = int((_INSISTENT_WORK if insist else _MODEST_WORK) / (space.quadrature.size + _OVERHEAD))
-    return int(np.clip(points, 2000, 40_000)) if insist else points
+    return int(np.clip(points, 2000, 20_000)) if insist else min(points, 2500)
 
 
 def within_reach(dim: int, budget: int) -> bool:
@@ -76,6 +76,7 @@ def certify_fiber(finder: Finder, radius: float | None, points: int, monitor: Mo
     except ConvergenceError as error:
         return Verdict(UNCERTIFIED, (f"No certificate was tried: {error}.",))
     reasons: list[str] = []
+    finder.zeros.allowance = np.inf  # the budget of points governs from here on
     budget = Budget(points // 2, lambda share: monitor("bounding the far field", share))
     largest = float(abs(finder.zeros.t).max(initial=0.0))
     finder.train(2 * max(largest, scales.inner), 4 + 4 * dim)
@@ -103,7 +104,8 @@ def certify_fiber(finder: Finder, radius: float | None, points: int, monitor: Mo
     exclude(enclosures, cover, ellipsoid, budget)
     undecided = _undecided(enclosures, cover, roots, ellipsoid)
     if len(cover.open):
-        reasons.append(f"The budget of {points} fiber points ran out. Use certify=True or a larger budget (--budget).")
+        spent = f"The budget of {points} fiber points ran out; --certify or a larger --budget goes further."
+        reasons.append(spent if budget.points <= 0 else "The cover grew to more boxes than can be kept.")
     return Verdict(
         UNCERTIFIED if undecided else CERTIFIED if ellipsoid is None else WITHIN_RADIUS,
         tuple(reasons),

@@ -101,6 +101,8 @@ def _doubts(job: Job, verdict: Verdict, outside: int) -> list[str]:
             )
         if finder.zeros.unpolished:
             notes.append(f"One is left out: {_UNPOLISHED}.")
+        if finder.zeros.skipped:
+            notes.append("Some leads were not followed up on the mesh. More effort (--effort) would follow them.")
         if any(zero.degenerate for zero in job.zeros):
             notes.append("A degenerate solution lies at a fold or a branch point, or stands for a continuum of them.")
     return notes

@@ -40,6 +40,8 @@ class Splitting:
         a, b = slopes
         self.centre = (a + b) / 2
         self.half_width = max((b - a) / 2, 1e-12 * abs(self.centre))
+        self.width = max(self.half_width, 1e-3 * max(abs(self.centre), modes.values[0]))
+        """The scale of the reduced Jacobian for heuristics, which must not vanish when f is linear."""
         horizontal = np.ones(len(modes.values), dtype=bool)
         horizontal[vertical] = False
         known = np.where(horizontal, modes.values, np.inf)

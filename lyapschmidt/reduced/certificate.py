@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from ..arrays import TINY, Array, lengths
-from .cover import AROUND_ZERO, OUTSIDE, UNDECIDED, Boxes, Cover
+from .cover import AROUND_ZERO, OUTSIDE, UNDECIDED, Boxes, Cover, finest
 from .exclusion import Bounds, Sector
 from .maps import Rows
 
@@ -103,7 +103,7 @@ def exclude(f: BoundedMap, cover: Cover, ellipsoid: Array | None, budget: Budget
         for centre, radius, isolated in zip(balls.centres, balls.radii, balls.isolated):
             offset = abs(boxes.centres - centre)
             inside = lengths(offset + boxes.halves) <= radius
-            halve |= (lengths(offset) <= radius) & (size > 0.05 * radius)
+            halve |= (lengths(offset) <= radius) & (size > finest(len(centre)) * radius)
             reasons[inside & (reasons != AROUND_ZERO)] = AROUND_ZERO if isolated else UNDECIDED
         if ellipsoid is not None:
             reasons[lengths(ellipsoid * np.maximum(abs(boxes.centres) - boxes.halves, 0.0)) > 1] = OUTSIDE

@@ -13,9 +13,7 @@ from .maps import Rows
 BY_SLOPES, BY_TANGENT, AROUND_ZERO, OUTSIDE, UNDECIDED = range(5)
 
 #: Each box is tested against this many of the nearest points.
-_NEIGHBOURS = 8
-#: A box is not halved below this share of the nearest point's reach: a new point serves better.
-_FINEST = {1: 0.01, 2: 0.06, 3: 0.15}
+_NEIGHBOURS = 6
 _MOST_OPEN = 400_000
 _MOST_AT_ONCE = 256
 _MOST_KEPT = 50_000
@@ -40,6 +38,15 @@ class Boxes(Rows):
         return float(np.where(self.halves > 0, 2 * self.halves, 1.0).prod(axis=1).sum())
 
 
+type Settle = Callable[[Boxes], tuple[Array, Array]]
+"""Gives, for each box, a reason to set it aside untested or -1, and whether to halve it in any case."""
+
+
+def finest(dim: int) -> float:
+    """A box is not halved below this share of the radius of what covers its centre: a new point serves better."""
+    return {1: 0.01, 2: 0.08, 3: 0.3}.get(dim, 0.6)
+
+
 def _nearest(points: Array, targets: Array) -> Array:
     """The indices of the points nearest to each target, the nearest first."""
     count = min(_NEIGHBOURS, len(points))
@@ -47,7 +54,7 @@ def _nearest(points: Array, targets: Array) -> Array:
         return np.argsort(lengths(targets[:, None] - points), axis=1)[:, :count]
     from scipy.spatial import KDTree  # slow to import, and small problems do without
 
-    return KDTree(points).query(targets, list(range(1, count + 1)))[1]
+    return KDTree(points, balanced_tree=False).query(targets, list(range(1, count + 1)))[1]
 
 
 class Cover:
@@ -61,6 +68,7 @@ class Cover:
         self.closed: list[tuple[int, Boxes]] = []
         """For k <= 2, the boxes set aside, with the reason."""
         self._reach, self._volume = np.empty(0), boxes.volume()
+        self._tested = 0
 
     @property
     def share(self) -> float:
@@ -76,44 +84,41 @@ class Cover:
         if len(boxes) and boxes.centres.shape[1] <= 2 and sum(len(b) for _, b in self.closed) < _MOST_KEPT:
             self.closed.append((reason, boxes))
 
-    def wanted(self, settle: Callable[[Boxes], tuple[Array, Array]]) -> Boxes:
+    def wanted(self, settle: Settle) -> Boxes:
         """Discard and halve all that the present points allow, and return boxes whose centres should come next.
 
-        `settle` gives, for each box, a reason to set it aside untested or -1, and whether to halve it anyway.
         None are returned when the cover is done, or has too many boxes to go on.
         """
         boxes, waiting, reaches = self.open, [], []
+        tested, self._tested = self._tested, len(self._reach)
         while len(boxes):
             if len(boxes) + sum(map(len, waiting)) > _MOST_OPEN:
                 self.open = Boxes.joined([boxes, *waiting])
                 return boxes[:0]
             halves = []
             for start in range(0, len(boxes), 20_000):
-                to_halve, to_wait, reach = self._sort(boxes[start : start + 20_000], settle)
+                to_halve, to_wait, reach = self._sort(boxes[start : start + 20_000], settle, tested)
                 halves.append(to_halve.halved())
                 waiting.append(to_wait)
                 reaches.append(reach)
-            boxes = Boxes.joined(halves)
+            boxes, tested = Boxes.joined(halves), 0
         self.open = Boxes.joined([boxes, *waiting])
         return self._spread(self.open, np.concatenate([np.empty(0), *reaches]))
 
-    def _sort(self, boxes: Boxes, settle: Callable[[Boxes], tuple[Array, Array]]) -> tuple[Boxes, Boxes, Array]:
+    def _sort(self, boxes: Boxes, settle: Settle, tested: int) -> tuple[Boxes, Boxes, Array]:
         """The boxes to halve, and those that wait for a new point, with the reach to expect of it."""
         reasons, halve = settle(boxes)
         reach = np.zeros(len(boxes))
         if self.bounds is not None:
             which = _nearest(self.bounds.t, boxes.centres)
-            by_slopes, by_tangent = self.sector.excludes(self.bounds, which, boxes.centres, boxes.halves)
-            reasons = np.select([reasons >= 0, by_slopes, by_tangent], [reasons, BY_SLOPES, BY_TANGENT], -1)
+            reasons[reasons < 0] = self._test(which[reasons < 0], boxes[reasons < 0], tested)
             left = reasons < 0
-            spoken_for = np.zeros(len(boxes), dtype=bool)
-            spoken_for[left] = np.any(
-                self.sector.excludes(self.bounds, which[left], boxes.centres[left], 0 * boxes.halves[left]), axis=0
-            )
+            spoken_for = left.copy()
+            spoken_for[left] = self._test(which[left], Boxes(boxes.centres[left], 0 * boxes.halves[left]), tested) >= 0
             size, reach = lengths(boxes.halves), self._reach[which[:, 0]]
             gap = lengths(boxes.centres - self.bounds.t[which[:, 0]])
             # A second point in the same place would tell nothing new.
-            halve |= (spoken_for & (size > _FINEST.get(boxes.centres.shape[1], 0.3) * reach)) | (gap < 0.01 * size)
+            halve |= (spoken_for & (size > finest(boxes.centres.shape[1]) * reach)) | (gap < 0.01 * size)
             blind = (reach == 0) & (gap + size < self.bounds.error[which[:, 0]] / self.sector.half_width)
             reasons[left & (blind | (size < 1e-13 * lengths(boxes.centres)))] = UNDECIDED
         for reason in np.unique(reasons[reasons >= 0]):
@@ -124,9 +129,21 @@ class Cover:
         wait = (reasons < 0) & ~halve
         return boxes[(reasons < 0) & halve], boxes[wait], reach[wait]
 
+    def _test(self, neighbours: Array, boxes: Boxes, tested: int) -> Array:
+        """The test by which one of its neighbouring points clears each box, or -1. The first `tested` have failed."""
+        assert self.bounds is not None
+        reasons = np.full(len(boxes), -1)
+        # Few boxes are tried against all their neighbours at once; many, against the nearest first.
+        for columns in [neighbours] if len(boxes) < 300 else np.array_split(neighbours, [1, 2, 4], axis=1):
+            for reason, test in ((BY_SLOPES, self.sector.by_slopes), (BY_TANGENT, self.sector.by_tangent)):
+                box, column = np.nonzero((reasons < 0)[:, None] & (columns >= tested))
+                centres, halves = (np.take(array, box, axis=0) for array in (boxes.centres, boxes.halves))
+                reasons[box[test(self.bounds, columns[box, column], centres, halves)]] = reason
+        return reasons
+
     def _spread(self, boxes: Boxes, reach: Array) -> Boxes:
         """The largest boxes, leaving out those that a point in a larger one will probably reach."""
-        order = np.argsort(-lengths(boxes.halves), kind="stable")[: 40 * _MOST_AT_ONCE]
+        order = np.argsort(-lengths(boxes.halves), kind="stable")[: 20 * _MOST_AT_ONCE]
         chosen: list[int] = []
         while len(order) and len(chosen) < _MOST_AT_ONCE:
             first, order = order[0], order[1:]

@@ -54,30 +54,29 @@ class Sector:
             )
         return reach
 
-    def excludes(self, bounds: Bounds, which: Array, centres: Array, halves: Array) -> tuple[Array, Array]:
-        """Whether the first test, and whether the second, clears each box by one of the points in its row of `which`."""
-        r, error, w = bounds.r[which], bounds.error[which], self.half_width
-        d, h = centres[:, None] - bounds.t[which], halves[:, None]
-        farthest = lengths(abs(d) + h)
-
+    def by_slopes(self, bounds: Bounds, points: Array, centres: Array, halves: Array) -> Array:
+        """Whether the first test clears each box, from the point that stands in its row."""
+        r, error, w = np.take(bounds.r, points, axis=0), bounds.error[points], self.half_width
+        d = centres - np.take(bounds.t, points, axis=0)
         # Each term is concave in its own coordinate, and so is least at an end.
-        terms = np.minimum(*((r + self.offsets * end) ** 2 - (w * end) ** 2 for end in (d - h, d + h)))
-        by_slopes = (terms.sum(axis=2) > error * (error + 2 * w * farthest)).any(axis=1)
+        terms = np.minimum(*((r + self.offsets * end) ** 2 - (w * end) ** 2 for end in (d - halves, d + halves)))
+        return np.einsum("ni->n", terms) > error * (error + 2 * w * lengths(abs(d) + halves))
 
-        by_tangent = np.zeros(len(centres), dtype=bool)
-        level = (bounds.radii[which] < farthest[..., None]).sum(axis=2)
-        box, column = np.nonzero((level < bounds.radii.shape[1]) & ~by_slopes[:, None])
-        point, level, d, h, far = (
-            which[box, column],
-            level[box, column],
-            d[box, column],
-            halves[box],
-            farthest[box, column],
-        )
-        S, theta = bounds.S[point], bounds.theta[point, level]
-        value = bounds.r[point] + np.matvec(S, d)
-        least = lengths(value) - np.vecdot(abs(np.vecmat(value, S)), h) / (lengths(value) + TINY)
-        at_centre = np.sqrt(abs(np.vecdot(d, np.matvec(bounds.gram[point, level], d))))
-        most = np.minimum(theta * far, at_centre + theta * lengths(h)) + bounds.tangent_error[point] * far
-        by_tangent[box[least > most + bounds.error[point]]] = True
-        return by_slopes, by_tangent
+    def by_tangent(self, bounds: Bounds, points: Array, centres: Array, halves: Array) -> Array:
+        """Whether the second test does."""
+        d = centres - np.take(bounds.t, points, axis=0)
+        far, cleared = lengths(abs(d) + halves), np.zeros(len(points), dtype=bool)
+        if not bounds.radii.shape[1]:
+            return cleared
+        box = np.flatnonzero(far <= bounds.radii[points, -1])
+        points, d, h, far = points[box], np.take(d, box, axis=0), np.take(halves, box, axis=0), far[box]
+        level = np.argmax(np.take(bounds.radii, points, axis=0) >= far[:, None], axis=1)
+        S, theta = np.take(bounds.S, points, axis=0), bounds.theta[points, level]
+        value = np.take(bounds.r, points, axis=0) + np.einsum("nij,nj->ni", S, d)
+        # Over the box, |r + S d| is at least its component along its value at the centre.
+        size = lengths(value)
+        least = size - np.einsum("nj,nj->n", abs(np.einsum("ni,nij->nj", value, S)), h) / (size + TINY)
+        at_centre = np.sqrt(abs(np.einsum("ni,nij,nj->n", d, bounds.gram[points, level], d)))
+        most = np.minimum(theta * far, at_centre + theta * lengths(h)) + bounds.tangent_error[points] * far
+        cleared[box] = least > most + bounds.error[points]
+        return cleared

@@ -14,9 +14,11 @@ from .scales import Scales, directions
 TOLERANCE, SAME = 1e-5, 1e-3
 #: A least value of |r| below this share of its natural size may be a pair of zeros of a map nearby.
 _NEAR_MISS = 0.2
-#: A continuum would give new zeros without end.
-_MOST_FLAT = 8
-_MOST_ZEROS = 2000
+#: A continuum, or a valley that the model has roughened, would give new zeros without end. So zeros whose Jacobian
+#: has a singular value below this share of the half-width are not progress, and only so many of each index are kept.
+_FLAT, _MOST_FLAT = 0.01, 12
+#: The most batches of starts in one run, for an effort of 1.
+_MOST_BATCHES = 40
 
 
 class Search:
@@ -26,7 +28,9 @@ class Search:
         self._f, self._scales, self._pause = f, scales, pause
         self._rng = np.random.default_rng(0)
         self._zeros = self._misses = f.evaluate(np.zeros((1, f.dim))).bare()[:0]
-        self._explored = 0
+        self._explored = np.zeros(0, dtype=bool)
+        self._visited = np.empty((0, f.dim))
+        self._sharp = self._batches = 0
 
     def run(self, effort: float) -> tuple[Points, Points]:
         """The zeros found so far, and a few near misses. The map may have been improved since the last run."""
@@ -41,12 +45,13 @@ class Search:
         if f.dim == 1:
             self._descend(*line.near_zeros(line.scan(f, self._scales)))
         idle, patience = 0, effort * (f.dim > 1)
-        while idle < patience and len(self._zeros) < _MOST_ZEROS:
-            before = len(self._zeros)
+        self._batches = int(_MOST_BATCHES * effort)
+        while (idle < patience or (patience >= 1 and not self._explored.all())) and self._batches > 0:
+            before = self._sharp
             self._scatter(int(np.ceil(8 * f.dim * min(effort, 1))))
             if effort >= 1:
                 self._explore()
-            idle = idle + 1 if len(self._zeros) == before else 0
+            idle = idle + 1 if self._sharp == before else 0
         misses = self._misses[np.argsort(lengths(self._misses.r) / self._size(self._misses.t))]
         self._misses = misses[distinct(misses.t, 0.1 * self._size(misses.t), self._zeros.t)[: 2 + 2 * f.dim]]
         return self._zeros, self._misses
@@ -70,10 +75,16 @@ class Search:
 
     def _explore(self) -> None:
         """Seek the saddles one index above and below each new zero, as zeros of a gradient are joined that way."""
-        while self._explored < len(self._zeros) < _MOST_ZEROS:
-            zeros = self._zeros[self._explored : self._explored + 4]
-            self._explored += len(zeros)
-            starts, indices = [], []
+        for _ in range(6):
+            # The flat zeros come last, so that a valley full of them does not starve the rest.
+            fresh = np.flatnonzero(~self._explored)
+            fresh = fresh[np.argsort(-newton_steps(self._zeros[fresh])[1], kind="stable")][:4]
+            if not len(fresh) or self._batches <= 0:
+                return
+            self._explored[fresh] = True
+            zeros = self._zeros[fresh]
+            self._visited = np.vstack([self._visited, zeros.t])
+            starts, indices = [-zeros.t], [np.full(len(zeros), ANY)]  # an odd f has its zeros in pairs
             for t, S, size in zip(zeros.t, zeros.S, self._size(zeros.t)):
                 values, axes = np.linalg.eigh(S)
                 index = int(np.sum(values < 0))
@@ -84,6 +95,7 @@ class Search:
 
     def _descend(self, t: Array, radius: Array, index: Array | None = None) -> None:
         self._pause()
+        self._batches -= 1
         f, known = self._f, self._zeros.t
         capture = 10 * SAME * self._size(known) * np.minimum(1, 10 * newton_steps(self._zeros)[1] / f.half_width)
         ends, absorbed = iterate(f, f.evaluate(t), radius, TOLERANCE, 25 + 2 * f.dim, index, (known, capture))
@@ -91,7 +103,14 @@ class Search:
         converged = settled(ends, TOLERANCE) | (lengths(newton_steps(ends)[0]) <= TOLERANCE**2 * self._scales.inner)
         new = ends[converged & ~absorbed]
         zeros = Points.joined([self._zeros, new[distinct(new.t, SAME * self._size(new.t), known)]])
-        flat = newton_steps(zeros)[1] < 1e-3 * f.half_width
-        self._zeros = zeros[~flat | (np.cumsum(flat) <= _MOST_FLAT)]
+        values = np.linalg.eigvalsh(zeros.S)
+        flat = abs(values).min(axis=1) < _FLAT * f.half_width
+        alike = flat[:, None] & ((values < 0).sum(axis=1)[:, None] == np.arange(f.dim + 1))
+        self._zeros = zeros[(np.cumsum(alike, axis=0) * alike).sum(axis=1) <= (_MOST_FLAT if f.dim > 1 else np.inf)]
+        # A zero that has only moved with the model has been explored already.
+        added = self._zeros.t[len(known) :]
+        seen = (lengths(added[:, None] - self._visited) <= 0.02 * self._size(added)[:, None]).any(axis=1)
+        self._explored = np.append(self._explored[: len(known)], seen)
+        self._sharp = int(np.sum(~flat))
         close = lengths(ends.r) < _NEAR_MISS * f.half_width * np.minimum(ends.size, self._scales.outer)
         self._misses = Points.joined([self._misses, ends[close & ~converged & ~absorbed]])

@@ -141,7 +141,7 @@ class Enclosures:
 
     def seek(self, t: Array) -> None:
         """Look for a new zero near these heights."""
-        self._zeros.descend(self._zeros.fiber.evaluate(t[None]))
+        self._zeros.descend(t[None])
 
     def balls(self) -> Balls:
         """A ball around each zero found so far, isolated if it provably holds one zero, and not an earlier ball's."""

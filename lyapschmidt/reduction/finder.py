@@ -14,10 +14,12 @@ from ..reduced.scales import directions, find_scales
 from ..reduced.search import SAME, Search
 from .degree import degree
 from .fine import Fiber
-from .polish import Zeros
+from .polish import Zero, Zeros
 
 #: Passes beyond the first that a wrong sum of indices earns.
 _EXTRA_PASSES = 3
+#: What Newton's method on the mesh may spend in all, in cycles of the preconditioner times quadrature points.
+_MESH_WORK = 1.5e8
 #: A zero whose Jacobian has a singular value below this share of the slopes' half-width may have a close partner.
 _SOFT = 0.03
 #: The model's r is trusted to this share of its natural size.
@@ -32,7 +34,7 @@ class Finder:
         self._fiber, self._model, self._monitor = fiber, fiber.model, monitor
         self._comm, self._rng = fiber.dofs.comm, np.random.default_rng(0)
         self.scales = self._comm.bcast(find_scales(self._model, np.sqrt(fiber.splitting.space.quadrature.volume)))
-        self.zeros = Zeros(fiber, self.scales.inner)
+        self.zeros = Zeros(fiber, self.scales)
         self.degree = degree(fiber, self.scales.outer)
         self.misses = np.empty((0, fiber.dim))
         """Heights at which |r| is small but has no zero."""
@@ -47,8 +49,17 @@ class Finder:
     @property
     def short(self) -> bool:
         """Whether the degree proves that a zero is missing."""
-        regular = not any(zero.degenerate for zero in self.zeros.found)
-        return regular and self.degree is not None and self.index_sum != self.degree
+        if self.degree is None or self.index_sum == self.degree:
+            return False
+        return not any(zero.degenerate or self._on_kink(zero) for zero in self.zeros.found)
+
+    def _on_kink(self, zero: Zero) -> bool:
+        """Whether df/du jumps at the solution's values, so that its index means nothing."""
+        quadrature = self._fiber.splitting.space.quadrature
+        reach = np.array(1e-9 * max(zero.size, self.scales.inner) / np.sqrt(quadrature.volume))
+        near = self._fiber.equation.f.slopes_near(quadrature.all_values(zero.v[None])[0], reach)
+        jumps = quadrature.weights * (near.hi - near.lo > 1e-3 * self._fiber.half_width)
+        return bool(self._comm.allreduce(jumps.sum()) > 1e-3 * quadrature.volume)
 
     def run(self, effort: float, hints: Array) -> None:
         """Search until the indices agree with the degree and, on a large fiber, a further pass finds nothing new."""
@@ -58,19 +69,19 @@ class Finder:
             model.enrich(directions(dim, 2, self._rng) * self.scales.outer)
         else:
             self.train(self.scales.outer, 4 * dim)
-        for batch in fiber.dofs.batches(len(hints), dim):
-            self.zeros.descend(fiber.evaluate(hints[batch]), 20)
+        self.zeros.descend(hints, 20)
+        self.zeros.allowance = effort * max(2000, _MESH_WORK / (fiber.splitting.space.quadrature.size + 2500))
         search = Search(model, self.scales, lambda: self._monitor.alone("searching"))
         zeros, misses = on_root(self._comm, partial(search.run, 0.5 * effort))
         extra = 0
         while True:
             before = len(self.zeros.found)
             model.enrich(np.vstack([self._untried(zeros), self._doubtful(misses).t[:2]]))
-            zeros, misses = on_root(self._comm, partial(search.run, effort * (1 + extra) * (2 if dim > 3 else 1)))
+            zeros, misses = on_root(self._comm, partial(search.run, effort * (1 + extra) * (1.5 if dim > 3 else 1)))
             self._polish(self._untried(zeros))
             self._follow(misses)
             self._pair()
-            if self.short and extra < _EXTRA_PASSES * effort:
+            if self.short and self.zeros.allowance > 0 and extra < _EXTRA_PASSES * effort:
                 extra += 1
                 self._search_mesh()
             elif dim <= 3 or len(self.zeros.found) == before:
@@ -83,6 +94,7 @@ class Finder:
 
     def _untried(self, points: Points) -> Array:
         radius = SAME * np.maximum(points.size, self.scales.inner)
+        points = points[np.argsort(-newton_steps(points)[1], kind="stable")]  # the sharpest are the surest
         return points.t[distinct(points.t, radius, np.vstack([self._tried, self.zeros.t]))]
 
     def _polish(self, t: Array) -> None:
@@ -105,7 +117,7 @@ class Finder:
             step, sigma = newton_steps(point)
             converging = lengths(step)[0] < 0.3 * point.size[0] * sigma[0] / self._fiber.half_width
             if converging or lengths(point.r)[0] < 3 * lengths(point.r - misses.r[row])[0]:
-                self.zeros.descend(point, 40)
+                self.zeros.descend(point.t, 40)
 
     def _pair(self) -> None:
         """Near a fold or a pitchfork zeros come closer together than the model can tell. Look along the soft axis."""
@@ -126,7 +138,7 @@ class Finder:
             for root in roots[np.isreal(roots) & (abs(roots) < 10)].real:
                 t = zero.t + root * axis
                 if lengths(self.zeros.t - t).min() > 0.3 * lengths(root * axis):
-                    self.zeros.descend(fiber.evaluate(t[None]), 20)
+                    self.zeros.descend(t[None], 20)
 
     def _search_mesh(self) -> None:
         """Leave the model aside, in case it is what hides a zero."""
@@ -135,7 +147,7 @@ class Finder:
         t = directions(fiber.dim, len(distances), self._rng) * distances[:, None]
         if fiber.dim == 1 and fiber.splitting.poisson.exact:
             t = np.vstack([t, line.near_zeros(line.scan(fiber, scales))[0]])
-        for batch in fiber.dofs.batches(len(t), fiber.dim):
+        for start in t:
             self._monitor("searching the mesh")
-            self.zeros.descend(fiber.evaluate(t[batch]), 30)
+            self.zeros.descend(start[None], 30)
         self._pair()

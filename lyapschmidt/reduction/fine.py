@@ -34,7 +34,7 @@ class Fiber:
 
     def __init__(self, equation: Equation, splitting: Splitting, model: Model | None = None) -> None:
         self.equation, self.splitting, self.model = equation, splitting, model
-        self.dim, self.half_width = splitting.dim, splitting.half_width
+        self.dim, self.half_width = splitting.dim, splitting.width
         self.dofs, self._newton = splitting.space.dofs, Newton(splitting)
         self.count = 0
         """The points computed so far."""

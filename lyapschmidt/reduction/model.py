@@ -24,7 +24,7 @@ class Model:
 
     def __init__(self, equation: Equation, splitting: Splitting) -> None:
         self._splitting, space = splitting, splitting.space
-        self.dim, self.half_width = splitting.dim, splitting.half_width
+        self.dim, self.half_width = splitting.dim, splitting.width
         values = splitting.modes.values
         order = np.argsort(abs(values - splitting.centre))
         vertical = np.arange(len(values))[splitting.vertical]

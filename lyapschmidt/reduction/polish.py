@@ -10,6 +10,7 @@ from ..discrete.extended import GOAL, LIMIT
 from ..errors import ConvergenceError
 from ..reduced.maps import Points
 from ..reduced.newton import iterate, newton_steps
+from ..reduced.scales import Scales
 from .fine import Fiber, Solved
 
 #: Every solution's relative residual is at most this.
@@ -40,8 +41,12 @@ class Zero:
 class Zeros:
     """The solutions found so far."""
 
-    def __init__(self, fiber: Fiber, inner: float = 0.0) -> None:
-        self.fiber, self.inner = fiber, inner
+    def __init__(self, fiber: Fiber, scales: Scales) -> None:
+        self.fiber, self.inner, self._outer = fiber, scales.inner, scales.outer
+        self.allowance = np.inf
+        """The cycles of the preconditioner that `descend` may still spend."""
+        self.skipped = 0
+        """The starts that it had none left for."""
         self.found: list[Zero] = []
         self.unpolished = 0
         """Zeros of r at which rounding kept the residual too large."""
@@ -65,7 +70,7 @@ class Zeros:
         for batch in self.fiber.dofs.batches(len(t), self.fiber.dim):
             failed = t[batch][~self._polish_quickly(t[batch])]
             if len(failed):
-                self.descend(self.fiber.evaluate(failed))
+                self.descend(failed)
 
     def _polish_quickly(self, t: Array) -> Array:
         """Iterate on the whole equation, with J^-1 = (horizontal inverse) + Z S^-1 Z' taken from the model."""
@@ -106,26 +111,32 @@ class Zeros:
         A small residual alone shows nothing: just past a fold there is one, and no solution.
         """
         steps, sigma = newton_steps(points)
-        return lengths(steps) <= points.size * np.minimum(ACCURACY, 1e-4 * sigma / self._scale)
+        near = lengths(steps) <= points.size * np.minimum(ACCURACY, 1e-4 * sigma / self._scale)
+        return near & (points.noise <= 1e-3 * sigma * points.size)
 
-    def descend(self, starts: Points, most_steps: int = 60) -> None:
-        """Run Newton's method on the fiber from each start, and add the solutions that it converges to."""
-        fiber = self.fiber
-        capture = np.array([zero.blur for zero in self.found])
-        radius = 0.2 * np.maximum(starts.size, self.inner)
-        try:
-            ends, absorbed = iterate(fiber, starts, radius, 1e-3 * ACCURACY, most_steps, None, (self.t, capture))
-            ends = ends[~absorbed & (self._regular(ends) | (lengths(ends.r) <= ends.noise))]
-            if len(ends):
-                on_fiber = fiber.correct(ends.t, ends.state[:, 0])
-                points = fiber.points(ends.t, on_fiber, ends.state[:, 1:])
-                self.unpolished += int(np.sum(~self._keep(points, on_fiber.residuals)))
-        except ConvergenceError:
-            # A run can stray to where f overflows. The others are still worth having.
-            if len(starts) == 1:
-                self.unpolished += 1
-            for row in range(len(starts)) if len(starts) > 1 else ():
-                self.descend(starts[[row]], most_steps)
+    def descend(self, t: Array, most_steps: int = 60) -> None:
+        """Run Newton's method on the fiber from each row, and add the solutions that it converges to."""
+        poisson = self.fiber.splitting.poisson
+        for row in range(len(t)):
+            if self.allowance <= 0:
+                self.skipped += len(t) - row
+                return
+            cycles = poisson.cycles
+            try:
+                self._descend(self.fiber.evaluate(t[[row]]), most_steps)
+            except ConvergenceError:  # the run has strayed to where f overflows
+                self.skipped += 1
+            self.allowance -= poisson.cycles - cycles
+
+    def _descend(self, start: Points, most_steps: int) -> None:
+        fiber, known = self.fiber, (self.t, np.array([zero.blur for zero in self.found]))
+        radius = 0.2 * np.maximum(start.size, self.inner)
+        end, absorbed = iterate(fiber, start, radius, 1e-3 * ACCURACY, most_steps, None, known)
+        # Far out at resonance, rounding swallows g, and then everything looks like a solution.
+        swallowed = (end.size > 10 * self._outer) & (end.noise > 1e-3 * newton_steps(end)[1] * end.size)
+        if (~absorbed & ~swallowed & (self._regular(end) | (lengths(end.r) <= end.noise)))[0]:
+            on_fiber = fiber.correct(end.t, end.state[:, 0])
+            self.unpolished += not self._keep(fiber.points(end.t, on_fiber, end.state[:, 1:]), on_fiber.residuals)[0]
 
     def _keep(self, points: Points, residuals: Array) -> Array:
         """Add those that are new, and say which have a small enough residual."""
