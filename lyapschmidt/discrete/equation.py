@@ -94,7 +94,7 @@ class Equation:
 
     @functools.cached_property
     def _load_potential(self) -> Array:
-        return self.poisson.solve(self.load[None], 1e-3)
+        return self.poisson.solve(self.load[None], 1e-2)
 
     @functools.cached_property
     def load_norm(self) -> float:
@@ -108,7 +108,7 @@ class Equation:
         # f = -Laplace(u) - g, up to the residual itself.
         reaction = np.maximum(laplacian - 2 * dots(rows, self.load[None]) + self.load_norm**2, 0.0)
         size = np.sqrt(abs(laplacian)) + np.sqrt(reaction) + self.load_norm
-        norms = self.poisson.dual_norms(residuals, 0.1)
+        norms = self.poisson.dual_norms(residuals, 0.15)
         return np.where((laplacian == 0) & self.zero_solves, 0.0, norms / size)
 
     @functools.cached_property

@@ -15,6 +15,8 @@ from .options import DEFAULT_PREFIX, Options, using_options
 _SMALL = {1: np.inf, 2: 40_000, 3: 5_000}
 #: Up to this many, on one rank, PETSc's own Cholesky beats MUMPS, whose solves are five times slower.
 _NATIVE = {1: np.inf, 2: 300_000, 3: 8_000}
+#: Multigrid that needs more cycles than this for a factor of 30 is given up for a factorisation, if one fits.
+_SLUGGISH = {1: 5, 2: 5, 3: 15}
 
 
 def factor_fits(dofs: FreeDofs, dim: int) -> bool:
@@ -55,11 +57,12 @@ class Poisson:
     def __init__(
         self, K: Any, dofs: FreeDofs, dim: int, exact: bool = False, options: Options | None = None, prefix: str = ""
     ) -> None:
-        self._dofs, prefix = dofs, prefix or DEFAULT_PREFIX
+        self._dofs, self._dim, prefix = dofs, dim, prefix or DEFAULT_PREFIX
         self.pc = pc = PETSc.PC().create(dofs.comm)
         pc.setOptionsPrefix(prefix)
         pc.setOperators(K)
-        defaults: dict[str, Any] = {"pc_type": "gamg"}
+        # With no threshold on the couplings, stretched cells and higher degrees take several times the cycles.
+        defaults: dict[str, Any] = {"pc_type": "gamg", "pc_gamg_threshold": 0.02 if dim < 3 else 0.01}
         if exact or dofs.size <= _SMALL[dim]:
             defaults = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
             if dofs.comm.size == 1 and dofs.size <= _NATIVE[dim]:
@@ -80,6 +83,15 @@ class Poisson:
         self._ksp.setPC(pc)
         self._ksp.setType("cg")
         self._ksp.setNormType(PETSc.KSP.NormType.NATURAL)
+
+    def sluggish(self) -> bool:
+        """Whether multigrid does badly on this matrix, as on very distorted cells or a rough diffusion."""
+        if self.exact:
+            return False
+        self._ksp.setTolerances(rtol=0.03, atol=0.0, max_it=_SLUGGISH[self._dim])
+        self._dofs.apply(self._ksp.solve, np.ones((1, self._dofs.local_size)))
+        self.cycles += self._ksp.getIterationNumber() + 1
+        return bool(self._ksp.getConvergedReason() < 0)
 
     def cycle(self, rows: Array) -> Array:
         """Apply the preconditioner to each row: K^-1 if `exact`, else one multigrid cycle."""

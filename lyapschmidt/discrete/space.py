@@ -17,7 +17,7 @@ from ..parallel import anywhere
 from .dofs import FreeDofs
 from .fields import Field, as_expression, fingerprint, require
 from .options import Options
-from .poisson import Poisson
+from .poisson import Poisson, factor_fits
 from .quadrature import Quadrature
 
 _CELLS = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
@@ -106,6 +106,8 @@ class Space:
             return Poisson(self.K, self.dofs, self.dim, exact, options, prefix)
         if self._poisson is None or (exact and not self._poisson.exact):
             self._poisson = Poisson(self.K, self.dofs, self.dim, exact)
+            if self._poisson.sluggish() and factor_fits(self.dofs, self.dim):
+                self._poisson = Poisson(self.K, self.dofs, self.dim, True)
         return self._poisson
 
     def stiffness(self, rows: Array) -> Array:

@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem, graph, mesh
 
 from ..discrete.fields import Field
 from ..errors import InputError, MeshError
@@ -21,10 +21,19 @@ from ..parallel import on_root, shared_errors
 from .mesh_file import read_for_degree
 from .problem_file import AXES, SHAPES, ProblemFile
 
+_MOST_SLABS = 8
+
 
 def read_problem(path: Path, overrides: Mapping[str, str], comm: MPI.Comm) -> ProblemFile:
     """Read the file on rank 0, and share it."""
     return on_root(comm, lambda: ProblemFile(path, overrides))
+
+
+def _slabs(comm: MPI.Comm, parts: int, kinds: list[Any], cells: list[Any]) -> Any:
+    """Deal out a regular mesh's cells in the order they were made. For a few ranks that does as well as Scotch."""
+    count = len(cells[0]) // (mesh.cell_dim(kinds[0]) + 1)
+    ranks = ((comm.exscan(count) or 0) + np.arange(count)) * parts // comm.allreduce(count)
+    return graph.adjacencylist(ranks.astype(np.int32)[:, None])._cpp_object
 
 
 def _built_in(file: ProblemFile, comm: MPI.Comm) -> mesh.Mesh:
@@ -53,7 +62,9 @@ def _built_in(file: ProblemFile, comm: MPI.Comm) -> mesh.Mesh:
         domain.geometry.x[:, 0] = lo + (hi - lo) * domain.geometry.x[:, 0]
         return domain
     create = mesh.create_rectangle if dim == 2 else mesh.create_box
-    domain = create(comm, [np.zeros(dim), (hi - lo) / max(hi - lo)], counts, ghost_mode=mesh.GhostMode.none)
+    partitioner = _slabs if 1 < comm.size <= min(_MOST_SLABS, counts[-1] // 4) else None
+    corners = [np.zeros(dim), (hi - lo) / max(hi - lo)]
+    domain = create(comm, corners, counts, ghost_mode=mesh.GhostMode.none, partitioner=partitioner)
     domain.geometry.x[:, :dim] = lo + max(hi - lo) * domain.geometry.x[:, :dim]
     return domain
 
