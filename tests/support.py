@@ -1,0 +1,86 @@
+"""Spaces, processes and comparisons that several test files use."""
+
+import json
+import subprocess
+import sys
+import textwrap
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, mesh
+
+ROOT = Path(__file__).resolve().parent.parent
+CASES = ROOT / "tests" / "cases"
+
+#: For tests that start several ranks, so that two of them never compete for the cores.
+parallel = pytest.mark.xdist_group("parallel")
+
+
+def line(cells=100, degree=1, length=np.pi):
+    """A space on [0, length], with its coordinate. On [0, pi] the eigenvalues are 1, 4, 9, ..."""
+    domain = mesh.create_unit_interval(MPI.COMM_WORLD, cells)
+    domain.geometry.x[:] *= length
+    return fem.functionspace(domain, ("Lagrange", degree)), ufl.SpatialCoordinate(domain)[0]
+
+
+def rectangle(cells=(12, 24), degree=1, size=(1, 2), **options):
+    domain = mesh.create_rectangle(MPI.COMM_WORLD, [[0, 0], size], cells, **options)
+    return fem.functionspace(domain, ("Lagrange", degree)), *ufl.SpatialCoordinate(domain)
+
+
+def function(V, values):
+    u = fem.Function(V)
+    u.interpolate(values)
+    return u
+
+
+def integral(form):
+    return form.ufl_domain().ufl_cargo().comm.allreduce(fem.assemble_scalar(fem.form(form)))
+
+
+def run(*command, ranks=1, timeout=180, **options):
+    launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
+    return subprocess.run(
+        [*launcher, *map(str, command)], capture_output=True, text=True, stdin=subprocess.DEVNULL, timeout=timeout, **options
+    )
+
+
+def cli(*arguments, **options):
+    return run(sys.executable, "-m", "lyapschmidt", *arguments, **options)
+
+
+def script(source, *arguments, **options):
+    """Run Python on some ranks, with this module's names at hand, and return the JSON that it prints last."""
+    preamble = f"import lyapschmidt as ls, sys; sys.path.insert(0, {str(ROOT / 'tests')!r})\nfrom support import *\n"
+    done = run(sys.executable, "-c", preamble + textwrap.dedent(source), *arguments, **options)
+    assert done.returncode == 0, done.stderr
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def answer(value):
+    """Print a script's result from one rank."""
+    if MPI.COMM_WORLD.rank == 0:
+        print(json.dumps(value))
+
+
+def assert_matches(solutions, case):
+    """Compare solutions, as in the JSON output, with those that a separate scikit-fem program found."""
+    expected = json.loads((CASES / f"{case}.expected.json").read_text())["solutions"]
+    assert len(solutions) == len(expected)
+    assert all(s["residual"] <= 1e-9 for s in solutions)
+    left = list(solutions)
+    for wanted in expected:
+        tolerance = 2e-3 * (wanted["max"] - wanted["min"]) + 1e-9
+        close = [
+            s
+            for s in left
+            if s["morse_index"] == wanted["morse_index"]
+            and s["l2_norm"] == pytest.approx(wanted["l2_norm"], rel=2e-3, abs=1e-9)
+            and max(abs(s["min"] - wanted["min"]), abs(s["max"] - wanted["max"])) <= tolerance
+        ]
+        assert close, f"nothing matches {wanted}"
+        left.remove(close[0])

@@ -1,0 +1,48 @@
+"""The problem files in cases/, against solutions from a separate program."""
+
+import json
+import re
+
+from mpi4py import MPI
+
+import pytest
+from support import CASES, assert_matches, parallel, script
+
+import lyapschmidt as ls
+from lyapschmidt.io.problem import build, read_problem
+
+NAMES = sorted(path.stem for path in CASES.glob("*.toml"))
+
+
+def solve(name, certify):
+    problem = build(read_problem(CASES / f"{name}.toml", {}, MPI.COMM_WORLD), MPI.COMM_WORLD)
+    return ls.solve(problem.F, problem.g, certify=certify)
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_search_alone_finds_all(name):
+    result = solve(name, False)
+    assert_matches(result.summary()["solutions"], name)
+    assert result.completeness == ("uncertified" if result.indices else "certified")
+
+
+@pytest.mark.parametrize("name", [name for name in NAMES if name != "breuer-mckenna-plum"])
+def test_certified_unasked_with_a_third_of_the_points_of_bisection(name):
+    result, expected = solve(name, None), json.loads((CASES / f"{name}.expected.json").read_text())
+    assert_matches(result.summary()["solutions"], name)
+    assert result.completeness == "certified"
+    assert len(result.indices) == expected["fiber_dimension"]
+    if bisection := re.search(r"(\d+) fiber points", expected["method"]):
+        assert result.work["certificate_points"] <= int(bisection[1]) / 3
+
+
+@parallel
+def test_two_ranks_give_the_same_solutions_in_the_same_order():
+    names = ["elastica", "saturating", "l-shape", "two-eigenvalues", "cube", "boundary-data", "bratu", "dolph-between"]
+    results = script("from test_cases import solve\nanswer([solve(name, True).summary() for name in sys.argv[1:]])", *names, ranks=2)
+    for name, two in zip(names, results):
+        one = solve(name, False)
+        assert two["completeness"] == "certified"
+        assert_matches(two["solutions"], name)
+        for alone, shared in zip(one, two["solutions"]):
+            assert shared["heights"] == pytest.approx(alone.heights, abs=1e-8 * max(abs(alone.heights), default=0))

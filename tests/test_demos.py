@@ -1,0 +1,117 @@
+"""Every demo is run and held to a number, and so is the code in the README and the manual."""
+
+import re
+import runpy
+import shutil
+import sys
+
+import numpy as np
+import pytest
+from support import ROOT, assert_matches, parallel, run
+
+DEMOS = ROOT / "demos"
+
+
+@pytest.fixture
+def demo(request, tmp_path, monkeypatch):
+    """The variables left by the demo that the test is named after."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(DEMOS)
+    return runpy.run_path(DEMOS / f"{request.node.originalname.removeprefix('test_')}.py")
+
+
+def test_every_demo_has_a_test():
+    assert {path.stem for path in DEMOS.glob("*.py")} - {name.removeprefix("test_") for name in globals()} == {"paper"}
+
+
+def test_horizontal_errors(demo):
+    paper = {
+        ("H-1", 3): (1.42e-2, 5.27e-5, 4.48e-8),
+        ("H-1", 4): (1.70e-2, 1.12e-4, 3.93e-8),
+        ("H-1", 5): (1.75e-2, 1.31e-4, 4.25e-8),
+        ("L2", 3): (1.97e-2, 9.37e-5, 7.45e-8),
+        ("L2", 4): (2.36e-2, 1.74e-4, 1.21e-7),
+        ("L2", 5): (2.44e-2, 1.93e-4, 1.11e-7),
+    }
+    for key, (e1, e2, e3) in paper.items():
+        assert demo["table"][key][0] == pytest.approx(e1, rel=0.1)
+        assert demo["table"][key][1] == pytest.approx(e2, rel=0.2)
+        assert demo["table"][key][2] <= e3
+
+
+def test_dolph_hammerstein(demo):
+    assert (np.diff(demo["images"]["below"]) > 0).all()
+    assert (np.diff(demo["images"]["between"]) < 0).all()
+    assert [[s.morse_index for s in solutions] for solutions in demo["solutions"].values()] == [[0], [1]]
+
+
+def test_ambrosetti_prodi(demo):
+    assert_matches(demo["solutions"].summary()["solutions"], "ambrosetti-prodi")
+    assert 0 <= demo["threshold"] - max(demo["image"]) < 0.1
+
+
+def test_non_convex(demo):
+    assert len(demo["solutions"]) == 3
+    assert min(abs(s.heights[0] + 50) for s in demo["solutions"]) < 1e-7
+    assert [len(turns) for turns in demo["turns"].values()] == [2, 2, 0]
+
+
+def test_second_eigenvalue(demo):
+    assert (len(demo["solutions"]), demo["solutions"].indices) == (3, [2])
+    assert min(abs(s.heights[0] + 50) for s in demo["solutions"]) < 1e-7
+
+
+def test_two_dimensional_fiber(demo):
+    heights = np.array([s.heights for s in demo["solutions"]])
+    assert len(heights) == 4
+    assert np.sum(abs(np.linalg.norm(heights, axis=1) - 50) < 1e-6) == 2
+    assert np.sum(abs(heights[:, 1]) < 1e-6) == 2
+
+
+def test_new_domain(demo):
+    assert demo["target"] < demo["threshold"]
+    assert (sorted(s.morse_index for s in demo["solutions"]), demo["solutions"].completeness) == ([0, 1], "certified")
+
+
+def test_bratu(demo):
+    assert [(p.kind, p.parameter) for p in demo["diagram"].special_points] == [("fold", pytest.approx(3.513830719, abs=1e-6))]
+
+
+def test_breuer_mckenna_plum(demo):
+    assert_matches(demo["solutions"].summary()["solutions"], "breuer-mckenna-plum")
+    assert demo["solutions"].completeness == "uncertified"
+
+
+@parallel
+def test_cube(tmp_path):
+    done = run(sys.executable, DEMOS / "cube.py", ranks=2, cwd=tmp_path)
+    assert done.stdout.startswith("2 solutions: certified"), done.stderr
+    assert done.stdout.endswith("1.000000 1.000000\n")
+    assert (tmp_path / "results/cube/solutions.png").exists()
+
+
+@parallel
+@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md", "docs/python.md"])
+def test_the_code_in_the_manual(page, tmp_path, monkeypatch, capsys):
+    """A block that opens with a file's name is saved, one of Python or shell is run, and one of text must be output."""
+    monkeypatch.chdir(tmp_path)
+    shutil.copytree(DEMOS, "demos")
+    (tmp_path / "run").symlink_to(ROOT / "run")
+    blocks = re.findall(r"(?ms)^```(\w+)\n(.*?)^```", (ROOT / page).read_text())
+    names, output = {}, ""
+    assert blocks
+    for language, code in blocks:
+        if name := re.match(r"(?:#|//) ([\w-]+\.\w+)\n", code):
+            (tmp_path / name[1]).write_text(code)
+        elif language == "python":
+            exec(code, names)
+            output = capsys.readouterr().out
+        elif language == "sh":
+            done = run("bash", "-ec", re.sub(r"(?m)^.*pytest.*$", "", code))
+            assert done.returncode == 0, done.stderr
+            output = done.stdout
+        elif language == "text":
+            for shown in code.splitlines():
+                # Residuals, and the last digits of other numbers, vary with the machine.
+                pattern = re.sub(r"\d\\\.\de\\-\d\d", r"\\S+", re.escape(" ".join(shown.split())))
+                assert re.search(re.sub(r"(\\\.\d)\d+", r"\1\\d*", pattern), " ".join(output.split())), shown
