@@ -33,7 +33,8 @@ class Branch:
     def __repr__(self) -> str:
         indices = ", ".join(map(str, sorted(set(self.morse_index.tolist()))))
         return (
-            f"{'closed' if self.closed else 'open'} branch from {self.parameter.min():.6g} to {self.parameter.max():.6g}: "
+            f"{'closed' if self.closed else 'open'} branch "
+            f"from {self.parameter.min():.6g} to {self.parameter.max():.6g}: "
             f"{len(self.parameter)} points, L2 norm up to {self.l2_norm.max():.6g}, Morse index {indices}"
         )
 
@@ -61,7 +62,7 @@ class Diagram:
     indices: list[int]
     """The eigenfunctions that the heights refer to, counted from 1."""
     thresholds: Array | None
-    """If the fiber is a curve at the value `thresholds_at`, the heights of g at which the number of solutions changes."""
+    """If the fiber is a curve at `thresholds_at`, the heights of g at which the number of solutions changes."""
     thresholds_at: float
     notes: list[str]
     problem: dict[str, Any] = field(default_factory=dict)
@@ -95,7 +96,8 @@ class Diagram:
         if self.thresholds is not None and len(self.thresholds):
             heights = ", ".join(f"{height:.8g}" for height in self.thresholds)
             lines.append(
-                f"At {self.name} = {self.thresholds_at:g}, the number of solutions changes where g has the height {heights}."
+                f"At {self.name} = {self.thresholds_at:g}, the number of solutions changes "
+                f"where g has the height {heights}."
             )
         return "\n".join(lines + self.notes)
 

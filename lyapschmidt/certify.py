@@ -85,7 +85,7 @@ def certify_fiber(finder: Finder, radius: float | None, points: int, monitor: Mo
     else:
         # Lopsided, so that no face of a box falls on a plane of symmetry, where zeros gather.
         start = max(2 * largest, scales.outer)
-        far = far_radius(enclosures, start, np.inf if radius is None else radius / lengths(roots), budget)
+        far = far_radius(enclosures, start, np.inf if radius is None else radius / float(lengths(roots)), budget)
         region = None if far is None else Boxes(np.full((1, dim), 0.01 * far), np.full((1, dim), 1.01 * far))
         if far is None and radius is None:
             why = _why_no_radius(finder, budget.points <= 0)

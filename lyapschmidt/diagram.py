@@ -12,7 +12,7 @@ from .branches import Branch, Diagram, SpecialPoint
 from .decomposition import MAX_DIM, IDecomposition
 from .discrete.fields import holds
 from .errors import InputError
-from .family import FiberFamily
+from .family import FiberFamily, Record
 from .fiber import FiberWalker
 from .flat_map import FlatMap
 from .functional import Source
@@ -21,7 +21,7 @@ from .job import Job
 from .monitor import Monitor, Progress
 from .parallel import numerics
 from .reduced.arcs import Corrector, Node
-from .reduced.continuation import Tracer
+from .reduced.continuation import Curve, Tracer
 
 SAMPLES = 11
 #: A branch that grows to this many times the largest sampled solution is taken to go to infinity.
@@ -77,9 +77,7 @@ def diagram(
             special = [SpecialPoint(event.kind, *family.describe(event.y, event.near)) for event in tracer.events]
     finally:
         parameter.value = own
-    branches = [
-        Branch(*(np.array(column) for column in zip(*curve.records)), closed=curve.closed) for curve in tracer.curves
-    ]
+    branches = [_branch(curve) for curve in tracer.curves]
     notes = [f"Solved in full at {len(values)} values. A branch that lies wholly between two of them may be missed."]
     for places, what in ((tracer.escaped, "grows without bound"), (tracer.lost, "could not be followed further")):
         notes += [
@@ -103,6 +101,11 @@ type _Seed = tuple[float, Array]
 """A place in the range, from 0 to 1, and a vector."""
 
 
+def _branch(curve: Curve[Record]) -> Branch:
+    columns = {name: np.array(column) for name, column in zip(Record._fields, zip(*curve.records))}
+    return Branch(**columns, closed=curve.closed)
+
+
 def _thresholds(F: FlatMap, g: Any, max_dim: int) -> Array | None:
     split = IDecomposition(F.V, F._state().slopes.working, diffusion=F.diffusion, max_dim=max_dim)
     return FiberWalker(HorizontalSolver(F, split), g).thresholds() if split.dim == 1 else None
@@ -114,7 +117,7 @@ def _sample(
     """The solutions and the near misses at each value, and slopes for the whole range."""
     seeds: list[_Seed] = []
     misses: list[_Seed] = []
-    slopes = []
+    slopes: list[float] = []
     for value in (values[1:] + values[:-1]) / 2:
         parameter.value = value
         slopes += F._state().slopes.working

@@ -9,7 +9,7 @@ import ufl
 from dolfinx import fem
 
 from .arguments import as_interval
-from .arrays import Array
+from .arrays import EPS, Array
 from .discrete.equation import RANGE_TOLERANCE, Equation
 from .discrete.fields import Field, as_expression, describe, fingerprint, require, source_values
 from .discrete.poisson import Poisson
@@ -158,9 +158,9 @@ class FlatMap:
     def _inner_range(self) -> tuple[float, float]:
         assert self._u_range is not None
         lo, hi = self._u_range
-        sliver = 1e-14 * max(abs(lo), abs(hi))
+        slivers = [4 * EPS * abs(end) or 1e-100 * (hi - lo) for end in (lo, hi)]
         kinked = self._programs[1].expr.has(symbolic.branch, symbolic.sign)
-        return (lo + sliver, hi - sliver) if kinked else (lo, hi)
+        return (lo + slivers[0], hi - slivers[1]) if kinked else (lo, hi)
 
     def _resampled(self, state: State, slopes: tuple[float, float]) -> State:
         """The state with the present values in f, and with slopes that the caller answers for."""
@@ -180,8 +180,9 @@ class FlatMap:
         if not finite.all():  # at a node alone, as sin(x)/x at 0
             f, df = (sampled.mapped(lambda field: np.where(finite, field, field[0])) for sampled in (f, df))
         inner = self._inner_range() if self._u_range else None
-        slopes = find_slopes(quadrature, self._translation.expr, f, df, values, self._stated, inner)
-        pointwise = Nonlinearity(f, df, None, self._u_range, inner).at(slice(count))
+        pointwise = Nonlinearity(f, df, None, self._u_range, inner)
+        slopes = find_slopes(quadrature, pointwise, values, self._stated)
+        pointwise = pointwise.at(slice(count))
         lift, residual = self._lift(space)
         if lift is not None:
             pointwise = replace(pointwise, lift=quadrature.sample(lift))

@@ -6,16 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import EPS, Array
+from .arrays import Array
 from .discrete.fields import place
 from .discrete.quadrature import Quadrature
 from .errors import SlopeError
 from .formulas import symbolic
-from .formulas.pointwise import Sampled
-from .formulas.program import evaluate
+from .formulas.continuity import check_continuity
+from .formulas.intervals import Interval
+from .formulas.pointwise import Nonlinearity, Sampled
 from .formulas.slopes import FAR, bound_slopes
 from .formulas.symbolic import Expr
-from .parallel import extent, shared_errors
+from .parallel import anywhere, extent, shared_errors
 
 #: Stated slopes may be off by this share of their size, as a rounded decimal is.
 _STATED_TOLERANCE = 1e-9
@@ -33,20 +34,6 @@ class Slopes:
     """Why the working slopes are taken on trust, if they are."""
 
 
-def _jump(f: Sampled, df: Sampled, roots: list[Any], lo: float, hi: float) -> float | None:
-    """A value of u among the roots at which f is not continuous."""
-    size = max((np.size(field) for field in [*roots, *f.varying, *df.varying]), default=1)
-    for root in roots:
-        u = np.broadcast_to(root, size)
-        step = np.maximum(1e-13 * abs(u), 1 / FAR)
-        left, right = f(u - step), f(u + step)
-        allowed = 8 * step * np.maximum(abs(df(u - step)), abs(df(u + step))) + 64 * EPS * abs(left)
-        allowed += 64 * EPS * np.fmax(f.magnitude(u - step), f.magnitude(u + step))
-        if (broken := (abs(right - left) > allowed) & (u >= lo) & (u <= hi)).any():
-            return float(u[broken][0])
-    return None
-
-
 def _unbounded(u: float, ranged: bool) -> str:
     if abs(u) >= FAR:
         return (
@@ -57,27 +44,27 @@ def _unbounded(u: float, ranged: bool) -> str:
     return f"f is not defined, or df/du is unbounded, near u = {round(u, 12) + 0.0:.6g}. {cure}, or rewrite f."
 
 
+def _period(f: Sampled, df: Sampled) -> float | None:
+    """A period of df/du, if f has no pole that a look at one period could miss."""
+    period = symbolic.period(df.program.expr)
+    return None if period is None or np.isnan(f.on_interval(Interval(*np.array([-FAR, FAR]))).lo).any() else period
+
+
 def find_slopes(
-    quadrature: Quadrature,
-    expr: Expr,
-    f: Sampled,
-    df: Sampled,
-    values: Callable[[Expr], Any],
-    stated: tuple[float, float] | None,
-    u_range: tuple[float, float] | None,
+    quadrature: Quadrature, pointwise: Nonlinearity, values: Callable[[Expr], Any], stated: tuple[float, float] | None
 ) -> Slopes:
     """Enclose df/du at the sampled points, and hold the stated slopes against it. Collective."""
-    lo, hi = u_range or (-np.inf, np.inf)
-    period = None if u_range else symbolic.period(df.program.expr)
-    roots = symbolic.switches(expr)
+    f, df, u_range = pointwise.f, pointwise.df, pointwise.u_range
     ends: Array = np.empty((0, 2))
-    trouble = None
+    trouble, continuous, everywhere = None, True, (-np.inf, np.inf)
     with shared_errors(quadrature.comm):
         if quadrature.cells:
-            jump = _jump(f, df, [evaluate(root, values) for root in roots or []], lo, hi)
+            continuous, jump = check_continuity(f, df, values, *u_range or everywhere)
             if jump is not None:
                 raise SlopeError(f"f jumps at u = {jump:.6g}. It must be continuous in u; kinks are fine.")
-            bounds = bound_slopes(df, *((0.0, period) if period else (lo, hi)), f)
+            period = None if u_range else _period(f, df)
+            lo, hi = (0.0, period) if period else pointwise.inner_range or everywhere
+            bounds = bound_slopes(df, lo, hi, f)
             ends = np.array([[bounds.lower, bounds.upper]])
             if bounds.trouble is not None:
                 trouble = _unbounded(bounds.trouble, u_range is not None)
@@ -95,7 +82,9 @@ def find_slopes(
                 raise SlopeError(trouble)
     least, greatest = extent(quadrature.comm, ends)
     enclosure = float(least[0]), float(greatest[1])
-    doubt = None if roots is not None else "f has a conditional in u across which it could not be shown continuous"
+    doubt = None
+    if anywhere(quadrature.comm, not continuous):
+        doubt = "f has a conditional in u across which it could not be shown continuous"
     if stated is None:
         return Slopes(enclosure, enclosure, doubt)
     hull = min(stated[0], enclosure[0]), max(stated[1], enclosure[1])

@@ -65,6 +65,11 @@ def total(comm: MPI.Comm, local: Array, op: MPI.Op = MPI.SUM) -> Array:
     return reduced
 
 
+def offset(comm: MPI.Comm, count: int) -> int:
+    """The sum of the counts on all lower ranks."""
+    return int(cast(MPI.Intracomm, comm).exscan(count) or 0)
+
+
 def anywhere(comm: MPI.Comm, condition: object) -> bool:
     """Whether the condition holds on any rank."""
     return bool(comm.allreduce(bool(condition), MPI.LOR))

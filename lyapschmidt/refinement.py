@@ -43,7 +43,10 @@ class Refined:
     def __str__(self) -> str:
         if self.vanished:
             return f"Solution {self.number} vanished on a finer mesh: it may be an artefact of this one."
-        return f"Solution {self.number} persists on a finer mesh with index {self.morse_index}; its error is about {self.error:.1e}."
+        return (
+            f"Solution {self.number} persists on a finer mesh with index {self.morse_index}; "
+            f"its relative error is about {self.error:.1e}."
+        )
 
 
 class _Carrier:

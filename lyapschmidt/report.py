@@ -110,7 +110,7 @@ def _doubts(job: Job, verdict: Verdict, outside: int) -> list[str]:
 
 def _order(a: Solution, b: Solution) -> int:
     """By norm, and among mirror images by heights. Differences that rounding could reverse do not count."""
-    size = max(abs(a.heights).max(initial=0.0), abs(b.heights).max(initial=0.0))
+    size = float(abs(np.concatenate([a.heights, b.heights])).max(initial=0.0))
     for x, y, scale in [(a.l2_norm, b.l2_norm, a.l2_norm), *((p, q, size) for p, q in zip(a.heights, b.heights))]:
         if abs(x - y) > 1e-6 * scale:
             return -1 if x < y else 1

@@ -110,16 +110,18 @@ class Solutions(Sequence[Solution]):
         fiber = ", ".join(f"lambda_{i} = {value:.6g}" for i, value in zip(self.indices, self.eigenvalues))
         lines = [
             f"{count}{' found' * (self.completeness == UNCERTIFIED)}: {self.completeness}",
-            f"{self.dofs} dofs, slopes [{self.slopes[0]:.6g}, {self.slopes[1]:.6g}], holding {fiber or 'no eigenvalue'}",
+            f"{self.dofs} dofs, slopes [{self.slopes[0]:.6g}, {self.slopes[1]:.6g}], "
+            f"holding {fiber or 'no eigenvalue'}",
         ]
         if self.solutions:
             lines += ["", f"{'':>3} {'index':>6} {'L2 norm':>12} {'min':>12} {'max':>12} {'residual':>9}  heights"]
         for number, s in enumerate(self, start=1):
-            noise = 1e-9 * abs(s.heights).max(initial=0.0)
+            noise = 1e-7 * abs(s.heights).max(initial=0.0)
             heights = " ".join(f"{h * (abs(h) > noise) + 0.0:11.6g}" for h in s.heights[:4]) + " ..." * (
                 len(s.heights) > 4
             )
-            row = f"{number:3} {s.morse_index:6} {s.l2_norm:12.6g} {s.min:12.6g} {s.max:12.6g} {s.residual:9.1e}  {heights}"
+            sizes = f"{s.l2_norm:12.6g} {s.min:12.6g} {s.max:12.6g}"
+            row = f"{number:3} {s.morse_index:6} {sizes} {s.residual:9.1e}  {heights}"
             lines.append(row.rstrip() + "  (degenerate)" * s.degenerate)
         return "\n".join([*lines, "", *self.notes, *(f"Undecided: heights {region}." for region in self.undecided)])
 

@@ -1,6 +1,8 @@
+import fcntl
 import os
 import warnings
 
+import pytest
 from hypothesis import settings
 
 import lyapschmidt as ls
@@ -14,3 +16,14 @@ def pytest_configure(config):
     # The coarse meshes of the tests often earn this one.
     config.addinivalue_line("filterwarnings", "ignore:The eigenvalue")
     warnings.filterwarnings("ignore", "The eigenvalue", ls.LyapschmidtWarning)
+
+
+@pytest.fixture(autouse=True)
+def cores(request, tmp_path_factory):
+    """A test with several ranks has the machine to itself: MPI spins while it waits, and crawls if it has to share."""
+    folder = tmp_path_factory.getbasetemp().parent
+    with (folder / "queue.lock").open("w") as queue, (folder / "cores.lock").open("w") as machine:
+        fcntl.flock(queue, fcntl.LOCK_EX)
+        fcntl.flock(machine, fcntl.LOCK_EX if request.node.get_closest_marker("parallel") else fcntl.LOCK_SH)
+        fcntl.flock(queue, fcntl.LOCK_UN)
+        yield

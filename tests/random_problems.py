@@ -80,7 +80,7 @@ def draw(seed):
 
 
 def near_fold(problem, rng):
-    """Move g to within 1e-2 to 1e-7 of a fold, on either side. The fold only has to be roughly where it is taken to be."""
+    """Move g to within 1e-2 to 1e-7 of a fold, on either side. Only shooting decides which."""
     F, g = build(replace(problem, length=1.0, size=1.0))
     split = ls.IDecomposition(F.V, F.slopes)
     walker = ls.FiberWalker(ls.HorizontalSolver(F, split), g)

@@ -16,8 +16,7 @@ from dolfinx import fem, mesh
 ROOT = Path(__file__).resolve().parent.parent
 CASES = ROOT / "tests" / "cases"
 
-#: For tests that start several ranks, so that two of them never compete for the cores.
-parallel = pytest.mark.xdist_group("parallel")
+parallel = pytest.mark.parallel
 
 
 def line(cells=100, degree=1, length=np.pi):
@@ -45,7 +44,12 @@ def integral(form):
 def run(*command, ranks=1, timeout=180, **options):
     launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
     return subprocess.run(
-        [*launcher, *map(str, command)], capture_output=True, text=True, stdin=subprocess.DEVNULL, timeout=timeout, **options
+        [*launcher, *map(str, command)],
+        capture_output=True,
+        text=True,
+        stdin=subprocess.DEVNULL,
+        timeout=timeout,
+        **options,
     )
 
 

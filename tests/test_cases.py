@@ -39,7 +39,9 @@ def test_certified_unasked_with_a_third_of_the_points_of_bisection(name):
 @parallel
 def test_two_ranks_give_the_same_solutions_in_the_same_order():
     names = ["elastica", "saturating", "l-shape", "two-eigenvalues", "cube", "boundary-data", "bratu", "dolph-between"]
-    results = script("from test_cases import solve\nanswer([solve(name, True).summary() for name in sys.argv[1:]])", *names, ranks=2)
+    results = script(
+        "from test_cases import solve\nanswer([solve(name, True).summary() for name in sys.argv[1:]])", *names, ranks=2
+    )
     for name, two in zip(names, results):
         one = solve(name, False)
         assert two["completeness"] == "certified"

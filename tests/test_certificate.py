@@ -56,7 +56,9 @@ def test_the_bounds_hold_at_exact_points_of_the_fiber(f):
 
 
 @pytest.mark.parametrize(
-    "f, g, count", [(lambda x, u: 6 * u / (1 + u**2), 0.3, 5), (lambda x, u: 9.5 * ufl.atan(u), 0.0, 7)], ids=["k=2", "k=3"]
+    "f, g, count",
+    [(lambda x, u: 6 * u / (1 + u**2), 0.3, 5), (lambda x, u: 9.5 * ufl.atan(u), 0.0, 7)],
+    ids=["k=2", "k=3"],
 )
 def test_solutions_withheld_from_the_first_pass_are_found(monkeypatch, f, g, count):
     monkeypatch.setattr(Finder, "run", lambda self, *_: self.zeros.add_trivial())

@@ -46,14 +46,20 @@ def test_an_eigenpair_that_the_solver_skips_is_found_by_the_count(monkeypatch):
 
     def forgetful(space, poisson, known, count):
         calls.append(count)
-        return honest(space, poisson, known, count) if len(known) else np.delete(honest(space, poisson, known, count + 2), 1, 0)
+        return (
+            honest(space, poisson, known, count)
+            if len(known)
+            else np.delete(honest(space, poisson, known, count + 2), 1, 0)
+        )
 
     monkeypatch.setattr(spectrum, "krylov_schur", forgetful)
     assert ls.IDecomposition(line()[0], (0.5, 10)).eigenvalues == pytest.approx([1, 4, 9], rel=1e-3)
     assert len(calls) > 1
 
 
-@pytest.mark.parametrize("interval, indices", [((-5, 0.5), []), ((2, 3), []), ((3, 10), [2, 3]), ((2400, 2600), [49, 50])])
+@pytest.mark.parametrize(
+    "interval, indices", [((-5, 0.5), []), ((2, 3), []), ((3, 10), [2, 3]), ((2400, 2600), [49, 50])]
+)
 def test_index_sets(interval, indices):
     assert ls.IDecomposition(line(600)[0], interval).indices == indices
 

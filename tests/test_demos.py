@@ -74,7 +74,9 @@ def test_new_domain(demo):
 
 
 def test_bratu(demo):
-    assert [(p.kind, p.parameter) for p in demo["diagram"].special_points] == [("fold", pytest.approx(3.513830719, abs=1e-6))]
+    assert [(p.kind, p.parameter) for p in demo["diagram"].special_points] == [
+        ("fold", pytest.approx(3.513830719, abs=1e-6))
+    ]
 
 
 def test_breuer_mckenna_plum(demo):
@@ -90,8 +92,10 @@ def test_cube(tmp_path):
     assert (tmp_path / "results/cube/solutions.png").exists()
 
 
-@parallel
-@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md", "docs/python.md"])
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param("README.md", marks=parallel), pytest.param("docs/tutorial.md", marks=parallel), "docs/python.md"],
+)
 def test_the_code_in_the_manual(page, tmp_path, monkeypatch, capsys):
     """A block that opens with a file's name is saved, one of Python or shell is run, and one of text must be output."""
     monkeypatch.chdir(tmp_path)

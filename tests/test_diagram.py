@@ -66,12 +66,18 @@ def test_the_parameter_must_be_in_f_or_g():
 
 @parallel
 def test_the_fold_of_close_pair_from_the_command_line_on_two_ranks(tmp_path):
-    done = cli("diagram", CASES / "close-pair.toml", "--parameter", "s", "--range", 3, 5, "--json", "--out", tmp_path, ranks=2)
+    done = cli(
+        "diagram", CASES / "close-pair.toml", "--parameter", "s", "--range", 3, 5, "--json", "--out", tmp_path, ranks=2
+    )
     result = json.loads(done.stdout)
-    assert [(p["kind"], p["parameter"]) for p in result["special_points"]] == [("fold", pytest.approx(3.584173, abs=1e-5))]
+    assert [(p["kind"], p["parameter"]) for p in result["special_points"]] == [
+        ("fold", pytest.approx(3.584173, abs=1e-5))
+    ]
     assert result["thresholds"] == pytest.approx([-3.584173 * np.sqrt(np.pi / 2)], rel=1e-4)
     with (tmp_path / "diagram.csv").open() as file:
-        assert [float(row["l2_norm"]) for row in csv.DictReader(file)] == [p["l2_norm"] for p in result["branches"][0]["points"]]
+        assert [float(row["l2_norm"]) for row in csv.DictReader(file)] == [
+            p["l2_norm"] for p in result["branches"][0]["points"]
+        ]
     assert json.loads((tmp_path / "diagram.json").read_text())["special_points"] == result["special_points"]
     assert (tmp_path / "diagram.png").stat().st_size > 10_000
 

@@ -76,7 +76,10 @@ def test_curved_cells_stay_curved(tmp_path, options, message):
     "script, message",
     [
         ("Box(1) = {0, 0, 0, 1, 1, 1}; Mesh.ElementOrder = 2;", None),
-        ("Box(1) = {0, 0, 0, 1, 1, 1}; Mesh.SubdivisionAlgorithm = 2; Mesh.MeshSizeMax = 1; Mesh.MeshSizeMin = 1;", None),
+        (
+            "Box(1) = {0, 0, 0, 1, 1, 1}; Mesh.SubdivisionAlgorithm = 2; Mesh.MeshSizeMax = 1; Mesh.MeshSizeMin = 1;",
+            None,
+        ),
         ("Rectangle(1) = {0, 0, 0, 1, 1}; Extrude {0, 0, 1} {Surface{1}; Layers{4}; Recombine;}", "prism"),
         ("Box(1) = {0, 0, 0, 1, 1, 1}; Recombine Surface{1};", "pyramid"),
     ],
@@ -159,7 +162,9 @@ def test_xdmf_from_dolfinx(tmp_path, cell):
 
 def test_xdmf_as_meshio_writes_it_compressed_and_mixed(tmp_path):
     with h5py.File(tmp_path / "m.h5", "w") as file:
-        file.create_dataset("x", data=[[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0], [2, 0, 0], [2, 1, 0.0]], compression="gzip")
+        file.create_dataset(
+            "x", data=[[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0], [2, 0, 0], [2, 1, 0.0]], compression="gzip"
+        )
         file.create_dataset("cells", data=[2, 2, 0, 1, 5, 0, 1, 2, 3, 4, 1, 4, 5, 4, 1, 5, 2], compression="gzip")
     (tmp_path / "m.xdmf").write_text(
         '<Xdmf><Domain><Grid><Geometry GeometryType="XYZ"><DataItem Format="HDF">m.h5:/x</DataItem></Geometry>'

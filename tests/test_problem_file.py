@@ -88,7 +88,11 @@ def test_other_spellings_give_the_clean_result(solve, data):
         ("mu = -0.5", "mu = 2*pi", "double quotes"),
         ("mu = -0.5", 'mu = "nu"\nnu = 1', "defined further down"),
         ("mu = -0.5", "mu = 1\npi = 3", "already has a meaning"),
-        ("mu = -0.5", 'p0 = "x"\n' + "".join(f'p{i + 1} = "p{i}*p{i} + x"\n' for i in range(40)) + "mu = 1", "written out"),
+        (
+            "mu = -0.5",
+            'p0 = "x"\n' + "".join(f'p{i + 1} = "p{i}*p{i} + x"\n' for i in range(40)) + "mu = 1",
+            "written out",
+        ),
         ("[equation]", "[equation]\nslopes = [0, 1]", "line 11: [equation] slopes: the slopes [0, 1] do not bound"),
         ("[equation]", '[equation]\ndiffusion = "x - 1"', "diffusion must be positive"),
     ],
@@ -113,7 +117,8 @@ def test_a_large_fiber_is_refused(solve):
 
 
 @pytest.mark.parametrize(
-    "text, value", [("-2^2", -4), ("2^3^2", 512), ("2^-1", 0.5), ("1 - 2 - 3", -4), ("8/4/2", 1), ("10⁻²", 0.01), ("max(1, 3, 2)", 3)]
+    "text, value",
+    [("-2^2", -4), ("2^3^2", 512), ("2^-1", 0.5), ("1 - 2 - 3", -4), ("8/4/2", 1), ("10⁻²", 0.01), ("max(1, 3, 2)", 3)],
 )
 def test_precedence(text, value):
     assert parse(text).value({}) == value

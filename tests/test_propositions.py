@@ -69,7 +69,9 @@ def test_L_c_is_DF_v_horizontally_and_minus_laplace_minus_c_vertically(s, c):
     assert (solver.apply(u, w) - s.split.horizontal(derivative)).norm() < 1e-10 * derivative.norm()
     test = ufl.TestFunction(s.V)
     vertical = solver.apply(u, v)
-    assert (vertical - (ufl.inner(ufl.grad(v), ufl.grad(test)) - c * v * test) * ufl.dx).norm() < 1e-10 * vertical.norm()
+    assert (
+        vertical - (ufl.inner(ufl.grad(v), ufl.grad(test)) - c * v * test) * ufl.dx
+    ).norm() < 1e-10 * vertical.norm()
 
 
 def test_iterates_do_not_depend_on_c(s):

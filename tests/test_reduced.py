@@ -27,7 +27,9 @@ class Wells:
         z = t @ self.axes / self.unit
         S = (self.axes * (1 - 2 * (1 - np.tanh(z) ** 2))[:, None]) @ self.axes.T
         size = np.linalg.norm(t, axis=1)
-        return Points(t.copy(), self.unit * (z - 2 * np.tanh(z)) @ self.axes.T, S, size, 1e-15 * size, np.empty((len(t), 0)))
+        return Points(
+            t.copy(), self.unit * (z - 2 * np.tanh(z)) @ self.axes.T, S, size, 1e-15 * size, np.empty((len(t), 0))
+        )
 
 
 @pytest.mark.parametrize("dim, unit", [(1, 1e-9), (2, 1e9), (3, 1.0), (4, 1.0)])
@@ -46,7 +48,16 @@ def test_a_box_with_a_zero_of_a_linear_map_in_the_sector_is_never_cleared(seed):
     S = np.diag(offsets) - Q * rng.choice([-1, 1], 3) @ Q.T
     zero, t, halves = rng.normal(size=3), rng.normal(size=(20, 3)), 10 ** rng.uniform(-3, 0, (20, 3))
     r, error = (t - zero) @ S, np.full(20, 1e-9)
-    bounds = Bounds(t, r, error, np.tile(S, (20, 1, 1)), 0 * error, np.full((20, 1), 99.0), np.zeros((20, 1, 3, 3)), np.zeros((20, 1)))
+    bounds = Bounds(
+        t,
+        r,
+        error,
+        np.tile(S, (20, 1, 1)),
+        0 * error,
+        np.full((20, 1), 99.0),
+        np.zeros((20, 1, 3, 3)),
+        np.zeros((20, 1)),
+    )
     sector, centres = Sector(offsets, 1.0), zero + halves * rng.uniform(-1, 1, (20, 3))
     for test in (sector.by_slopes, sector.by_tangent):
         assert not test(bounds, np.arange(20), centres, halves).any()

@@ -43,7 +43,8 @@ def test_saved_on_two_ranks_loads_exactly_on_one_and_back(tmp_path):
         for cell, degree in ((CellType.tetrahedron, 4), (CellType.hexahedron, 3)):
             V = fem.functionspace(mesh.create_unit_cube(MPI.COMM_WORLD, 2, 2, 2, cell), ("Lagrange", degree))
             x = ufl.SpatialCoordinate(V.mesh)
-            solutions = ls.solve(ls.FlatMap(V, ls.arctan_family(20, 42)), -200 * (1 + x[0] + 2 * x[1] ** 2), certify=False)
+            F = ls.FlatMap(V, ls.arctan_family(20, 42))
+            solutions = ls.solve(F, -200 * (1 + x[0] + 2 * x[1] ** 2), certify=False)
             solutions.save(f"{sys.argv[1]}/{degree}", pictures=False)
             saved.append([values(s.u) for s in solutions])
             assert [values(s.u) for s in ls.load(f"{sys.argv[1]}/{degree}")] == saved[-1]
@@ -199,7 +200,9 @@ sys.exit(main(sys.argv[1:]))
 def test_a_terminal_shows_progress_and_nothing_is_written_unasked(tmp_path):
     primary, secondary = os.openpty()
     command = [sys.executable, "-m", "lyapschmidt", "solve", CASES / "square.toml", "--json"]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=secondary, cwd=tmp_path, env={**os.environ, "TERM": "xterm"}) as process:
+    with subprocess.Popen(
+        command, stdout=subprocess.PIPE, stderr=secondary, cwd=tmp_path, env={**os.environ, "TERM": "xterm"}
+    ) as process:
         os.close(secondary)
         shown = b""
         with pytest.raises(OSError), open(primary, "rb", buffering=0) as terminal:  # which ends with the process

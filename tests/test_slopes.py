@@ -33,6 +33,7 @@ def from_text(text, **options):
         ("6*u/(1 + u^2)", -0.75, 6),
         ("u^3/(1 + u^2)", 0, 1.125),
         ("3*sin(u) + 4*cos(u)", -5, 5),
+        ("sin(u)/1e9 + sin(2*u)/1e9 + 60*cos(u/2)", -30, 30),
         ("log(1 + exp(u))", 0, 1),
         ("exp(2*u)/(1 + exp(2*u))", 0, 0.5),
         ("log(cosh(u))", -1, 1),
@@ -53,7 +54,12 @@ def test_slopes_enclose_the_true_ones_tightly(text, a, b):
 
 @pytest.mark.parametrize(
     "text, u_range, slopes",
-    [("u^2", (-1, 3), (-2, 6)), ("u^1.5", (0, 4), (0, 3)), ("abs(u)^0.5*u", (-4, 4), (0, 3)), ("max(u, 0)", (0, 1), (1, 1))],
+    [
+        ("u^2", (-1, 3), (-2, 6)),
+        ("u^1.5", (0, 4), (0, 3)),
+        ("abs(u)^0.5*u", (-4, 4), (0, 3)),
+        ("max(u, 0)", (0, 1), (1, 1)),
+    ],
 )
 def test_slopes_on_a_range(text, u_range, slopes):
     assert from_text(text, u_range=u_range).slopes == pytest.approx(slopes, abs=1e-3)
@@ -73,6 +79,39 @@ def test_a_jump_is_refused_and_a_kink_is_not():
     with pytest.raises(ls.SlopeError, match="jumps at u = 1"):
         ls.FlatMap(V, lambda x, u: ufl.conditional(u > 1, 2 * u, u))
     assert ls.FlatMap(V, lambda x, u: ufl.conditional(u > 1, 2 * u - 1, u)).slopes == pytest.approx((1, 2))
+
+
+@pytest.mark.parametrize(
+    "f, u_range",
+    [
+        (lambda x, u: ufl.conditional(u > 0, 1, 0), (0, 1)),
+        (lambda x, u: ufl.conditional(abs(u - 1) < 1, 2 - u, 0), None),
+        (lambda x, u: ufl.conditional((u - 1) ** 2 < 1, 2 - u, 0), None),
+        (lambda x, u: abs(ufl.sign(u)), None),
+        (lambda x, u: ufl.conditional(fem.Constant(V.mesh, 0.0) * u * u + u > 0.01, 8, 0), None),
+        (lambda x, u: ufl.conditional(u * u + 100 * u > 1, 8, 0), None),
+        (lambda x, u: ufl.conditional(u > x[0], u, 0), None),
+        (lambda x, u: ufl.sin(8 * u) / 100 - 4 * ufl.atan(ufl.tan(u)), None),
+    ],
+)
+def test_well_hidden_jumps_are_refused(f, u_range):
+    with pytest.raises(ls.SlopeError, match=r"jumps|not defined"):
+        ls.FlatMap(V, f, u_range=u_range)
+
+
+def test_boundary_values_on_a_switch_do_not_make_a_false_solution():
+    whole = ls.FlatMap(V, lambda x, u: ufl.max_value(u, 1), boundary=1)
+    parts = ls.FlatMap(V, lambda x, u: ufl.conditional(u > 1, u, 0) + ufl.conditional(u <= 1, 1, 0), boundary=1)
+    assert [ls.solve(F)[0].max for F in (whole, parts)] == pytest.approx([1 / np.cos(0.5)] * 2, rel=1e-3)
+
+
+def test_a_kink_close_to_an_end_of_a_wide_range_is_seen():
+    assert from_text("min(30*u, 0.03)", u_range=(0, 1e12)).slopes == pytest.approx((0, 30))
+
+
+def test_an_f_lost_in_cancellation_gives_no_solution():
+    with pytest.raises(ls.ConvergenceError, match="rounding"):
+        ls.solve(from_text("5e15*(exp(u/1e15) - 1)", u_range=(-3, 3)), 1)
 
 
 def test_stated_slopes_are_checked_and_the_place_is_named():
@@ -108,7 +147,11 @@ TEXTS = st.recursive(
     st.sampled_from(["u", "u", "u", "1", "2", "0.3", "(-1.5)", "(u - 3)", "(1 + exp(u))"]),
     lambda inner: st.one_of(
         st.builds("({} {} {})".format, inner, st.sampled_from("+-*/"), inner),
-        st.builds("{}({})".format, st.sampled_from("sin cos tan atan sinh cosh tanh exp log sqrt abs erf".split()), inner),
+        st.builds(
+            "{}({})".format,
+            st.sampled_from(["sin", "cos", "tan", "atan", "sinh", "cosh", "tanh", "exp", "log", "sqrt", "abs", "erf"]),
+            inner,
+        ),
         st.builds("{}({}, {})".format, st.sampled_from(["min", "max"]), inner, inner),
         st.builds("({})^{}".format, inner, st.sampled_from(["2", "3", "-1", "-2", "0.5", "1.7"])),
     ),
@@ -134,7 +177,9 @@ def assert_inside(values, enclosure):
 @given(TEXTS, st.floats(-8, 8), st.floats(1e-3, 6))
 def test_intervals_hold_every_value(text, lo, width):
     for sampled in compiled(text):
-        assert_inside(sampled(np.linspace(lo, lo + width, 101)), sampled.on_interval(Interval(*np.array([[lo], [lo + width]]))))
+        assert_inside(
+            sampled(np.linspace(lo, lo + width, 101)), sampled.on_interval(Interval(*np.array([[lo], [lo + width]])))
+        )
 
 
 @np.errstate(all="ignore")

@@ -88,9 +88,15 @@ def test_multigrid_takes_as_many_cycles_on_a_finer_or_stretched_mesh(cells):
 
 def test_options_are_used_and_removed_and_arguments_are_left_alone():
     V, _ = line()
-    F, start, before = ls.FlatMap(V, ls.arctan_family(0.3, 2)), function(V, lambda x: np.sin(3 * x[0])), PETSc.Options().getAll()
+    F, start, before = (
+        ls.FlatMap(V, ls.arctan_family(0.3, 2)),
+        function(V, lambda x: np.sin(3 * x[0])),
+        PETSc.Options().getAll(),
+    )
     values, split = start.x.array.copy(), ls.IDecomposition(V, F.slopes)
-    ls.HorizontalSolver(F, split, petsc_options={"ksp_type": "bcgs", "pc_type": "lu"}, petsc_options_prefix="mine_").solve(1, start)
+    ls.HorizontalSolver(
+        F, split, petsc_options={"ksp_type": "bcgs", "pc_type": "lu"}, petsc_options_prefix="mine_"
+    ).solve(1, start)
     with pytest.raises(ls.ConvergenceError):
         ls.HorizontalSolver(F, split, petsc_options={"ksp_max_it": 0}).solve(1, start)
     with pytest.raises(ls.InputError, match="no_such"):
@@ -174,7 +180,8 @@ def test_ranks_with_no_ghost_cells_or_no_unknowns():
         counts = []
         for cells in (2, 3, 40):
             domain = mesh.create_interval(MPI.COMM_WORLD, cells, [0, np.pi], ghost_mode=mesh.GhostMode.none)
-            solutions = ls.solve(ls.FlatMap(fem.functionspace(domain, ("Lagrange", 1)), lambda x, u: 3 * ufl.atan(u)), 0.1)
+            V = fem.functionspace(domain, ("Lagrange", 1))
+            solutions = ls.solve(ls.FlatMap(V, lambda x, u: 3 * ufl.atan(u)), 0.1)
             counts.append([len(solutions), solutions.completeness])
         answer(counts)
     """

@@ -36,7 +36,7 @@ def accelerate(dofs: FreeDofs, step: Step, start: Array, most_steps: int) -> tup
             result[rows[stop]], converged[rows[stop]] = x[stop], good[stop]
             if stop.all():
                 break
-            state = rows, x, correction, previous, changes, moves, gram, best, idle
+            state: tuple[Array, ...] = rows, x, correction, previous, changes, moves, gram, best, idle
             rows, x, correction, previous, changes, moves, gram, best, idle = (array[~stop] for array in state)
         x = plain = x - correction
         if count:

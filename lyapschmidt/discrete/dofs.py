@@ -9,7 +9,7 @@ from petsc4py import PETSc
 
 from ..arrays import Array
 from ..errors import MeshError
-from ..parallel import lasting, total
+from ..parallel import lasting, offset, total
 
 #: The batch of vectors worked on together holds about this many numbers on each rank.
 _BATCH_ENTRIES = 300_000
@@ -18,7 +18,7 @@ _BATCH_ENTRIES = 300_000
 def boundary_facets(topology: mesh.Topology) -> Array:
     """The facets, ghosts included, that belong to one cell of the whole mesh.
 
-    DOLFINx's `exterior_facet_indices` also lists the points between ranks of a one-dimensional mesh with no ghost cells.
+    DOLFINx's `exterior_facet_indices` also lists the points between ranks of a 1D mesh with no ghost cells.
     """
     dim = topology.dim
     topology.create_connectivity(dim, dim - 1)
@@ -51,7 +51,7 @@ class FreeDofs:
 
         numbers = la.vector(index_map, dtype=np.int64)
         numbers.array[:] = -1
-        numbers.array[self.owned] = (comm.exscan(self.local_size) or 0) + np.arange(self.local_size)
+        numbers.array[self.owned] = offset(comm, self.local_size) + np.arange(self.local_size)
         numbers.scatter_forward()
         self.numbers = numbers.array.astype(PETSc.IntType)
         """The global number of each of V's local dofs; -1 on the boundary."""

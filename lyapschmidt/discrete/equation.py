@@ -9,7 +9,7 @@ from dolfinx import fem
 
 from ..arrays import EPS, Array
 from ..formulas.pointwise import Nonlinearity
-from ..parallel import anywhere, extent
+from ..parallel import anywhere, extent, total
 from .poisson import Poisson
 from .space import Space
 
@@ -109,7 +109,7 @@ class Equation:
         reaction = np.maximum(laplacian - 2 * dots(rows, self.load[None]) + self.load_norm**2, 0.0)
         size = np.sqrt(abs(laplacian)) + np.sqrt(reaction) + self.load_norm
         norms = self.poisson.dual_norms(residuals, 0.15)
-        return np.where((laplacian == 0) & self.zero_solves, 0.0, norms / size)
+        return np.where((laplacian == 0) & self.zero_solves, 0.0, np.maximum(norms, self._resolution) / size)
 
     @functools.cached_property
     def zero_solves(self) -> bool:
@@ -121,7 +121,27 @@ class Equation:
         return not anywhere(space.comm, self.load.any() or not self.f.vanishes_at_zero())
 
     def rounding(self, rows: Array, load: bool = True) -> Array:
-        """A bound on the L2 norm of the rounding error in the residual of each row."""
+        """A bound on the L2 norm of the rounding error in the residual of each row; without `load`, in J times it."""
         stiffness, mass = self.space.diagonals
         sizes = (stiffness + max(map(abs, self.slopes)) * mass) * abs(rows) + load * abs(self.load)
-        return 4 * EPS * np.sqrt(self.space.dofs.dots(sizes, sizes / mass))
+        return (
+            4 * EPS * (np.sqrt(self.space.dofs.dots(sizes, sizes / mass)) + (self._magnitudes(rows) if load else 0.0))
+        )
+
+    def _magnitudes(self, rows: Array) -> Array:
+        """The L2 norm of the terms that make up f, which may be far larger than f."""
+        quadrature, padded, squares = self.space.quadrature, self.space.dofs.padded(rows), np.zeros(len(rows))
+        for some, cells, points in quadrature.blocks(len(rows)):
+            squares[some] += (
+                self.f.at(points).magnitude(quadrature.values(padded[some], cells)) ** 2 @ quadrature.weights[points]
+            )
+        return np.sqrt(total(self.space.comm, squares))
+
+    @functools.cached_property
+    def _resolution(self) -> float:
+        """The H^-1 norm below which cancellation in f(x, lift) hides a residual."""
+        space = self.space
+        terms = self.f.magnitude(np.zeros(len(space.quadrature.weights) if self.f.varies else 1))
+        # In one dimension the Poincare constant is volume / pi; in more it is smaller.
+        poincare = space.weyl_volume ** (1 / space.dim) / np.pi
+        return EPS * poincare * float(np.sqrt(space.comm.allreduce(np.sum(terms**2 * space.quadrature.weights))))

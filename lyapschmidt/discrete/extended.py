@@ -148,6 +148,6 @@ class Newton:
             if (steps > _MOST_STEPS or fraction < 1e-7) and error > LIMIT * size:
                 raise ConvergenceError(
                     f"the horizontal iteration stalled at a relative residual of {error / size:.1e}. Either rounding "
-                    "allows no less on this mesh, or the linear solver's options are too tight, or df/du leaves the slopes."
+                    "allows no less on this mesh, or the PETSc options are too tight, or df/du leaves the slopes."
                 )
         return v[0], errors

@@ -27,7 +27,8 @@ def _positive_rule(cell: basix.CellType, degree: int) -> tuple[Array, Array, str
     if weights.min() > 0:
         return points, weights, "default"
     # Some of the default rules on tetrahedra have a negative weight.
-    return *basix.make_quadrature(cell, degree, basix.QuadratureType.xiao_gimbutas), "xiao_gimbutas"
+    points, weights = basix.make_quadrature(cell, degree, basix.QuadratureType.xiao_gimbutas)
+    return points, weights, "xiao_gimbutas"
 
 
 class Quadrature:

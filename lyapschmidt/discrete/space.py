@@ -36,6 +36,16 @@ def check_space(V: Any) -> None:
         raise InputError("the mesh must be in double precision")
 
 
+def _symmetrised(A: Any) -> Any:
+    """(A + A')/2. An entry can round to zero, and be dropped, on one side alone; nested dissection then never ends."""
+    transpose = A.transpose(PETSc.Mat())
+    A.axpy(1.0, transpose, PETSc.Mat.Structure.UNKNOWN)
+    transpose.destroy()
+    A.scale(0.5)
+    A.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    return A
+
+
 class Space:
     """What all problems on one function space and with one diffusion coefficient share."""
 
@@ -58,8 +68,9 @@ class Space:
             self.stiffness_form = diffusion * ufl.inner(ufl.grad(u), ufl.grad(v)) * quadrature.measure()
         stiffness = fem.form(self.stiffness_form)
         whole = fem.create_matrix(stiffness)
-        self.K = self._assemble(stiffness, whole)
+        self.K = _symmetrised(self._assemble(stiffness, whole))
         self.M = self._assemble(fem.form(u * v * quadrature.measure()), whole)
+        self.M.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         self._poisson: Poisson | None = None
 
     def present_state(self) -> tuple[int, ...]:
@@ -82,7 +93,6 @@ class Space:
         kept = np.concatenate([[0], np.cumsum(keep, dtype=PETSc.IntType)])
         rows = np.append(kept[starts[self.dofs.owned]], kept[-1]).astype(PETSc.IntType)
         A = PETSc.Mat().createAIJ((self.dofs.layout,) * 2, csr=(rows, columns[keep], entries[keep]), comm=self.comm)
-        A.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         return A
 
     @functools.cached_property

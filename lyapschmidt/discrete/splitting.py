@@ -46,7 +46,7 @@ class Splitting:
         horizontal[vertical] = False
         known = np.where(horizontal, modes.values, np.inf)
         self._shifted, self._dual, self._weights = 1 / (known - self.centre), 1 / known, 1 / (known - a) / (known - b)
-        # No unknown eigenvalue lies below `floor`, and lambda^2 / ((lambda - a)(lambda - b)) is largest there or at inf.
+        # No unknown eigenvalue lies below `floor`. lambda^2 / ((lambda - a)(lambda - b)) is largest there or at inf.
         floor = modes.counted_below or modes.values[-1]
         self._rest_weight = max(1.0, 1 / (1 - a / floor) / (1 - b / floor))
         self.coupling = self.half_width * np.sqrt(max(self._weights.max(), 1 / (floor - a) / (floor - b)))

@@ -15,6 +15,21 @@ from .symbolic import Expr, U
 from .tails import TAILS, Tail
 
 
+def _blurred(name: str) -> Callable[..., tuple[Any, Interval]]:
+    """An operation on a value together with an interval around it. A conditional goes by the value alone."""
+
+    def operation(*operands: Any) -> tuple[Any, Interval]:
+        values, intervals = zip(*(z if isinstance(z, tuple) else (z, z) for z in operands))
+        if name == "branch":
+            return NUMBERS[name](*values), iv.where(values[0] > 0, *intervals[1:])
+        return NUMBERS[name](*values), INTERVALS[name](*intervals)
+
+    return operation
+
+
+_BLURRED = {name: _blurred(name) for name in NUMBERS}
+
+
 @dataclass(frozen=True)
 class Sampled:
     """A function of u at a set of points. Each field is a number, or an array with an entry for each point."""
@@ -44,8 +59,11 @@ class Sampled:
     def magnitude(self, u: Array) -> Array:
         """The size of the terms that make up the value, by which its rounding error goes."""
         inputs = [u if field is None else field for field in self.fields]
-        values = self.program.run(INTERVALS, [Interval(z - 4 * EPS * abs(z), z + 4 * EPS * abs(z)) for z in inputs])
-        return (values.hi - values.lo) / (8 * EPS)
+        values = self.program.run(
+            _BLURRED, [(z, Interval(z - 4 * EPS * abs(z), z + 4 * EPS * abs(z))) for z in inputs]
+        )[1]
+        # At the edge of f's domain there is no enclosure, and the value has to do.
+        return np.fmax((values.hi - values.lo) / (8 * EPS), abs(self(u)))
 
     def _inputs(self, spans: list[Interval] | None) -> list[Any]:
         given = iter(spans or [])
@@ -83,6 +101,11 @@ class Nonlinearity:
         """The same function at some of the points."""
         return self.mapped(lambda field: field[points])
 
+    @property
+    def varies(self) -> bool:
+        """Whether it differs from point to point."""
+        return self.lift is not None or bool(self.f.varying)
+
     def _u(self, v: Array) -> Array:
         return v if self.lift is None else v + self.lift
 
@@ -101,6 +124,10 @@ class Nonlinearity:
     def slope(self, v: Array) -> Array:
         """df/du at lift + v."""
         return self.df(self._inside(self._u(v)))
+
+    def magnitude(self, v: Array) -> Array:
+        """The size of the terms of f(x, lift + v), the part beyond `u_range` aside."""
+        return self.f.magnitude(self._inside(self._u(v)))
 
     def vanishes_at_zero(self) -> bool:
         """Whether f(x, lift) is zero but for the rounding of its own numbers, as sin(u + pi) is."""

@@ -5,6 +5,7 @@ functions are inert ones of our own: SymPy's rewrite themselves into complex log
 1 - tanh^2 that cancel. Numbers are exact rationals, so that terms that should cancel do.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -138,32 +139,7 @@ def period(expr: Expr) -> float | None:
         or expr.xreplace(dict.fromkeys(waves, sp.Dummy())).has(U)
     ):
         return None
-    fundamental = sp.gcd_list(rates)
-    return float(2 * sp.pi / abs(fundamental)) if all(abs(rate) <= 64 * abs(fundamental) for rate in rates) else None
-
-
-def switches(expr: Expr) -> list[Expr] | None:
-    """The values of u at which a conditional in the expression changes branch; None if they cannot be found."""
-    roots: list[Expr] = []
-    for node in sorted(expr.atoms(branch), key=sp.default_sort_key):
-        found = _roots(node.args[0])
-        if found is None:
-            return None
-        roots += found
-    return roots
-
-
-def _roots(z: Expr) -> list[Expr] | None:
-    """Candidates for the zeros of z, where z is piecewise quadratic in u."""
-    if not z.has(U):
-        return []
-    if kinks := sorted((node for node in z.atoms(absolute) if node.has(U)), key=sp.default_sort_key):
-        up, down = (_roots(z.xreplace({kinks[0]: side * kinks[0].args[0]})) for side in (1, -1))
-        return None if up is None or down is None else up + down
-    first, second = z.diff(U), z.diff(U, 2)
-    if second.has(U) or any(node.has(U) for node in z.atoms(sp.Function)):
+    fundamental = sp.Rational(math.gcd(*(rate.p for rate in rates)), math.lcm(*(rate.q for rate in rates)))
+    if not fundamental or max(map(abs, rates)) > 64 * fundamental:
         return None
-    c, b = z.xreplace({U: sp.S.Zero}), first.xreplace({U: sp.S.Zero})
-    if second == 0:
-        return [-c / b]
-    return [(-b + side * power(b**2 - 2 * second * c, HALF)) / second for side in (1, -1)]
+    return float(2 * sp.pi / fundamental)

@@ -4,6 +4,7 @@ import csv
 import json
 import os
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
@@ -29,7 +30,7 @@ def save(diagram: Diagram, folder: str | os.PathLike[str], pictures: bool) -> li
         for number, branch in enumerate(diagram.branches, start=1)
         for point in branch.points()
     ]
-    tables = {
+    tables: dict[str, list[list[Any]]] = {
         BRANCHES: [["branch", *COLUMNS, *heights], *branches],
         SPECIAL: [
             ["kind", "parameter", "l2_norm", *heights],

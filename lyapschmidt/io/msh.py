@@ -15,7 +15,10 @@ from ..meshes.cells import Block
 
 NO_CELLS = "the file has no cells. In gmsh, mesh the geometry (gmsh -2 or gmsh -3) before saving"
 
-_LIBRARIES = "libglu1-mesa libgl1 libxrender1 libxcursor1 libxfixes3 libxext6 libxft2 libfontconfig1 libxinerama1 libx11-6 libgomp1"
+_LIBRARIES = (
+    "libglu1-mesa libgl1 libxrender1 libxcursor1 libxfixes3 libxext6 libxft2 libfontconfig1 libxinerama1 "
+    "libx11-6 libgomp1"
+)
 
 
 def _checked_contents(path: Path) -> bytes:

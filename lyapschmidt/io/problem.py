@@ -17,7 +17,7 @@ from ..errors import InputError, MeshError
 from ..flat_map import FlatMap
 from ..formulas.parser import spelt, suggestion
 from ..memory import check_fits, memory_of
-from ..parallel import on_root, shared_errors
+from ..parallel import offset, on_root, shared_errors
 from .mesh_file import read_for_degree
 from .problem_file import AXES, SHAPES, ProblemFile
 
@@ -32,7 +32,7 @@ def read_problem(path: Path, overrides: Mapping[str, str], comm: MPI.Comm) -> Pr
 def _slabs(comm: MPI.Comm, parts: int, kinds: list[Any], cells: list[Any]) -> Any:
     """Deal out a regular mesh's cells in the order they were made. For a few ranks that does as well as Scotch."""
     count = len(cells[0]) // (mesh.cell_dim(kinds[0]) + 1)
-    ranks = ((comm.exscan(count) or 0) + np.arange(count)) * parts // comm.allreduce(count)
+    ranks = (offset(comm, count) + np.arange(count)) * parts // comm.allreduce(count)
     return graph.adjacencylist(ranks.astype(np.int32)[:, None])._cpp_object
 
 

@@ -20,7 +20,7 @@ MAX_STEPS = 3000
 
 _KEYS = {
     "domain": ("mesh", *SHAPES, "cells", "degree", "refine", "allow_slits"),
-    "parameters": None,
+    "parameters": (),
     "equation": ("f", "g", "slopes", "u_range", "boundary", "diffusion"),
 }
 
@@ -75,7 +75,7 @@ class ProblemFile:
         return ""
 
     def _check_keys(self, tables: dict[str, Any]) -> None:
-        homes = {key: section for section, keys in _KEYS.items() for key in keys or ()}
+        homes = {key: section for section, keys in _KEYS.items() for key in keys}
         for section, table in tables.items():
             with self.at(section) if isinstance(table, dict) else self.at("", section):
                 if not isinstance(table, dict):

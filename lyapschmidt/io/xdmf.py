@@ -97,7 +97,7 @@ def _blocks(topology: ElementTree.Element, geometry: ElementTree.Element, folder
     for kind, nodes in (_mixed(numbers.tolist()) if name == "mixed" else kinds).items():
         _, shape, count = _KINDS[kind]
         points = np.array(_NODES[shape][0], dtype=float)
-        middles = [(points[int(a)] + points[int(b)]) / 2 for a, b in _NODES[shape][1].split()]
+        middles = [(points[int(pair[0])] + points[int(pair[1])]) / 2 for pair in _NODES[shape][1].split()]
         nodes = nodes.reshape(-1, count) - int(topology.get("BaseOffset", 0))
         if nodes.size and not 0 <= nodes.min() <= nodes.max() < len(x):
             raise MeshError("a cell names a node that is not in the file. Save the mesh again")

@@ -62,7 +62,7 @@ class Cells:
 
 @dataclass(frozen=True)
 class Block:
-    """Cells of one kind with their nodes in any order, which `reference` gives by their places on the reference cell."""
+    """Cells of one kind with their nodes in any order. `reference` has their places on the reference cell."""
 
     shape: str
     reference: Array

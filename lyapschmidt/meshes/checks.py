@@ -18,7 +18,7 @@ def _at(point: Array) -> str:
 
 
 def check_cells(cells: Cells, allow_slits: bool) -> None:
-    """Raise a `MeshError` that names the cause, a place and the cure, unless the cells tile a domain with a boundary."""
+    """Raise a `MeshError` that names the cause, a place and the cure, unless the cells tile a domain."""
     x, dim, corners = cells.x, cells.dim, cells.vertices
     if not np.isfinite(x).all():
         raise MeshError("a node has a coordinate that is not finite; save the mesh again")

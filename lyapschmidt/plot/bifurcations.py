@@ -27,6 +27,8 @@ def draw_diagram(diagram: Diagram, path: Path) -> None:
         for piece, (first, part) in enumerate(zip([0, *changes], np.split(points, changes))):
             line = np.vstack([*joints[max(piece - 1, 0) : piece], part, *joints[piece : piece + 1]])
             for axes, column in ((norm, 1), (signed, 2)):
+                # Mirror images have the same norm, and their dashes would fill each other's gaps.
+                axes.plot(line[:, 0], line[:, column], color="white", linewidth=2, solid_capstyle="butt")
                 axes.plot(line[:, 0], line[:, column], **_line(branch.morse_index[first]))
     style = {"color": "black", "markerfacecolor": "white", "markersize": 6, "linestyle": "", "zorder": 5}
     for s in diagram.special_points:

@@ -138,7 +138,11 @@ def _boxes(groups: list[tuple[int, Boxes]], solutions: Solutions) -> Figure:
             axes.add_collection(PolyCollection(outlines, facecolor=_BOXES[reason][0], edgecolor="white", linewidth=0.2))
         axes.margins(0)
         axes.autoscale_view()
-        axes.set(xlabel=_height(solutions, 0), **({"yticks": []} if line else {"ylabel": _height(solutions, 1)}))
+        axes.set_xlabel(_height(solutions, 0))
+        if line:
+            axes.set_yticks([])
+        else:
+            axes.set_ylabel(_height(solutions, 1))
     _mark(close, solutions, 0.0 if line else None)
     heights = np.array([s.heights for s in solutions])
     if len(heights) and (margin := 0.2 * (np.ptp(heights, axis=0).max() or lengths(heights).max())):

@@ -89,7 +89,7 @@ class Cover:
 
         None are returned when the cover is done, or has too many boxes to go on.
         """
-        boxes, waiting, reaches = self.open, [], []
+        boxes, waiting, reaches = self.open, list[Boxes](), list[Array]()
         tested, self._tested = self._tested, len(self._reach)
         while len(boxes):
             if len(boxes) + sum(map(len, waiting)) > _MOST_OPEN:

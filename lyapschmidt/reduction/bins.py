@@ -8,7 +8,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..discrete.space import Space
-from ..parallel import extent, total
+from ..parallel import extent, offset, total
 
 #: Grid cells over the domain, by its dimension. A mesh with fewer quadrature points than this is not pooled.
 _GRID_CELLS = {1: 1000, 2: 1200, 3: 2000}
@@ -26,7 +26,7 @@ class Bins:
         self._space, comm = space, space.comm
         if quadrature.size <= _GRID_CELLS[space.dim]:
             keys, count = (
-                (comm.exscan(len(quadrature.weights)) or 0) + np.arange(len(quadrature.weights)),
+                offset(comm, len(quadrature.weights)) + np.arange(len(quadrature.weights)),
                 quadrature.size,
             )
         else:

@@ -45,8 +45,9 @@ class Enclosures:
         epsilon = defect(self._space, modes) + 1e-13 * modes.values[-1]
         a, b = plain.slopes[0] - epsilon, plain.slopes[1] + epsilon
         a, b = min(a, plain.values[0]), max(b, plain.values[-1])
-        modes = replace(modes, counted_below=modes.counted_below - epsilon)
-        others = np.append(np.delete(modes.values, plain.vertical), modes.counted_below)
+        floor = modes.counted_below - epsilon
+        modes = replace(modes, counted_below=floor)
+        others = np.append(np.delete(modes.values, plain.vertical), floor)
         if epsilon > 0.5 * modes.values[0] or ((others >= a) & (others <= b)).any():
             raise ConvergenceError(
                 "the eigenpairs are too inexact on this mesh to keep the fiber's modes from the rest"
