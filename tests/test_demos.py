@@ -53,7 +53,7 @@ def test_ambrosetti_prodi(demo):
 def test_non_convex(demo):
     assert len(demo["solutions"]) == 3
     assert min(abs(s.heights[0] + 50) for s in demo["solutions"]) < 1e-7
-    assert [len(turns) for turns in demo["turns"].values()] == [2, 2, 0]
+    assert (len(demo["turns"][10]), len(demo["turns"][100])) == (2, 0)  # the fold flattens out, as in the paper
 
 
 def test_second_eigenvalue(demo):

@@ -25,7 +25,7 @@ JOINED = HALVES + "Coherence;\n"
 
 
 def saved(folder, script, dim=2, **options):
-    (folder / "source.geo").write_text(script)
+    (folder / "source.geo").write_text(script + "\n")
     gmsh.initialize(readConfigFiles=False, interruptible=False)
     try:
         gmsh.option.setNumber("General.Terminal", 0)
@@ -143,6 +143,12 @@ def test_opening_a_msh_runs_no_script(tmp_path):
     with pytest.raises(ls.MeshError, match="not a gmsh mesh"):
         ls.read_mesh(path)
     assert not (tmp_path / "was-run").exists()
+
+
+def test_the_last_statement_of_a_script_counts_without_a_line_end(tmp_path):
+    (tmp_path / "halves.geo").write_text(HALVES)
+    (tmp_path / "a.geo").write_text('Include "halves.geo";\nCoherence;')
+    assert first_eigenvalue(tmp_path / "a.geo") == pytest.approx(1.25 * np.pi**2, rel=3e-3)
 
 
 def test_a_script_with_a_syntax_error_does_not_spoil_the_next(tmp_path):

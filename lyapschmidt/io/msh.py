@@ -43,6 +43,19 @@ def _checked_contents(path: Path) -> bytes:
     return data
 
 
+def _whole_script(path: Path, folder: Path) -> Path:
+    """The script, or a mended copy: gmsh silently skips a last statement that no line end follows."""
+    data = path.read_bytes()
+    if data.endswith(b"\n") and not data.startswith(codecs.BOM_UTF8):
+        return path
+    folder.mkdir()
+    for neighbour in path.parent.iterdir():  # which the script may include
+        if neighbour.name != path.name:
+            (folder / neighbour.name).symlink_to(neighbour)
+    (folder / path.name).write_bytes(data.removeprefix(codecs.BOM_UTF8) + b"\n")
+    return folder / path.name
+
+
 def _reference(shape: str, points: Array) -> Array:
     """From gmsh's reference cell to Basix's."""
     points = points.copy()
@@ -58,12 +71,12 @@ def _reference(shape: str, points: Array) -> Array:
 def read_gmsh(path: Path) -> tuple[list[Block], list[str]]:
     """The cells of the highest dimension, and what the user should know about them."""
     with tempfile.TemporaryDirectory() as folder:
-        source, output = path.resolve(), Path(folder, "cells.npz")
+        output = Path(folder, "cells.npz")
         if path.suffix.lower() == ".msh":
             source = Path(folder, "mesh.msh")  # alone, since gmsh runs a NAME.msh.opt that lies beside a mesh
             source.write_bytes(_checked_contents(path))
-        elif source.suffix.lower() != ".geo":
-            source = path.absolute()
+        else:
+            source = _whole_script(path.absolute(), Path(folder, "script"))
         worker = [sys.executable, "-P", str(Path(__file__).with_name("gmsh_worker.py")), str(source), str(output)]
         run = subprocess.run(worker, stdin=subprocess.DEVNULL, capture_output=True, cwd=folder)
         if run.returncode or not output.exists():
