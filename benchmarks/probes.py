@@ -1,5 +1,6 @@
 """Measurements from inside a process: the time to read a mesh, messages, and what many solves leave behind."""
 
+import cProfile
 import gc
 import json
 import sys
@@ -26,30 +27,20 @@ def read(path):
     return {"seconds": time.perf_counter() - start}
 
 
-class Counting(MPI.Intracomm):
-    reductions = 0
-
-    def Allreduce(self, *arguments):
-        Counting.reductions += 1
-        return super().Allreduce(*arguments)
-
-    def allreduce(self, *arguments):
-        Counting.reductions += 1
-        return super().allreduce(*arguments)
-
-
 def messages(path):
-    parallel._duplicates.append(Counting(COMM.Dup()))
+    """PETSc logs its own messages and reductions. The package's reductions are the calls of `total` and `anywhere`."""
     PETSc.Log.begin()
     problem = build(read_problem(Path(path), {}, COMM), COMM)
     event = PETSc.Log.Event("solve")
-    with event:
+    with event, cProfile.Profile() as profile:
         solutions = ls.solve(problem.F, problem.g, certify=False)
     assert len(solutions) == 4
+    reducing = parallel.total.__code__, parallel.anywhere.__code__
     log = event.getPerfInfo()
     return {
         "cycles": solutions.work["cycles"],
-        "reductions": Counting.reductions + int(log["numReductions"]),
+        "reductions": sum(entry.callcount for entry in profile.getstats() if entry.code in reducing),
+        "PETSc's reductions": int(log["numReductions"]),
         "messages of rank 0": int(log["numMessages"]),
     }
 

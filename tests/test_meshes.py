@@ -81,7 +81,7 @@ def test_curved_cells_stay_curved(tmp_path, options, message):
             None,
         ),
         ("Rectangle(1) = {0, 0, 0, 1, 1}; Extrude {0, 0, 1} {Surface{1}; Layers{4}; Recombine;}", "prism"),
-        ("Box(1) = {0, 0, 0, 1, 1, 1}; Recombine Surface{1};", "pyramid"),
+        ("Box(1) = {0, 0, 0, 1, 1, 1}; Transfinite Surface{1}; Recombine Surface{1};", "pyramid"),
     ],
 )
 def test_solids(tmp_path, script, message):

@@ -65,8 +65,9 @@ def krylov_schur(space: Space, poisson: Poisson, known: Array, count: int) -> Ar
     eps.getST().setType("sinvert")
     ksp = eps.getST().getKSP()
     ksp.setType("preonly")
-    ksp.getPC().setType("python")
-    ksp.getPC().setPythonContext(_Borrowed(poisson.pc))
+    pc = ksp.getPC()
+    pc.setType("python")
+    pc.setPythonContext(_Borrowed(poisson.pc))
     vectors = [PETSc.Vec().createWithArray(row, dofs.layout, comm=space.comm) for row in [*start, *known.copy()]]
     eps.setInitialSpace(vectors[0])
     if len(known):
@@ -80,7 +81,8 @@ def krylov_schur(space: Space, poisson: Poisson, known: Array, count: int) -> Ar
     except (SystemError, PETSc.Error) as error:
         raise ConvergenceError(f"SLEPc failed to compute eigenpairs: {error.__cause__ or error}") from error
     finally:
-        for owned in (eps, *vectors):
+        # Left to PETSc's garbage collection, the shell would drop its loan during a collection, and that leaks.
+        for owned in (pc, ksp, eps, *vectors):
             owned.destroy()
     if not len(found):
         raise ConvergenceError("SLEPc found no eigenpair")

@@ -47,6 +47,10 @@ class ExtendedDerivative:
         parts = splitting.parts(residual.array_r[None].copy())
         result.array[:] = (parts.correction + parts.vertical / (splitting.values - self._c) @ splitting.phi)[0]
 
+    def destroy_matrix(self) -> None:
+        """Free J now: in parallel, PETSc would keep it until the next collection."""
+        self._J.destroy()
+
     def matrix(self) -> Any:
         """The operator as a PETSc shell matrix."""
         dofs = self._splitting.space.dofs
@@ -102,6 +106,7 @@ class Newton:
         finally:
             ksp.destroy()
             shell.destroy()
+            operator.destroy_matrix()
         return splitting.at_heights(steps, np.zeros((len(steps), splitting.dim)))
 
     def solve(self, equation: Equation, start: Array) -> tuple[Array, list[float]]:
