@@ -4,9 +4,9 @@ The names listed here are the public interface. The modules behind them may chan
 """
 
 from . import _startup  # noqa: F401  (first, to load MPI before DOLFINx)
-from .branches import Branch, Diagram, SpecialPoint
 from .decomposition import IDecomposition, eigenpairs
 from .diagram import diagram
+from .diagrams.branches import Branch, Diagram, SpecialPoint
 from .errors import (
     ConvergenceError,
     InputError,
@@ -17,16 +17,16 @@ from .errors import (
     OutputError,
     SlopeError,
 )
-from .families import arctan_family
 from .fiber import FiberWalker
 from .flat_map import FlatMap
 from .functional import Functional
 from .horizontal import FiberPoint, HorizontalSolver
 from .io.mesh_file import read_mesh
 from .io.results import load
-from .refinement import Refined
+from .nonlinearities import arctan_family
 from .solutions import Region, Solution, Solutions
 from .solve import solve
+from .solving.refinement import Refined
 
 __version__ = "0.1.0"
 __all__ = [

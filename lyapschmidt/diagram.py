@@ -8,20 +8,20 @@ from dolfinx import fem
 
 from .arguments import as_count, as_interval, as_positive
 from .arrays import Array
-from .branches import Branch, Diagram, SpecialPoint
 from .decomposition import MAX_DIM, IDecomposition
+from .diagrams.branches import Branch, Diagram, SpecialPoint
+from .diagrams.family import FiberFamily, Record
 from .discrete.fields import holds
 from .errors import InputError
-from .family import FiberFamily, Record
 from .fiber import FiberWalker
 from .flat_map import FlatMap
 from .functional import Source
 from .horizontal import HorizontalSolver
-from .job import Job
 from .monitor import Monitor, Progress
 from .parallel import numerics
 from .reduced.arcs import Corrector, Node
 from .reduced.continuation import Curve, Tracer
+from .solving.job import Job
 
 SAMPLES = 11
 #: A branch that grows to this many times the largest sampled solution is taken to go to infinity.

@@ -11,8 +11,8 @@ from .arrays import Array
 from .errors import InputError
 
 if TYPE_CHECKING:
-    from .refinement import Refined
-    from .report import Origin
+    from .solving.refinement import Refined
+    from .solving.report import Origin
 
 CERTIFIED, WITHIN_RADIUS, UNCERTIFIED = "certified", "certified-within-radius", "uncertified"
 
@@ -133,7 +133,7 @@ class Solutions(Sequence[Solution]):
 
     def check_refined(self) -> "list[Refined]":
         """Carry each solution to a finer mesh, to estimate its discretisation error or find that it vanishes."""
-        from .refinement import check_refined  # as above
+        from .solving.refinement import check_refined  # as above
 
         if self._origin is None:
             raise InputError("loaded solutions do not carry their equation: solve again to check them on a finer mesh")

@@ -3,17 +3,17 @@
 from typing import Any
 
 from .arguments import as_count, as_positive
-from .certify import Verdict
 from .decomposition import MAX_DIM
 from .discrete.options import Options
 from .errors import InputError, Interrupted
 from .flat_map import FlatMap
 from .functional import Source
-from .job import Job
 from .monitor import Monitor, Progress
 from .parallel import numerics
-from .report import report
 from .solutions import UNCERTIFIED, Solutions
+from .solving.certify import Verdict
+from .solving.job import Job
+from .solving.report import report
 
 
 def solve(

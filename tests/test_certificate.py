@@ -11,10 +11,10 @@ from support import line
 
 import lyapschmidt as ls
 from lyapschmidt.functional import Source
-from lyapschmidt.job import Job
 from lyapschmidt.monitor import Monitor
 from lyapschmidt.reduction.bounds import Enclosures
 from lyapschmidt.reduction.finder import Finder
+from lyapschmidt.solving.job import Job
 
 
 @pytest.mark.parametrize("seed", range(40))

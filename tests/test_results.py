@@ -179,7 +179,7 @@ def test_a_folder_that_cannot_be_written_is_noticed_first(tmp_path):
 def test_ctrl_c_keeps_the_solutions_found(tmp_path, ranks):
     source = """
 import os, signal, sys
-from lyapschmidt import job
+from lyapschmidt.solving import job
 from lyapschmidt.cli.main import main
 honest = job.certify_fiber
 def interrupted(finder, *rest):

@@ -199,6 +199,31 @@ def test_many_results_use_up_no_communicators():
     assert script(source, ranks=2) == 1100  # MPICH has 2,048 communicators, and each new Function takes two
 
 
+@parallel
+def test_solves_leak_no_communicators():
+    source = """
+        import gc
+        def free():
+            gc.collect()
+            held = []
+            try:
+                while len(held) < 5000:
+                    held.append(MPI.COMM_SELF.Dup())
+            except MPI.Exception:
+                pass
+            return len([comm.Free() for comm in held])
+        counts = []
+        for _ in range(6):
+            F = ls.FlatMap(line(40)[0], ls.arctan_family(0.3, 2))
+            ls.solve(F, -3)
+            ls.FiberWalker(ls.HorizontalSolver(F, ls.IDecomposition(F.V, F.slopes)), -3).at(1.0)
+            counts.append(free())
+        answer(counts)
+    """
+    counts = script(source, ranks=2)
+    assert counts[-1] == counts[-3]
+
+
 def test_a_double_eigenvalue_gives_all_the_symmetric_solutions():
     V = rectangle((10, 10), 2, (1, 1), cell_type=mesh.CellType.quadrilateral)[0]
     solutions = ls.solve(ls.FlatMap(V, lambda x, u: 60 * ufl.atan(u)), certify=False)

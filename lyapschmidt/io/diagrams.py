@@ -8,7 +8,7 @@ from typing import Any
 
 from mpi4py import MPI
 
-from ..branches import COLUMNS, Diagram
+from ..diagrams.branches import COLUMNS, Diagram
 from ..parallel import on_root
 from .folder import check_writable, publish
 from .results import provenance

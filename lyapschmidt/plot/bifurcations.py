@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.lines import Line2D
 
-from ..branches import Diagram
+from ..diagrams.branches import Diagram
 from .style import figure, index_colour, write
 
 _MARKS = {"fold": ("o", "fold"), "branch": ("s", "branch point")}

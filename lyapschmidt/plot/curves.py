@@ -8,8 +8,8 @@ from ..arrays import Array, lengths
 from ..parallel import extent
 from ..reduction.fine import Fiber
 from ..reduction.model import Model
-from ..report import Origin
 from ..solutions import Solutions
+from ..solving.report import Origin
 
 #: On a mesh with more quadrature points, the fiber's image is drawn from the small model.
 _DRAWN_FROM_MESH = 60_000

@@ -36,21 +36,19 @@ class Model:
         weights, axes = np.linalg.eigh(averages * self._bins.weights @ averages.T)
         self._values = axes / np.sqrt(np.maximum(weights, 0.5)) @ axes.T @ averages
         self._stiffness = space.dofs.gram(self.basis, space.stiffness(self.basis))
-        self.bind(equation)
+        self._equation, self._f = equation, equation.f.mapped(self._bins.samples)
+        self._project()
 
-    def bind(self, equation: Equation) -> None:
-        """Model another equation with the same slopes, on the basis built so far."""
-        self._equation = equation
-        self._f = equation.f.mapped(self._bins.samples)
+    def _project(self) -> None:
+        equation = self._equation
         self._load = equation.space.dofs.gram(self.basis, equation.load[None])[:, 0]
         self._shifted = self._stiffness - self._splitting.centre * np.eye(len(self.basis))
         # The Jacobian is most of the work, and single precision is enough for it.
         self._scaled = (self._values * np.sqrt(self._bins.weights)).astype(np.float32)
 
-    def enrich(self, t: Array) -> float:
-        """Add to the basis what the model lacks at these heights, and return the largest relative correction."""
+    def enrich(self, t: Array) -> None:
+        """Add to the basis what the model lacks at these heights."""
         equation, space = self._equation, self._equation.space
-        worst = 0.0
         for batch in space.dofs.batches(len(t)) if len(self.basis) < self._capacity else []:
             points = self.evaluate(t[batch])
             points = points[np.isfinite(points.size) & (points.size > 0)]
@@ -58,13 +56,12 @@ class Model:
             new = self._splitting.parts(residuals / points.size[:, None]).correction
             new -= space.dofs.gram(space.mass(new), self.basis) @ self.basis
             weights, axes = np.linalg.eigh(np.nan_to_num(space.dofs.gram(new, space.mass(new))))
-            worst = max(worst, float(np.sqrt(weights.max(initial=0.0))))
+            worst = np.sqrt(weights.max(initial=0.0))
             keep = np.flatnonzero(weights > (_WORTH_ADDING + 1e-4 * worst) ** 2)[::-1][
                 : self._capacity - len(self.basis)
             ]
             if len(keep):
                 self._extend((axes[:, keep] / np.sqrt(weights[keep])).T @ new)
-        return worst
 
     def _extend(self, new: Array) -> None:
         space, count = self._equation.space, len(self.basis)
@@ -72,7 +69,7 @@ class Model:
         rows = space.dofs.gram(space.stiffness(new), self.basis)
         self._stiffness = np.block([[self._stiffness, rows[:, :count].T], [rows]])
         self._values = np.vstack([self._values, self._bins.averages(new)])
-        self.bind(self._equation)
+        self._project()
 
     def evaluate(self, t: Array, near: Points | None = None) -> Points:
         """r at each row of t. The state holds the coefficients of the point, then those of its tangents."""

@@ -4,17 +4,17 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from .arrays import Array, lengths
-from .discrete.space import Space
-from .errors import ConvergenceError
-from .monitor import Monitor
-from .parallel import total
-from .reduced.certificate import Budget, exclude, far_radius
-from .reduced.cover import UNDECIDED, Boxes, Cover, merged
-from .reduction.bounds import Enclosures
-from .reduction.degree import asymptotic_slopes
-from .reduction.finder import Finder
-from .solutions import CERTIFIED, UNCERTIFIED, WITHIN_RADIUS, Region
+from ..arrays import Array, lengths
+from ..discrete.space import Space
+from ..errors import ConvergenceError
+from ..monitor import Monitor
+from ..parallel import total
+from ..reduced.certificate import Budget, exclude, far_radius
+from ..reduced.cover import UNDECIDED, Boxes, Cover, merged
+from ..reduction.bounds import Enclosures
+from ..reduction.degree import asymptotic_slopes
+from ..reduction.finder import Finder
+from ..solutions import CERTIFIED, UNCERTIFIED, WITHIN_RADIUS, Region
 
 #: The work of a certificate, in fiber points times quadrature points: unasked, and when insisted on.
 _MODEST_WORK, _INSISTENT_WORK = 2e7, 3e8

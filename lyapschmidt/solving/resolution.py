@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from .arrays import Array
-from .discrete.space import Space
-from .discrete.spectrum import Modes
-from .parallel import total
+from ..arrays import Array
+from ..discrete.space import Space
+from ..discrete.spectrum import Modes
+from ..parallel import total
 
 #: The estimate is doubled, for the slower convergence at re-entrant corners.
 _CAUTION = 2.0

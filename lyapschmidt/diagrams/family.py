@@ -6,19 +6,19 @@ from typing import NamedTuple
 import numpy as np
 from dolfinx import fem
 
-from .arrays import Array, lengths
-from .decomposition import IDecomposition
-from .discrete.equation import Equation
-from .discrete.splitting import Splitting
-from .errors import ConvergenceError, InputError, SlopeError
-from .flat_map import FlatMap
-from .functional import Source
-from .monitor import Monitor
-from .parallel import extent
-from .reduced.arcs import Node
-from .reduced.maps import Points
-from .reduction.fine import Fiber
-from .reduction.polish import RESIDUAL
+from ..arrays import Array, lengths
+from ..decomposition import IDecomposition
+from ..discrete.equation import Equation
+from ..discrete.splitting import Splitting
+from ..errors import ConvergenceError, InputError, SlopeError
+from ..flat_map import FlatMap
+from ..functional import Source
+from ..monitor import Monitor
+from ..parallel import extent
+from ..reduced.arcs import Node
+from ..reduced.maps import Points
+from ..reduction.fine import Fiber
+from ..reduction.polish import RESIDUAL
 
 #: The step of the difference quotient in the parameter, as a share of its range.
 _STEP = 1e-6

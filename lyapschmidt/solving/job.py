@@ -2,22 +2,21 @@
 
 import numpy as np
 
-from .arrays import Array
+from ..arrays import Array
+from ..decomposition import MAX_DIM, IDecomposition
+from ..discrete.options import Options
+from ..discrete.poisson import factor_fits
+from ..discrete.splitting import Splitting
+from ..errors import ConvergenceError
+from ..flat_map import FlatMap
+from ..functional import Source
+from ..monitor import Monitor
+from ..reduction.finder import Finder
+from ..reduction.fine import Fiber
+from ..reduction.model import Model
+from ..reduction.polish import Zero, only_zero
+from ..solutions import CERTIFIED, UNCERTIFIED
 from .certify import Verdict, certify_fiber, default_budget, within_reach
-from .decomposition import MAX_DIM, IDecomposition
-from .discrete.options import Options
-from .discrete.poisson import factor_fits
-from .discrete.spectrum import weyl_count
-from .discrete.splitting import Splitting
-from .errors import ConvergenceError
-from .flat_map import FlatMap
-from .functional import Source
-from .monitor import Monitor
-from .reduction.finder import Finder
-from .reduction.fine import Fiber
-from .reduction.model import Model
-from .reduction.polish import Zero, only_zero
-from .solutions import CERTIFIED, UNCERTIFIED
 
 
 class Job:
@@ -43,7 +42,7 @@ class Job:
         monitor("computing eigenpairs")
         # A certificate measures its residuals with a factorisation, which then serves the rest of the work too.
         likely = certify is not False and (self._insists or within_reach(1, self._budget))
-        exact = likely and weyl_count(space, slopes[1]) > 0.2 and factor_fits(space.dofs, space.dim)
+        exact = likely and factor_fits(space.dofs, space.dim)
         poisson = space.poisson(exact, options, prefix)
         self._first_cycle = poisson.cycles
         self.split = IDecomposition._well_separated(space, poisson, slopes, max_dim, False)

@@ -5,18 +5,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..discrete.equation import Equation
+from ..discrete.splitting import Splitting
+from ..errors import ConvergenceError
+from ..flat_map import FlatMap, State
+from ..functional import Source
+from ..parallel import shared_errors, warn
+from ..reduced.scales import Scales
+from ..reduction.polish import RESIDUAL
+from ..solutions import CERTIFIED, UNCERTIFIED, WITHIN_RADIUS, Solution, Solutions
 from .certify import Verdict
-from .discrete.equation import Equation
-from .discrete.splitting import Splitting
-from .errors import ConvergenceError
-from .flat_map import FlatMap, State
-from .functional import Source
 from .job import Job
-from .parallel import shared_errors, warn
-from .reduced.scales import Scales
-from .reduction.polish import RESIDUAL
 from .resolution import resolution_warning
-from .solutions import CERTIFIED, UNCERTIFIED, WITHIN_RADIUS, Solution, Solutions
 
 _BASIS = "This holds for the discrete problem on this mesh, in floating point, and not for the PDE itself."
 _UNPOLISHED = f"rounding or overflow kept a likely solution from a relative residual of {RESIDUAL:g}"

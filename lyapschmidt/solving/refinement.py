@@ -7,18 +7,18 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
-from .arrays import Array
-from .errors import InputError
-from .flat_map import FlatMap
-from .functional import Source
+from ..arrays import Array
+from ..errors import InputError
+from ..flat_map import FlatMap
+from ..functional import Source
+from ..memory import check_fits, memory_of
+from ..meshes.cells import SIMPLICES, children, lagrange, refined, tabulate
+from ..meshes.transfer import distribute, gather_cells, gather_values, scatter_values
+from ..monitor import Monitor
+from ..parallel import anywhere, numerics, shared_errors, warn
+from ..solutions import Solutions
 from .job import Job
-from .memory import check_fits, memory_of
-from .meshes.cells import SIMPLICES, children, lagrange, refined, tabulate
-from .meshes.transfer import distribute, gather_cells, gather_values, scatter_values
-from .monitor import Monitor
-from .parallel import anywhere, numerics, shared_errors, warn
 from .report import Origin
-from .solutions import Solutions
 
 #: A solution that is farther than this, relatively, from every one on the finer mesh has vanished.
 _FARTHEST = 0.5

@@ -6,7 +6,7 @@ from typing import Any
 
 from mpi4py import MPI
 
-from .arrays import Array
+from ..arrays import Array
 
 COLUMNS = "parameter", "l2_norm", "min", "max", "morse_index", "residual"
 
@@ -103,6 +103,6 @@ class Diagram:
 
     def save(self, folder: str | os.PathLike[str], *, pictures: bool = True) -> list[str]:
         """Write the diagram as JSON, as CSV and as a picture into the folder, and return the files' names."""
-        from .io.diagrams import save  # output stands above this module
+        from ..io.diagrams import save  # output stands above this module
 
         return save(self, folder, pictures)

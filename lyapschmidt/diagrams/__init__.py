@@ -1,0 +1,1 @@
+"""The parts behind `diagram`: the family of fibers, and the result."""
