@@ -81,12 +81,31 @@ def test_curved_cells_stay_curved(tmp_path, options, message):
             None,
         ),
         ("Rectangle(1) = {0, 0, 0, 1, 1}; Extrude {0, 0, 1} {Surface{1}; Layers{4}; Recombine;}", "prism"),
-        ("Box(1) = {0, 0, 0, 1, 1, 1}; Transfinite Surface{1}; Recombine Surface{1};", "pyramid"),
     ],
 )
 def test_solids(tmp_path, script, message):
     with told(message):
         assert first_eigenvalue(saved(tmp_path, OCC + script, 3)) == pytest.approx(3 * np.pi**2, rel=0.015)
+
+
+def test_a_cube_of_six_pyramids_and_the_same_turned_inside_out(tmp_path):
+    """Written by hand, since gmsh's own pyramids on a box leave inverted tetrahedra."""
+
+    def written(apex):
+        corners = [(0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 1, 0), (0, 0, 1), (1, 0, 1), (1, 1, 1), (0, 1, 1), apex]
+        nodes = [f"{i} {x} {y} {z}" for i, (x, y, z) in enumerate(corners, start=1)]
+        faces = ["1 2 3 4", "8 7 6 5", "1 5 6 2", "2 6 7 3", "3 7 8 4", "4 8 5 1"]
+        cells = [f"{i} 7 2 1 1 {face} 9" for i, face in enumerate(faces, start=1)]
+        header = ["$MeshFormat", "2.2 0 8", "$EndMeshFormat", "$Nodes", "9"]
+        (tmp_path / "p.msh").write_text(
+            "\n".join([*header, *nodes, "$EndNodes", "$Elements", "6", *cells, "$EndElements\n"])
+        )
+        return tmp_path / "p.msh"
+
+    with told("pyramid"):
+        assert first_eigenvalue(written((0.5, 0.5, 0.5)), refine=2) == pytest.approx(3 * np.pi**2, rel=0.015)
+    with pytest.raises(ls.MeshError, match="inverted"):
+        ls.read_mesh(written((0.5, 0.5, 1.3)))
 
 
 @pytest.mark.parametrize("scale", [1e-9, 1e6])
