@@ -85,8 +85,13 @@ def scaling(folder):
         "<= 13",
     )
     row("peak memory at a million, in GB", "", large.gigabytes, "<= 2")
-    two = ours(rectangle(folder, 708), CASE, "--no-certify", ranks=2, **LOOSELY)
-    row("two ranks against one, at a million", f"{two.seconds:.1f} s", large.seconds / two.seconds, ">= 1.6")
+    # The machine's speed drifts, so the two runs of each pair follow one another.
+    pairs = [
+        [ours(rectangle(folder, 708), CASE, "--no-certify", ranks=n, **LOOSELY).seconds for n in (1, 2)]
+        for _ in range(3)
+    ]
+    figures = "; ".join(f"{one:.1f} s, {two:.1f} s" for one, two in pairs)
+    row("two ranks against one, at a million", figures, np.median([one / two for one, two in pairs]), ">= 1.6")
     print(
         "cycles by cells across:", {n: search(folder, n).answer["work"]["cycles"] for n in sorted({*ours_by_size, 160})}
     )
