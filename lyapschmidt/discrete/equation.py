@@ -93,13 +93,9 @@ class Equation:
         return self.space.stiffness(rows) - dofs.folded(result)
 
     @functools.cached_property
-    def _load_potential(self) -> Array:
-        return self.poisson.solve(self.load[None], 1e-2)
-
-    @functools.cached_property
     def load_norm(self) -> float:
         """|g| in H^-1."""
-        return float(np.sqrt(abs(self.space.dofs.dots(self.load[None], self._load_potential)[0])))
+        return float(self.poisson.dual_norms(self.load[None], 1e-2)[0])
 
     def relative_residuals(self, rows: Array, residuals: Array) -> Array:
         """|F(u) - g| / (|Laplace(u)| + |f(x, u)| + |g|) in H^-1, for rows that nearly solve the equation."""
