@@ -100,7 +100,8 @@ def modes_up_to(space: Space, poisson: Poisson, level: float, count: bool = True
         if not count:
             break
         if bound is None:
-            bound = _gap_above(values, level)
+            # Under multigrid the values above the level are rough, so the count is taken below the first of them.
+            bound = _gap_above(values if poisson.exact else values[: len(values) - above + 1], level)
             true_count = count_below(space, bound)
         wanted = true_count - int(np.sum(values < bound))
         if wanted == 0:
