@@ -3,11 +3,8 @@
 The names listed here are the public interface. The modules behind them may change.
 """
 
-from . import _startup  # noqa: F401  (first, to load MPI before DOLFINx)
-from .decomposition import IDecomposition, eigenpairs
-from .diagram import diagram
-from .diagrams.branches import Branch, Diagram, SpecialPoint
-from .errors import (
+from .support import startup as _startup
+from .support.errors import (
     ConvergenceError,
     InputError,
     Interrupted,
@@ -17,18 +14,35 @@ from .errors import (
     OutputError,
     SlopeError,
 )
-from .fiber import FiberWalker
-from .flat_map import FlatMap
-from .functional import Functional
-from .horizontal import FiberPoint, HorizontalSolver
-from .io.mesh_file import read_mesh
-from .io.results import load
-from .nonlinearities import arctan_family
-from .solutions import Region, Solution, Solutions
-from .solve import solve
-from .solving.refinement import Refined
+from .support.version import VERSION as _VERSION
 
-__version__ = "0.1.0"
+_startup.check_launcher()
+# The command line imports what its command needs, once it has read its arguments.
+if not _startup.is_command_line():
+    with _startup.importing():
+        _startup.load_stack()
+
+        from .accuracy.refinement import Refined
+        from .bifurcation.diagram import diagram
+        from .decomposition.eigenpairs import eigenpairs
+        from .decomposition.split import IDecomposition
+        from .fiber.walker import FiberWalker
+        from .flat_map.functional import Functional
+        from .flat_map.map import FlatMap
+        from .flat_map.nonlinearities import arctan_family
+        from .horizontal.points import FiberPoint
+        from .horizontal.solver import HorizontalSolver
+        from .meshes.groups import MeshData
+        from .meshes.reading import read_mesh, read_mesh_data
+        from .polish import polish
+        from .problems.problem import Problem, read_problem
+        from .records.diagram import Branch, SpecialPoint
+        from .records.solutions import Region, Solution
+        from .results.diagram import Diagram
+        from .results.solutions import Solutions, load
+        from .solve import solve
+
+__version__ = _VERSION
 __all__ = [
     "Branch",
     "ConvergenceError",
@@ -43,8 +57,10 @@ __all__ = [
     "Interrupted",
     "LyapschmidtError",
     "LyapschmidtWarning",
+    "MeshData",
     "MeshError",
     "OutputError",
+    "Problem",
     "Refined",
     "Region",
     "SlopeError",
@@ -55,6 +71,9 @@ __all__ = [
     "diagram",
     "eigenpairs",
     "load",
+    "polish",
     "read_mesh",
+    "read_mesh_data",
+    "read_problem",
     "solve",
 ]

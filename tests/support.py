@@ -1,10 +1,13 @@
 """Spaces, processes and comparisons that several test files use."""
 
+import contextlib
+import importlib.util
 import json
 import subprocess
 import sys
 import textwrap
 from pathlib import Path
+from unittest import mock
 
 from mpi4py import MPI
 
@@ -13,10 +16,14 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 
+import lyapschmidt as ls
+from lyapschmidt.discrete import passes, poisson
+
 ROOT = Path(__file__).resolve().parent.parent
 CASES = ROOT / "tests" / "cases"
 
 parallel = pytest.mark.parallel
+needs_wheel = pytest.mark.skipif(not importlib.util.find_spec("dolfinx_solver"), reason="for the DOLFINx wheel alone")
 
 
 def line(cells=100, degree=1, length=np.pi):
@@ -31,10 +38,28 @@ def rectangle(cells=(12, 24), degree=1, size=(1, 2), **options):
     return fem.functionspace(domain, ("Lagrange", degree)), *ufl.SpatialCoordinate(domain)
 
 
+@contextlib.contextmanager
+def as_if_large():
+    """Spaces that are made inside take the ways of a large mesh: multigrid and compiled loops."""
+    with mock.patch.object(passes, "WORTH_COMPILING", 0), mock.patch.dict(poisson._SMALL, {1: 0, 2: 0, 3: 0}):
+        yield
+
+
 def function(V, values):
     u = fem.Function(V)
     u.interpolate(values)
     return u
+
+
+def problem_file(folder, text):
+    """The problem that this text poses, from a file in the folder."""
+    if MPI.COMM_WORLD.rank == 0:
+        (folder / "problem.toml").write_text(text)
+    return ls.read_problem(folder / "problem.toml")
+
+
+def indices(solutions):
+    return sorted(s.morse_index for s in solutions)
 
 
 def integral(form):

@@ -9,13 +9,12 @@ import pytest
 from support import CASES, assert_matches, parallel, script
 
 import lyapschmidt as ls
-from lyapschmidt.io.problem import build, read_problem
 
 NAMES = sorted(path.stem for path in CASES.glob("*.toml"))
 
 
 def solve(name, certify):
-    problem = build(read_problem(CASES / f"{name}.toml", {}, MPI.COMM_WORLD), MPI.COMM_WORLD)
+    problem = ls.read_problem(CASES / f"{name}.toml", MPI.COMM_WORLD)
     return ls.solve(problem.F, problem.g, certify=certify)
 
 

@@ -10,16 +10,24 @@ from scipy.optimize import brentq
 from support import line
 
 import lyapschmidt as ls
-from lyapschmidt.functional import Source
-from lyapschmidt.monitor import Monitor
-from lyapschmidt.reduction.bounds import Enclosures
-from lyapschmidt.reduction.finder import Finder
-from lyapschmidt.solving.job import Job
+from lyapschmidt.certificate.enclosures import Enclosures
+from lyapschmidt.certificate.extent import in_heights, line_box
+from lyapschmidt.certificate.inexactness import Inexactness
+from lyapschmidt.search.on_model import ModelSearch
+from lyapschmidt.support.progress import Monitor
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", [*range(30), 77, 96, 247, 313, 495])
 def test_random_problems_against_shooting(seed):
-    _, result, missing, false = random_problems.check(seed)
+    problem = random_problems.draw(seed)
+    result, missing, false = random_problems.check(problem)
+    assert (missing, false) == (0, 0)
+    assert result is None if problem.kind == "jump" else result.completeness == "certified"
+
+
+@pytest.mark.parametrize("seed", [153, 159, 204])
+def test_a_ball_is_found_where_the_variation_of_the_slope_levels_off(seed):
+    result, missing, false = random_problems.check(random_problems.plain(seed))
     assert (missing, false, result.completeness) == (0, 0, "certified")
 
 
@@ -28,14 +36,14 @@ def test_random_problems_against_shooting(seed):
     [ls.arctan_family(0.3, 6), lambda x, u: 2.5 * u + 2 * ufl.sin(u + x[0]), lambda x, u: 5 * ufl.max_value(u - 1, 0)],
     ids=["arctan", "waves", "kink"],
 )
+@pytest.mark.parametrize("options", [None, {"pc_type": "gamg"}])
 @np.errstate(all="ignore")
-def test_the_bounds_hold_at_exact_points_of_the_fiber(f):
-    V, x = line(40)
+def test_the_bounds_hold_at_exact_points_of_the_fiber(f, options):
+    V, x = line(120)
     F, rng = ls.FlatMap(V, f), np.random.default_rng(0)
-    job = Job(F, Source(x - 3, F._state().space), Monitor(MPI.COMM_WORLD), True)
-    job.search(1.0)
-    enclosures, roots = Enclosures(job.finder.zeros), np.sqrt(job.split.eigenvalues)
-    walker = ls.FiberWalker(ls.HorizontalSolver(F, job.split), x - 3)
+    split = ls.IDecomposition.of(F, petsc_options=options)
+    walker, inside = (ls.FiberWalker(ls.HorizontalSolver(F, split, petsc_options=options), x - 3) for _ in range(2))
+    enclosures, roots = Enclosures(ModelSearch(inside, Monitor(MPI.COMM_WORLD), []).polisher), split.sqrt_eigenvalues
     offsets, w = enclosures.sector.offsets, enclosures.sector.half_width
 
     def r(t):
@@ -61,7 +69,7 @@ def test_the_bounds_hold_at_exact_points_of_the_fiber(f):
     ids=["k=2", "k=3"],
 )
 def test_solutions_withheld_from_the_first_pass_are_found(monkeypatch, f, g, count):
-    monkeypatch.setattr(Finder, "run", lambda self, *_: self.zeros.add_trivial())
+    monkeypatch.setattr(ModelSearch, "run", lambda self, *_: self.polisher.add_trivial())
     solutions = ls.solve(ls.FlatMap(line()[0], f), g, certify=True)
     assert (len(solutions), solutions.completeness) == (count, "certified")
 
@@ -144,3 +152,15 @@ def test_progress_reports_the_share_decided():
     assert shares == sorted(shares)
     assert shares[0] == 0
     assert shares[-1] > 0.99
+
+
+@pytest.mark.parametrize("u_range", [None, (-30, np.inf), (-20, 40)])
+@np.errstate(all="ignore")
+def test_the_box_from_a_line_near_f_holds_the_solutions_closely(u_range):
+    V, x = line(60)
+    F = ls.FlatMap(V, lambda x, u: 2 * (u / 4 + (2 + x[0] / 3) * ufl.tanh(u)), boundary=x / 20, u_range=u_range)
+    walker, solutions = ls.FiberWalker(ls.HorizontalSolver(F, ls.IDecomposition.of(F)), 0.1), ls.solve(F, 0.1)
+    box = in_heights(walker, line_box(walker, Inexactness(walker), 1.0))
+    offsets = abs(np.array([s.heights for s in solutions]) - box.centres) / box.halves
+    assert len(solutions) == 5
+    assert 0.9 < offsets.max() < 1

@@ -1,11 +1,13 @@
+import basix
 import numpy as np
 import pytest
 import ufl
 from dolfinx import mesh
+from petsc4py import PETSc
 from support import integral, line, parallel, rectangle, script
 
 import lyapschmidt as ls
-from lyapschmidt.discrete import spectrum
+from lyapschmidt.discrete import quadrature, spectrum
 
 MULTIGRID = {"pc_type": "gamg"}
 
@@ -86,3 +88,54 @@ def test_the_basis_of_a_double_eigenvalue_is_the_same_on_two_ranks_and_under_mul
     assert len(reference) == 6
     for heights in others:
         assert heights == pytest.approx(reference, abs=1e-6)
+
+
+@pytest.mark.parametrize("in_database", [True, False])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"pc_type": "icc"},
+        {"pc_type": "none"},
+        {"pc_type": "jacobi"},
+        {
+            "pc_type": "cholesky",
+            "pc_factor_shift_type": "nonzero",
+            "pc_factor_zeropivot": 0.9,
+            "pc_factor_shift_amount": 3,
+        },
+    ],
+)
+@pytest.mark.parametrize("cells", [8, 200])
+def test_no_petsc_option_changes_an_answer(options, in_database, cells):
+    def answer(options):
+        V = line(cells, length=1e3)[0]
+        result = ls.solve(ls.FlatMap(V, lambda x, u: 2e-5 * ufl.atan(u)), 1e-6, petsc_options=options)
+        return [*ls.eigenpairs(V, 2, petsc_options=options)[0], *(s.max + s.min for s in result)]
+
+    expected, database = answer(None), PETSc.Options("lyapschmidt_")
+    for name in options if in_database else ():
+        database[name] = options[name]
+    try:
+        assert answer(None if in_database else options) == pytest.approx(expected, rel=1e-7)
+    finally:
+        for name in options:
+            del database[name]
+
+
+def test_clustered_eigenvalues_under_multigrid():
+    """On a long strip the eigenvalues are those across it, plus (j pi/length)^2."""
+    V = rectangle((600, 4), size=(200, 1))[0]
+    values = ls.eigenpairs(rectangle((600, 4), size=(200, 1))[0], 3)[0]
+    F = ls.FlatMap(V, lambda x, u: (values[0] + values[1]) / 2 * ufl.atan(u))
+    result = ls.solve(F, certify=False, petsc_options=MULTIGRID)
+    assert result.eigenvalues[:3] == pytest.approx(values, rel=1e-9)
+    assert sorted(s.morse_index for s in result) == [0, 0, 1]
+
+
+@pytest.mark.parametrize("cell", ["triangle", "tetrahedron", "hexahedron"])
+def test_quadrature_points_lie_inside_the_cell_and_have_positive_weights(cell):
+    kind = basix.CellType[cell]
+    for degree in range(2, 20):
+        points, weights, _ = quadrature.positive_rule(kind, degree)
+        farthest = points.max() if cell == "hexahedron" else points.sum(axis=1).max()
+        assert min(weights.min(), points.min(), 1 - farthest) > 1e-9

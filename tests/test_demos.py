@@ -7,9 +7,14 @@ import sys
 
 import numpy as np
 import pytest
+from dolfinx import fem
 from support import ROOT, assert_matches, parallel, run
 
 DEMOS = ROOT / "demos"
+#: For ./run, so that the manual's commands run in the environment under test.
+STAND_IN = f"""#!/bin/bash
+exec ${{@/#lyapschmidt/{sys.executable} -m lyapschmidt}}
+"""
 
 
 @pytest.fixture
@@ -79,9 +84,29 @@ def test_bratu(demo):
     ]
 
 
+def test_own_preconditioner(demo):
+    assert demo["solutions"].completeness == "certified"
+    assert_matches(demo["solutions"].summary()["solutions"], "two-eigenvalues")
+    assert demo["solver"].transforms > 100
+
+
 def test_breuer_mckenna_plum(demo):
     assert_matches(demo["solutions"].summary()["solutions"], "breuer-mckenna-plum")
     assert demo["solutions"].completeness == "uncertified"
+    assert [s.symmetry_class for s in demo["solutions"]] == [1, 2, 3, 3, 3, 3, 4, 4, 4, 4]
+
+
+def test_carrier(demo):
+    assert_matches(demo["solutions"].summary()["solutions"], "many/carrier-thin")
+    mirrored = [s for s in demo["solutions"] if abs(s.heights[1]) > 1e-6]
+    assert max(s.symmetry_class for s in demo["solutions"]) == 36 - len(mirrored) / 2
+
+
+def test_yamabe(demo):
+    assert demo["classes"] >= 7
+    for s in demo["solutions"]:
+        residual = fem.assemble_vector(fem.form(demo["F"].form(s.u))).array
+        assert abs(residual[s.u.x.array != 1]).max() < 1e-8
 
 
 @parallel
@@ -89,18 +114,16 @@ def test_cube(tmp_path):
     done = run(sys.executable, DEMOS / "cube.py", ranks=2, cwd=tmp_path)
     assert done.stdout.startswith("2 solutions: certified"), done.stderr
     assert done.stdout.endswith("1.000000 1.000000\n")
-    assert (tmp_path / "results/cube/solutions.png").exists()
+    assert (tmp_path / "results/cube/solutions.png").exists() != ("only on an X server" in done.stderr)
 
 
-@pytest.mark.parametrize(
-    "page",
-    [pytest.param("README.md", marks=parallel), pytest.param("docs/tutorial.md", marks=parallel), "docs/python.md"],
-)
-def test_the_code_in_the_manual(page, tmp_path, monkeypatch, capsys):
+@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md", "docs/python.md", "docs/search.md"])
+def test_the_code_in_the_manual(page, tmp_path, monkeypatch, capsys, cores):
     """A block that opens with a file's name is saved, one of Python or shell is run, and one of text must be output."""
     monkeypatch.chdir(tmp_path)
     shutil.copytree(DEMOS, "demos")
-    (tmp_path / "run").symlink_to(ROOT / "run")
+    (tmp_path / "run").write_text(STAND_IN)
+    (tmp_path / "run").chmod(0o755)
     blocks = re.findall(r"(?ms)^```(\w+)\n(.*?)^```", (ROOT / page).read_text())
     names, output = {}, ""
     assert blocks
@@ -111,7 +134,9 @@ def test_the_code_in_the_manual(page, tmp_path, monkeypatch, capsys):
             exec(code, names)
             output = capsys.readouterr().out
         elif language == "sh":
+            cores(alone="mpirun" in code)
             done = run("bash", "-ec", re.sub(r"(?m)^.*pytest.*$", "", code))
+            cores(alone=False)
             assert done.returncode == 0, done.stderr
             output = done.stdout
         elif language == "text":

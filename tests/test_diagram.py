@@ -4,8 +4,8 @@ import json
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
-from support import CASES, cli, line, parallel, script
+from dolfinx import fem, mesh
+from support import CASES, cli, line, parallel, rectangle, script
 
 import lyapschmidt as ls
 
@@ -55,13 +55,64 @@ def test_a_branch_that_goes_to_infinity_ends_with_a_note():
     assert "grows without bound near r = " in str(diagram)
 
 
-def test_the_parameter_must_be_in_f_or_g():
-    V, _ = line()
+def test_the_parameter_must_be_in_the_equation_and_not_in_the_weight():
+    V, x = line()
     c = fem.Constant(V.mesh, 1.0)
     with pytest.raises(ls.InputError, match="neither f nor g"):
         ls.diagram(ls.FlatMap(V, lambda x, u: u / 2), 1, c, (0, 1))
-    with pytest.raises(ls.InputError, match="only f and g"):
-        ls.diagram(ls.FlatMap(V, lambda x, u: c * u, boundary=c), 1, c, (0, 1))
+    with pytest.raises(ls.InputError, match="cannot vary the weight"):
+        ls.diagram(ls.FlatMap(V, lambda x, u: c * u, weight=1 + c * x), 1, c, (0, 1))
+
+
+def from_file(folder, text, name, ends, *flags):
+    (folder / "p.toml").write_text(text)
+    done = cli("diagram", folder / "p.toml", "--parameter", name, "--range", *ends, "--json", *flags)
+    assert done.returncode == 0, done.stderr
+    return [(point["kind"], point["parameter"]) for point in json.loads(done.stdout)["special_points"]]
+
+
+def test_mittelmanns_constant_branch_has_a_fold_and_a_double_branch_point():
+    """On it u = r exp(u), and the mode with eigenvalue mu branches off at u = 1 + mu/10."""
+    V, *_ = rectangle((8, 8), 2, (1, 1), cell_type=mesh.CellType.quadrilateral)
+    r = fem.Constant(V.mesh, 0.2)
+    F = ls.FlatMap(V, lambda x, u: 10 * (r * ufl.exp(u) - u), bcs=[], u_range=(0, 3.1))
+    points = ls.diagram(F, 0, r, (0.14, 0.4), samples=3).special_points
+    assert [(p.kind, p.parameter, p.l2_norm) for p in points if abs(p.heights[1:]).max() < 1e-3] == [
+        (kind, pytest.approx(u * np.exp(-u), abs=1e-4), pytest.approx(u, abs=1e-3))
+        for kind, u in (("branch", 1 + np.pi**2 / 5), ("branch", 1 + np.pi**2 / 10), ("fold", 1))
+    ]
+
+
+def test_gelfands_problem_in_the_radius_folds_at_two(tmp_path):
+    text = '[domain]\ninterval = [0, 1]\ncells = 100\n[parameters]\nr = 1\n[equation]\nweight = "x"\nf = "r*exp(u)"\n'
+    assert from_file(tmp_path, text + "u_range = [0, 3]", "r", (1, 3)) == [("fold", pytest.approx(2, abs=1e-3))]
+
+
+def test_carriers_first_pitchfork_in_the_diffusion():
+    """Chapman and Farrell, arXiv 1609.08842."""
+    V, x = line(100, 2, length=2.0)
+    eps = fem.Constant(V.mesh, 0.5)
+    F = ls.FlatMap(V, lambda _, u: 2 * x * (2 - x) * u + u**2 - 1, diffusion=eps**2, u_range=(-2.6, 2.2))
+    points = ls.diagram(F, 0, eps, (0.4, 0.7), samples=3).special_points
+    assert [(p.kind, p.parameter) for p in points] == [("branch", pytest.approx(0.46885, abs=1e-4))]
+
+
+@pytest.mark.parametrize(
+    "f, boundary, ends, kind, value",
+    [
+        # u - b solves Bratu's problem for exp(b).
+        ("exp(u)", 'rest = { dirichlet = "b" }', (0.5, 1.5), "fold", np.log(3.513830719)),
+        # u = 0 branches where k tan(k/2) = b, with k^2 = df/du.
+        ("4*atan(u)", 'rest = { robin = ["b", 0] }', (-1, 5), "branch", 2 * np.tan(1)),
+        # The mean of u^2 is -2 b, so u = 0 at b = 0 is the last solution.
+        ("u^2", 'rest = { neumann = "b" }', (-1, 1), "fold", 0),
+    ],
+    ids=["value", "robin", "flux"],
+)
+def test_a_parameter_in_a_condition(tmp_path, f, boundary, ends, kind, value):
+    text = f'[domain]\ninterval = [0, 1]\ncells = 30\ndegree = 2\n[parameters]\nb = 1\n[equation]\nf = "{f}"\n'
+    points = from_file(tmp_path, text + f"u_range = [-3, 3]\n[boundary]\n{boundary}", "b", ends, "--samples", 4)
+    assert points == [(kind, pytest.approx(value, abs=1e-5))]
 
 
 @parallel

@@ -1,10 +1,10 @@
+import ast
 import os
 import re
 import sys
 import tomllib
 
-import pytest
-from support import ROOT, run
+from support import ROOT, needs_wheel, run
 
 import lyapschmidt as ls
 
@@ -14,6 +14,7 @@ def test_the_version_is_the_same_everywhere():
     assert f"\nversion: {ls.__version__}\n" in (ROOT / "CITATION.cff").read_text()
 
 
+@needs_wheel
 def test_run_works_from_the_callers_folder_and_passes_the_status_on(tmp_path):
     done = run(ROOT / "run", "python", "-c", "import os; print(os.getcwd()); exit(7)", cwd=tmp_path)
     assert (done.returncode, done.stdout) == (7, f"{tmp_path}\n")
@@ -24,13 +25,45 @@ def test_without_dolfinx_the_message_says_how_to_get_it():
     assert '".[binary]"' in done.stderr
 
 
+@needs_wheel
 def test_the_wrong_mpirun_is_named():
-    pytest.importorskip("dolfinx_solver")
     done = run(sys.executable, "-c", "import lyapschmidt", env={**os.environ, "OMPI_COMM_WORLD_SIZE": "2"})
     assert "Open MPI" in done.stderr
 
 
+def test_a_script_sees_warnings_whatever_was_imported_first():
+    script = "import mpi4py.MPI, dolfinx, warnings, lyapschmidt as ls; warnings.warn('seen', ls.LyapschmidtWarning)"
+    assert "LyapschmidtWarning: seen" in run(sys.executable, "-c", script).stderr
+
+
 def test_the_links_in_the_manual_lead_somewhere():
-    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+    for page in [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *ROOT.glob("docs/*.md")]:
         for target in re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text()):
             assert (page.parent / target).exists(), f"{page.name}: {target}"
+
+
+def test_the_files_that_the_manual_names_exist():
+    for page in [ROOT / "CONTRIBUTING.md", *ROOT.glob("docs/*.md")]:
+        for name in re.findall(r"`(\w+/\w+\.py)`", page.read_text()):
+            assert name == "demos/NAME.py" or any(
+                (folder / name).exists() for folder in (ROOT, ROOT / "lyapschmidt")
+            ), name
+
+
+def private_names(tree):
+    """Those that a module defines, and those that it takes from anything but itself."""
+    nodes = list(ast.walk(tree))
+    defined = {node.name for node in nodes if isinstance(node, ast.FunctionDef | ast.ClassDef)}
+    stored = [node for node in nodes if isinstance(getattr(node, "ctx", None), ast.Store)]
+    defined |= {node.id for node in stored if isinstance(node, ast.Name)}
+    defined |= {node.attr for node in stored if isinstance(node, ast.Attribute) and ast.unparse(node.value) == "self"}
+    used = {node.attr for node in nodes if isinstance(node, ast.Attribute)}
+    imported = {alias.name for node in nodes if isinstance(node, ast.ImportFrom) for alias in node.names}
+    return [{name for name in names if re.match("_[^_]", name)} for names in (defined, (used - defined) | imported)]
+
+
+def test_no_module_uses_the_private_names_of_another():
+    paths = [path for folder in ("lyapschmidt", "benchmarks", "demos") for path in (ROOT / folder).rglob("*.py")]
+    names = {path: private_names(ast.parse(path.read_text())) for path in paths}
+    ours = set().union(*(defined for defined, _ in names.values()))
+    assert {path.name: taken & ours for path, (_, taken) in names.items() if taken & ours} == {}

@@ -209,3 +209,9 @@ def test_a_curve_is_read_and_a_broken_mesh_refused_on_two_ranks(tmp_path):
     assert (result["dimension"], result["eigenvalues"]) == (1, pytest.approx(np.pi**2 / 3 * np.array([1, 4]), rel=1e-3))
     refused = cli("spectrum", saved(tmp_path, HALVES), ranks=2)
     assert (refused.returncode, refused.stderr.count("duplicate nodes")) == (2, 1)
+
+
+def test_the_scaling_factor_of_a_script_applies_once(tmp_path):
+    path = saved(tmp_path, ONE_DISK + "Mesh.ScalingFactor = 0.001;")
+    for source in (path, tmp_path / "source.geo"):
+        assert first_eigenvalue(source) == pytest.approx(1e6 * DISK, rel=0.015)

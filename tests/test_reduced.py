@@ -7,17 +7,17 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from lyapschmidt.reduced.cover import Boxes, merged
-from lyapschmidt.reduced.exclusion import Bounds, Sector
-from lyapschmidt.reduced.maps import Points
-from lyapschmidt.reduced.scales import find_scales
-from lyapschmidt.reduced.search import Search
+from lyapschmidt.certificate.boxes import Boxes, merged
+from lyapschmidt.certificate.exclusion import Bounds, Sector
+from lyapschmidt.fiber.points import Points
+from lyapschmidt.fiber.scales import find_scales
+from lyapschmidt.search.multistart import MultiStart
 
 
 class Wells:
     """The gradient of a sum of double wells in turned axes, with 3^k zeros, in any unit."""
 
-    half_width = 1.0
+    width = 1.0
 
     def __init__(self, dim, unit):
         self.dim, self.unit = dim, unit
@@ -36,7 +36,7 @@ class Wells:
 def test_search_finds_every_zero(dim, unit):
     f = Wells(dim, unit)
     with np.errstate(all="ignore"):
-        zeros, _ = Search(f, find_scales(f, 1.0)).run(1.5)
+        zeros, _ = MultiStart(f, find_scales(f, 1.0)).run(1.5)
     found = np.round(zeros.t @ f.axes / unit / 1.915008, 3)  # the root of z = 2 tanh z
     assert sorted(map(tuple, found)) == sorted(itertools.product([-1, 0, 1], repeat=dim))
 
@@ -58,7 +58,7 @@ def test_a_box_with_a_zero_of_a_linear_map_in_the_sector_is_never_cleared(seed):
         np.zeros((20, 1, 3, 3)),
         np.zeros((20, 1)),
     )
-    sector, centres = Sector(offsets, 1.0), zero + halves * rng.uniform(-1, 1, (20, 3))
+    sector, centres = Sector(offsets, (-1.0, 1.0)), zero + halves * rng.uniform(-1, 1, (20, 3))
     for test in (sector.by_slopes, sector.by_tangent):
         assert not test(bounds, np.arange(20), centres, halves).any()
         assert test(bounds, np.arange(20), t, 1e-9 * halves).all()

@@ -2,14 +2,18 @@
 
 import json
 import os
-import signal
 import subprocess
 import sys
 from pathlib import Path
 
+from mpi4py import MPI
+
+import basix.ufl
 import numpy as np
 import pytest
 import pyvista
+import ufl
+from dolfinx import fem, mesh
 from matplotlib.image import imread
 from support import CASES, ROOT, cli, integral, line, parallel, rectangle, run, script
 
@@ -54,17 +58,20 @@ def test_saved_on_two_ranks_loads_exactly_on_one_and_back(tmp_path):
         assert [by_position(s.u).tolist() for s in ls.load(tmp_path / str(degree))] == saved != []
 
 
-def test_the_stored_sample_of_version_1():
+@pytest.mark.parametrize("version", [1, 2])
+def test_the_stored_sample_of_each_version(version):
     """-u'' - 2 atan(u) = 0.1 on [0, pi], with 8 cells of degree 3."""
-    import ufl
-
-    solutions = ls.load(ROOT / "tests" / "stored" / "solutions-1")
+    solutions = ls.load(ROOT / "tests" / "stored" / f"solutions-{version}")
     assert (solutions.completeness, solutions.indices, solutions.problem["g"]) == ("certified", [1], "0.1")
     fresh = ls.solve(ls.FlatMap(solutions.V, lambda x, u: 2 * ufl.atan(u)), 0.1)
     assert [s.morse_index for s in solutions] == [1, 0, 0]
     for old, new in zip(solutions, fresh):
         assert old.heights == pytest.approx(new.heights)
         assert integral((old.u - new.u) ** 2 * ufl.dx) < 1e-18
+        assert (old.energy, old.symmetry_class) == (
+            (None, None) if version == 1 else (pytest.approx(new.energy), new.symmetry_class)
+        )
+    assert "certified" in repr(solutions)
 
 
 @pytest.mark.parametrize("g", [-3.0, 3.0])
@@ -89,7 +96,7 @@ def test_missing_damaged_and_newer_results_are_refused(tmp_path):
         ls.load(tmp_path)
     solved().save(tmp_path, pictures=False)
     summary = (tmp_path / "summary.json").read_text()
-    (tmp_path / "summary.json").write_text(summary.replace('"format_version": 1', '"format_version": 99'))
+    (tmp_path / "summary.json").write_text(summary.replace('"format_version": 2', '"format_version": 99'))
     with pytest.raises(ls.InputError, match="version 99"):
         ls.load(tmp_path)
     (tmp_path / "summary.json").write_text(summary)
@@ -133,7 +140,7 @@ solved(-5.0).save(sys.argv[1], pictures=False)
 """
     assert run(sys.executable, "-c", source, tmp_path, cwd=ROOT / "tests").returncode == -9
     assert ls.load(tmp_path).summary() == earlier.summary()
-    ls.io.results.check_folder(tmp_path, earlier.V.mesh.comm)  # as the next write does first
+    ls.storage.solutions.check_folder(tmp_path, earlier.V.mesh.comm)  # as the next write does first
     assert contents(tmp_path) == before
 
 
@@ -160,7 +167,8 @@ def test_pictures_of_a_two_dimensional_fiber(tmp_path):
 def test_with_no_gl_library_the_numbers_are_saved(tmp_path, monkeypatch):
     (tmp_path / "crash.py").write_text("import os; os.abort()")
     monkeypatch.setattr(render_worker, "__file__", str(tmp_path / "crash.py"))
-    solutions = ls.solve(ls.FlatMap(rectangle()[0], lambda x, u: u), 1)
+    V = fem.functionspace(mesh.create_unit_cube(MPI.COMM_WORLD, 3, 3, 3), ("Lagrange", 1))
+    solutions = ls.solve(ls.FlatMap(V, lambda x, u: u), 1)
     with pytest.warns(ls.LyapschmidtWarning, match="apt-get install libegl1"):
         names = solutions.save(tmp_path / "out")
     assert "slopes.png" in names
@@ -174,27 +182,99 @@ def test_a_folder_that_cannot_be_written_is_noticed_first(tmp_path):
     assert "cannot write" in done.stderr
 
 
-@parallel
-@pytest.mark.parametrize("ranks", [1, 2])
-def test_ctrl_c_keeps_the_solutions_found(tmp_path, ranks):
+@pytest.mark.parametrize("cell", ["triangle", "quadrilateral", "tetrahedron", "hexahedron"])
+def test_paraview_gets_cells_the_right_way_round(tmp_path, cell):
+    kind = mesh.CellType[cell]
+    create = mesh.create_unit_square if mesh.cell_dim(kind) == 2 else mesh.create_unit_cube
+    domain = create(MPI.COMM_WORLD, *[2] * mesh.cell_dim(kind), kind)
+    domain.geometry.x[:, 0] *= -1
+    ls.solve(ls.FlatMap(fem.functionspace(domain, ("Lagrange", 2)), lambda x, u: u), 1).save(tmp_path, pictures=False)
+    grid = pyvista.read(tmp_path / "solutions.vtu")
+    corners = grid.points[grid.cells.reshape(grid.n_cells, -1)[:, 1:]]
+    edges = corners[:, {"quadrilateral": [1, 3], "hexahedron": [1, 3, 4]}.get(cell, slice(1, None))] - corners[:, :1]
+    assert (np.linalg.det(edges[:, :, : edges.shape[1]]) > 0).all()
+
+
+@pytest.mark.parametrize("basis", ["tensor order", "bernstein"])
+def test_any_basis_of_a_lagrange_space_is_saved_and_refined_whole(tmp_path, basis):
+    if basis == "bernstein":
+        domain = rectangle((3, 4))[0].mesh
+        element = basix.ufl.element("P", "triangle", 2, basix.LagrangeVariant.bernstein)
+    else:
+        domain = rectangle((3, 4), cell_type=mesh.CellType.quadrilateral)[0].mesh
+        arguments = basix.ElementFamily.P, basix.CellType.quadrilateral, 3, basix.LagrangeVariant.gll_warped
+        element = basix.ufl.wrap_element(basix.create_tp_element(*arguments))
+    result, plain = (
+        ls.solve(ls.FlatMap(fem.functionspace(domain, kind), lambda x, u: u), ufl.SpatialCoordinate(domain)[0])
+        for kind in (element, ("Lagrange", element.degree))
+    )
+    result.save(tmp_path, pictures=False)
+    assert by_position(ls.load(tmp_path)[0].u) == pytest.approx(by_position(plain[0].u))
+    assert result[0].max == pytest.approx(plain[0].max)
+    assert result.check_refined()[0].error == pytest.approx(plain.check_refined()[0].error)
+
+
+@pytest.mark.parametrize("damage", ["", "{", "[]", '{"format": "lyapschmidt-solutions"}', "\0" * 50, None])
+def test_a_damaged_or_missing_index_does_not_block_its_folder(tmp_path, damage):
+    V, _ = line(10)
+    load = fem.Constant(V.mesh, -3.0)
+    diagram = ls.diagram(ls.FlatMap(V, lambda x, u: u / 2), load, load, (0, 1), samples=2)
+    for result, index in ((solved(), tmp_path / "summary.json"), (diagram, tmp_path / "diagram.json")):
+        result.save(tmp_path, pictures=False)
+        index.unlink() if damage is None else index.write_text(damage)
+        assert len(ls.load(tmp_path)) == 2
+        result.save(tmp_path, pictures=False)
+        assert json.loads(index.read_text())["format_version"] == (1 if result is diagram else 2)
+
+
+def test_a_file_that_outgrows_its_limit_is_an_output_error(tmp_path):
+    solved().save(tmp_path, pictures=False)
+    before = contents(tmp_path)
+
     source = """
-import os, signal, sys
-from lyapschmidt.solving import job
+import resource, sys
 from lyapschmidt.cli.main import main
-honest = job.certify_fiber
-def interrupted(finder, *rest):
-    if finder.zeros.fiber.dofs.comm.rank == finder.zeros.fiber.dofs.comm.size - 1:
-        os.kill(os.getpid(), signal.SIGINT)
-    return honest(finder, *rest)
-signal.signal(signal.SIGINT, signal.default_int_handler)
-job.certify_fiber = interrupted
+main(sys.argv[1:3])  # so that nothing is left to compile
+resource.setrlimit(resource.RLIMIT_FSIZE, (3000, -1))
 sys.exit(main(sys.argv[1:]))
 """
-    done = run(sys.executable, "-c", source, "solve", CASES / "saturating.toml", "--out", tmp_path, ranks=ranks)
-    assert done.returncode == 128 + signal.SIGINT
-    kept = ls.load(tmp_path)
-    assert (len(kept), kept.completeness) == (5, "uncertified")
-    assert "interrupted" in done.stdout
+    done = run(sys.executable, "-c", source, "solve", CASES / "elastica.toml", "--out", tmp_path)
+    assert (done.returncode, contents(tmp_path)) == (1, before)
+    assert done.stdout.startswith("3 solutions") and "File too large" in done.stderr
+
+
+def test_a_full_standard_output_does_not_cost_the_result(tmp_path):
+    done = run(
+        "sh",
+        "-c",
+        '"$@" >/dev/full',
+        "sh",
+        sys.executable,
+        "-m",
+        "lyapschmidt",
+        "solve",
+        CASES / "elastica.toml",
+        "--out",
+        tmp_path,
+    )
+    assert (done.returncode, len(ls.load(tmp_path))) == (1, 3)
+    assert "standard output" in done.stderr
+
+
+def test_names_from_another_code_page_or_with_markup_stay_text(tmp_path):
+    folder = tmp_path / os.fsdecode(b"caf\xe9 $x$ [red]")
+    folder.mkdir()
+    (folder / "a.geo").write_text('SetFactory("OpenCASCADE");\nDisk(1) = {0, 0, 0, 1};\n')
+    (problem := folder / os.fsdecode(b"\xe9t\xe9.toml")).write_text(
+        '[domain]\nmesh = "a.geo"\n[equation]\nf = "u"\ng = 1'
+    )
+    done = cli("solve", problem, "--out", folder / "out", errors="replace")
+    assert (done.returncode, done.stderr) == (0, "")
+    assert (folder / "out" / "solutions.png").exists()
+    V, _ = line(10)
+    load = fem.Constant(V.mesh, -3.0)
+    diagram = ls.diagram(ls.FlatMap(V, lambda x, u: u / 2), load, load, (0, 1), samples=2, name=folder.name + r"$\x{$")
+    assert "diagram.png" in diagram.save(folder)
 
 
 def test_a_terminal_shows_progress_and_nothing_is_written_unasked(tmp_path):

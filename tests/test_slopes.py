@@ -68,7 +68,8 @@ def test_slopes_on_a_range(text, u_range, slopes):
 @pytest.mark.parametrize(
     "text, message",
     [("u^2", "unbounded"), ("exp(u)", r"\+inf"), ("sin(u^2)", "unbounded"), ("atan(1/u)", "near u = 0"),
-     ("atan(tan(u))", "not defined"), ("sqrt(abs(u))", "near u = 0"), ("u + log(x - 0.5)", "not finite at x = ")],
+     ("atan(tan(u))", "not defined"), ("sqrt(abs(u))", "near u = 0"), ("atan(u^0.5*u^1.5)", "near u = 0"),
+     ("u + log(x - 0.5)", "not finite at x = ")],
 )  # fmt: skip
 def test_what_is_not_flat_is_refused(text, message):
     with pytest.raises(ls.InputError, match=message):
@@ -204,3 +205,8 @@ def test_rewriting_keeps_the_value_and_its_derivative(text, u):
         assert f(np.array([u + 0.01234]))[0] == pytest.approx(middle, rel=1e-8, abs=1e-9)
         slope = df(np.array([u + 0.01234]))[0]
         assert np.isnan(slope) or slope == pytest.approx((right - left) / 2e-6, rel=1e-3, abs=1e-4)
+
+
+def test_roots_are_not_merged_into_a_power_that_is_defined_where_they_are_not():
+    with pytest.raises(ls.SlopeError, match="not defined"):
+        ls.FlatMap(V, lambda x, u: ufl.sqrt(u) * u ** fem.Constant(V.mesh, 0.5))

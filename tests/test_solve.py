@@ -8,7 +8,7 @@ from petsc4py import PETSc
 from support import function, line, parallel, rectangle, script
 
 import lyapschmidt as ls
-from lyapschmidt.reduced.search import Search
+from lyapschmidt.search.multistart import MultiStart
 
 
 @pytest.mark.parametrize("slope, index", [(0, 0), (-40, 0), (2, 1), (10, 3)])
@@ -65,8 +65,8 @@ def test_a_solution_beyond_the_range_is_mentioned():
 
 
 def test_the_degree_sends_the_search_on(monkeypatch):
-    honest = Search.run
-    monkeypatch.setattr(Search, "run", lambda self, effort: tuple(points[:1] for points in honest(self, effort)))
+    honest = MultiStart.run
+    monkeypatch.setattr(MultiStart, "run", lambda self, effort: tuple(points[:1] for points in honest(self, effort)))
     solutions = ls.solve(ls.FlatMap(line()[0], ls.arctan_family(0.3, 2)), -3, certify=False)
     assert [s.morse_index for s in solutions] in ([0, 1], [1, 0])
 
@@ -218,10 +218,12 @@ def test_solves_leak_no_communicators():
             ls.solve(F, -3)
             ls.FiberWalker(ls.HorizontalSolver(F, ls.IDecomposition(F.V, F.slopes)), -3).at(1.0)
             counts.append(free())
-        answer(counts)
+        for _ in range(2):
+            line(40)
+        answer([*counts, free()])
     """
-    counts = script(source, ranks=2)
-    assert counts[-1] == counts[-3]
+    *_, before, _, after_solves, after_meshes = script(source, ranks=2)
+    assert before - after_solves == after_solves - after_meshes  # DOLFINx 0.10 itself leaks one for each mesh
 
 
 def test_a_double_eigenvalue_gives_all_the_symmetric_solutions():

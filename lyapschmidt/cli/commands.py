@@ -4,22 +4,27 @@ import json
 from argparse import Namespace
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 from mpi4py import MPI
 
 from dolfinx import fem
 
-from ..arguments import as_interval
-from ..decomposition import eigenpairs
-from ..diagram import diagram
-from ..discrete.space import space_of
-from ..errors import InputError, Interrupted, OutputError
-from ..io import diagrams, results
-from ..io.mesh_file import read_mesh
-from ..io.problem import Names, build, function_space, read_problem, varied_parameter
-from ..io.problem_file import ProblemFile
+from ..bifurcation.diagram import diagram
+from ..decomposition.eigenpairs import eigenpairs
+from ..flat_map.map import FlatMap
+from ..meshes.reading import read_mesh
+from ..problems.file import ProblemFile
+from ..problems.problem import build, linear_map, read_file, varied_parameter
+from ..results.diagram import Diagram
+from ..results.solutions import Solutions
 from ..solve import solve
+from ..storage import diagram as diagrams
+from ..storage import solutions as results
+from ..support.arguments import as_interval
+from ..support.errors import InputError, Interrupted, OutputError, printable
+from ..support.parallel import warn_all
+from ..support.progress import Progress
+from ..support.signals import check, held
 from .terminal import progress_bar
 
 type Emit = Callable[[str], None]
@@ -36,72 +41,133 @@ def _check_output(check: Callable[..., None], options: Namespace, comm: MPI.Comm
         raise InputError(f"--out: {error}") from None
 
 
-def _record(file: ProblemFile) -> dict[str, Any]:
-    return {"file": file.path.name, "text": file.text, "set": file.overrides}
+def _record(file: ProblemFile) -> dict[str, object]:
+    return {"file": printable(file.path.name), "text": file.text, "set": file.overrides}
+
+
+def _save(result: Solutions | Diagram, file: ProblemFile, options: Namespace, comm: MPI.Comm) -> None:
+    if options.out is not None:
+        with progress_bar(comm, "saving"):
+            recorded = replace(result, problem={**result.problem, **_record(file)})
+            recorded.save(options.out, pictures=not result.interrupted)
+
+
+def _shown(result: Solutions | Diagram, options: Namespace) -> str:
+    return json.dumps(result.summary()) if options.json else str(result)
+
+
+def _deliver(
+    work: Callable[[Progress | None], Solutions | Diagram],
+    file: ProblemFile,
+    options: Namespace,
+    comm: MPI.Comm,
+    emit: Emit,
+) -> None:
+    """Do the work, then print and save its result, even if that is only what was found before a signal."""
+    with held():
+        result, interruption = None, None
+        try:
+            with progress_bar(comm, "starting") as progress:
+                result = work(progress)
+        except Interrupted as error:
+            result, interruption = error.diagram or error.solutions, error
+            if result is None:
+                raise
+        if isinstance(result, Solutions) and options.check_refined and not interruption:
+            _deliver_refined(result, file, options, comm, emit)
+            return
+        try:
+            emit(_shown(result, options))
+        finally:
+            _save(result, file, options, comm)
+        if interruption:
+            raise interruption
+        check(comm)
+
+
+def _deliver_refined(solutions: Solutions, file: ProblemFile, options: Namespace, comm: MPI.Comm, emit: Emit) -> None:
+    """Save first, since the finer mesh takes longer and may fail."""
+    shown = _shown(solutions, options)
+    try:
+        _save(solutions, file, options, comm)
+        with progress_bar(comm, "checking on a finer mesh"):
+            refined = solutions.check_refined()
+        summary = solutions.summary() | {"refined": [entry.summary() for entry in refined]}
+        shown = json.dumps(summary) if options.json else "\n".join([shown, *map(str, refined)])
+    finally:
+        emit(shown)
+    check(comm)
 
 
 def run_solve(options: Namespace, comm: MPI.Comm, emit: Emit) -> None:
-    """Print the solutions and save them, even if they are only those found before Ctrl-C."""
-    file = read_problem(options.path, dict(options.set), comm)
+    """Print the solutions, and save them."""
+    file = read_file(options.path, dict(options.set), comm)
     _check_output(results.check_folder, options, comm)
-    interruption, refined = None, None
-    with progress_bar(comm, "reading the problem") as progress:
+    with progress_bar(comm, "reading the problem"):
         problem = build(file, comm, options.allow_slits)
-        settings = {key: getattr(options, key) for key in ("certify", "radius", "budget", "effort", "max_dim")}
-        try:
-            solutions = solve(problem.F, problem.g, progress=progress, **settings)
-        except Interrupted as error:
-            if error.solutions is None:
-                raise
-            interruption, solutions = error, error.solutions
-    solutions = replace(solutions, problem={**solutions.problem, **_record(file)})
-    try:
-        if options.check_refined and not interruption:
-            with progress_bar(comm, "checking on a finer mesh"):
-                refined = solutions.check_refined()
-    finally:
-        summary = solutions.summary() | ({} if refined is None else {"refined": [r.summary() for r in refined]})
-        emit(json.dumps(summary) if options.json else "\n".join(map(str, [solutions, *(refined or ())])))
-    if options.out is not None:
-        with progress_bar(comm, "saving"):
-            solutions.save(options.out)
-    if interruption:
-        raise interruption
+
+    def work(progress: Progress | None) -> Solutions:
+        return solve(
+            problem.F,
+            problem.g,
+            certify=options.certify,
+            radius=options.radius,
+            budget=options.budget,
+            max_index=options.max_index,
+            effort=options.effort,
+            max_dim=options.max_dim,
+            progress=progress,
+        )
+
+    _deliver(work, file, options, comm, emit)
 
 
 def run_spectrum(options: Namespace, comm: MPI.Comm, emit: Emit) -> None:
     """Print the lowest eigenvalues of a problem's domain, or of a mesh at degree 1."""
     with progress_bar(comm, "computing eigenvalues"):
         if options.path.suffix.lower() in (".toml", ".txt", ""):
-            file = read_problem(options.path, dict(options.set), comm)
-            V = function_space(file, comm, options.allow_slits)
-            diffusion = Names(file, V.mesh).field("diffusion")
+            file = read_file(options.path, dict(options.set), comm)
+            F = linear_map(file, comm, options.allow_slits)
         elif options.set:
             raise InputError("--set changes a problem file's parameters, and a mesh has none")
         else:
             V = fem.functionspace(read_mesh(options.path, comm, allow_slits=options.allow_slits), ("Lagrange", 1))
-            diffusion = None
-        space = space_of(V, diffusion)
+            F = FlatMap(V, lambda x, u: 0.0)
+        V, space = F.V, F.state().space
         count = min(_EIGENVALUES, space.dofs.size) if options.count is None else options.count
-        values = eigenpairs(V, count, diffusion=diffusion)[0]
+        values = eigenpairs(F, count)[0]
     dofs = V.dofmap.index_map.size_global
     rows = [f"{index:4}  {value:.10g}" for index, value in enumerate(values, start=1)]
-    table = "\n".join([f"Dirichlet eigenvalues, on {dofs} dofs in {space.dim}D", *rows])
+    table = "\n".join(
+        [f"{'Dirichlet e' if space.operator.is_plain else 'E'}igenvalues, on {dofs} dofs in {space.dim}D", *rows]
+    )
     emit(json.dumps({"dimension": space.dim, "dofs": dofs, "eigenvalues": values.tolist()}) if options.json else table)
 
 
 def run_diagram(options: Namespace, comm: MPI.Comm, emit: Emit) -> None:
     """Print the branches and their special points, and save them."""
-    file = read_problem(options.path, dict(options.set), comm)
+    file = read_file(options.path, dict(options.set), comm)
     name, (lo, hi) = varied_parameter(file, options.parameter), as_interval(options.range, "--range")
     _check_output(diagrams.check_folder, options, comm)
-    with progress_bar(comm, "reading the problem") as progress:
+    if file.slopes:
+        warn_all(comm, "a diagram works out the slopes for each value, so those in the file are ignored.")
+    with progress_bar(comm, "reading the problem"):
         problem = build(file, comm, options.allow_slits, (name, min(max(file.numbers[name], lo), hi)))
-        settings = {key: getattr(options, key) for key in ("samples", "effort", "max_dim")}
-        result = diagram(problem.F, problem.g, problem.parameter, (lo, hi), name=name, progress=progress, **settings)
-    emit(json.dumps(result.summary()) if options.json else str(result))
-    if options.out is not None:
-        replace(result, problem={**result.problem, **_record(file)}).save(options.out)
+
+    def work(progress: Progress | None) -> Diagram:
+        return diagram(
+            problem.F,
+            problem.g,
+            problem.parameter,
+            (lo, hi),
+            samples=options.samples,
+            name=name,
+            effort=options.effort,
+            max_dim=options.max_dim,
+            progress=progress,
+        )
+
+    _deliver(work, file, options, comm, emit)
 
 
 COMMANDS = {"solve": run_solve, "spectrum": run_spectrum, "diagram": run_diagram}

@@ -1,20 +1,25 @@
 """The entry point: run a command, and turn whatever goes wrong into a message and an exit status."""
 
 import contextlib
+import gc
 import io
 import os
 import sys
 import traceback
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 from mpi4py import MPI
 
-from ..errors import InputError, Interrupted, LyapschmidtError
-from .commands import COMMANDS
+from ..support import signals
+from ..support.errors import InputError, Interrupted, LyapschmidtError
+from ..support.startup import importing, is_command_line, load_stack
 from .options import parser
 from .terminal import reserved_output
 
-BAD_INPUT, FAILED, INTERRUPTED = 2, 1, 130
+BAD_INPUT, FAILED = 2, 1
+#: As in a shell, the status after a signal is this plus its number.
+SIGNALLED = 128
+_PETSC_OUT_OF_MEMORY = 55
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -25,20 +30,53 @@ def main(argv: Sequence[str] | None = None) -> int:
             quiet.enter_context(contextlib.redirect_stdout(io.StringIO()))
             quiet.enter_context(contextlib.redirect_stderr(io.StringIO()))
         options = parser().parse_args(argv)
-    try:
-        with reserved_output(comm) as emit:
-            COMMANDS[options.command](options, comm, emit)
-    except (LyapschmidtError, Interrupted) as error:  # these reach every rank
-        if comm.rank == 0:
-            print("interrupted" if isinstance(error, Interrupted) else f"error: {error}", file=sys.stderr, flush=True)
-        return INTERRUPTED if isinstance(error, Interrupted) else BAD_INPUT if isinstance(error, InputError) else FAILED
-    except (Exception, KeyboardInterrupt) as error:  # these may not, and the other ranks would wait for ever
-        stopped = isinstance(error, KeyboardInterrupt)
-        if os.environ.get("LYAPSCHMIDT_DEBUG"):
-            traceback.print_exc()
-        message = f"error: {type(error).__name__}: {error}\nSet LYAPSCHMIDT_DEBUG=1 to see where this arose."
-        print("interrupted" if stopped else message, file=sys.stderr, flush=True)
-        if comm.size > 1:
-            comm.Abort(INTERRUPTED if stopped else FAILED)
-        return INTERRUPTED if stopped else FAILED
+    commands = _load_commands()
+    with signals.at_once():
+        try:
+            with reserved_output(comm) as emit:
+                commands[options.command](options, comm, emit)
+        except Interrupted as error:
+            _say("interrupted", comm.rank == 0)
+            return SIGNALLED + error.signal
+        except LyapschmidtError as error:  # like the above, it reaches every rank
+            _say(f"error: {error}", comm.rank == 0)
+            return BAD_INPUT if isinstance(error, InputError) else FAILED
+        except (Exception, KeyboardInterrupt) as error:  # these may not, and the other ranks would wait for ever
+            status = _unforeseen(error)
+            if comm.size > 1:
+                comm.Abort(status)
+            return status
     return 0
+
+
+def _load_commands() -> Mapping[str, Callable[..., None]]:
+    """Import the rest of the package, which --help does without."""
+    with importing():
+        load_stack()
+        from ..support.memory import reuse_freed
+        from .commands import COMMANDS
+
+        if is_command_line():  # the process is ours
+            gc.freeze()
+            reuse_freed()
+    return COMMANDS
+
+
+def _say(message: str, here: bool = True) -> None:
+    with contextlib.suppress(OSError):  # the terminal may be gone
+        if here:
+            print(message, file=sys.stderr, flush=True)
+
+
+def _unforeseen(error: BaseException) -> int:
+    if isinstance(error, KeyboardInterrupt) or signals.received():
+        _say("interrupted")
+        return SIGNALLED + (signals.received() or Interrupted.signal)
+    if os.environ.get("LYAPSCHMIDT_DEBUG"):
+        traceback.print_exc()
+    exhausted = isinstance(error, MemoryError) or getattr(error, "ierr", None) == _PETSC_OUT_OF_MEMORY
+    if exhausted:
+        _say("error: the memory ran out. Use fewer cells or a lower degree, --no-certify, or more memory.")
+    else:
+        _say(f"error: {type(error).__name__}: {error}\nSet LYAPSCHMIDT_DEBUG=1 to see where this arose.")
+    return FAILED

@@ -4,14 +4,14 @@ import argparse
 import re
 from pathlib import Path
 
-from .. import __version__
-from ..decomposition import MAX_DIM
-from ..diagram import SAMPLES
-from ..errors import InputError
-from ..formulas.parser import parse
+from ..support.arguments import SAMPLES
+from ..support.errors import InputError
+from ..support.version import VERSION
 
 
 def _number(text: str) -> float:
+    from ..formulas.parser import parse  # UFL is slow to import
+
     try:
         formula = parse(text)
         formula.check_names([], {})
@@ -32,10 +32,10 @@ def parser() -> argparse.ArgumentParser:
     top = argparse.ArgumentParser(
         prog="lyapschmidt",
         description="Find every solution of -Laplace(u) - f(x, u) = g, with no initial guess.",
-        epilog="Exit status: 0 for an answer, 2 for bad input, 1 if the computation failed, 130 after Ctrl-C.",
+        epilog="Exit status: 0 for an answer, 2 for bad input, 1 if the work failed, 128 + N after the signal N.",
         allow_abbrev=False,
     )
-    top.add_argument("--version", action="version", version=f"lyapschmidt {__version__}")
+    top.add_argument("--version", action="version", version=f"lyapschmidt {VERSION}")
     commands = top.add_subparsers(dest="command", required=True)
 
     def command(name: str, purpose: str, given: str) -> argparse.ArgumentParser:
@@ -50,9 +50,7 @@ def parser() -> argparse.ArgumentParser:
         if name != "spectrum":
             sub.add_argument("--out", type=Path, metavar="DIR", help="write the results and pictures here")
             sub.add_argument("--effort", type=_number, default=1.0, help="multiply the work of the search (default 1)")
-            sub.add_argument(
-                "--max-dim", type=int, default=MAX_DIM, help="the largest fiber to accept (default %(default)s)"
-            )
+            sub.add_argument("--max-dim", type=int, metavar="K", help="refuse a fiber of a larger dimension")
         return sub
 
     solve = command("solve", "find every solution", "PROBLEM.toml")
@@ -61,9 +59,10 @@ def parser() -> argparse.ArgumentParser:
     certify.add_argument("--no-certify", action="store_false", dest="certify", help="skip that")
     solve.add_argument("--radius", type=_number, help="certify only among heights up to this")
     solve.add_argument("--budget", type=int, metavar="POINTS", help="the most fiber points for the certificate")
+    solve.add_argument("--max-index", type=int, metavar="M", help="seek only solutions of Morse index up to this")
     solve.add_argument("--check-refined", action="store_true", help="carry each solution to a finer mesh")
 
-    spectrum = command("spectrum", "list the lowest Dirichlet eigenvalues", "PROBLEM.toml|MESH")
+    spectrum = command("spectrum", "list the lowest eigenvalues", "PROBLEM.toml|MESH")
     spectrum.add_argument("--count", type=int, help="how many (default 6)")
 
     diagram = command("diagram", "follow the solutions as a parameter varies", "PROBLEM.toml")

@@ -8,8 +8,19 @@ from contextlib import contextmanager, suppress
 
 from mpi4py import MPI
 
-from ..errors import LyapschmidtWarning
-from ..monitor import Progress
+from ..support.errors import LyapschmidtWarning, OutputError
+from ..support.parallel import on_root
+from ..support.progress import FOUND, Progress
+
+
+def _print(text: str, handle: int) -> None:
+    try:
+        with open(handle, "w", errors="backslashreplace", closefd=False) as output:
+            print(text, file=output)
+    except BrokenPipeError:  # a reader that has had enough, such as head, is no error
+        pass
+    except OSError as error:
+        raise OutputError(f"cannot write to standard output: {error.strerror}") from error
 
 
 @contextmanager
@@ -20,15 +31,20 @@ def reserved_output(comm: MPI.Comm) -> Iterator[Callable[[str], None]]:
     os.dup2(2, 1)
 
     def emit(text: str) -> None:
-        if comm.rank == 0:
-            # A reader that has had enough, such as head, is no error.
-            with suppress(BrokenPipeError), open(kept, "w", errors="replace", closefd=False) as output:
-                print(text, file=output)
+        on_root(comm, lambda: _print(text, kept))
+
+    shown = set()
+
+    def show(message: object, *_: object, **__: object) -> None:
+        if str(message) not in shown:
+            shown.add(str(message))
+            with suppress(OSError):
+                print(f"warning: {message}", file=sys.stderr)
 
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", LyapschmidtWarning)
-            warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
+            warnings.showwarning = show
             yield emit
     finally:
         sys.stdout.flush()
@@ -38,7 +54,7 @@ def reserved_output(comm: MPI.Comm) -> Iterator[Callable[[str], None]]:
 
 @contextmanager
 def progress_bar(comm: MPI.Comm, first_stage: str) -> Iterator[Progress | None]:
-    """Show the stage of the work, if standard error is a terminal."""
+    """Show the stage of the work and each solution as it is found, if standard error is a terminal."""
     if comm.rank or not sys.stderr.isatty():
         yield None
         return
@@ -51,6 +67,9 @@ def progress_bar(comm: MPI.Comm, first_stage: str) -> Iterator[Progress | None]:
         task = bar.add_task(first_stage, total=None)
 
         def report(stage: str, share: float | None) -> None:
+            if stage.startswith(FOUND):
+                bar.console.print(stage, highlight=False, markup=False)
+                return
             bar.tasks[0].total = None if share is None else 1.0
             bar.update(task, description=stage, completed=min(share or 0.0, 0.99))
 

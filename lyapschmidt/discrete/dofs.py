@@ -1,85 +1,88 @@
-"""The unknowns that are not on the boundary, and how vectors of them move between NumPy, PETSc and DOLFINx."""
+"""The unknowns, and how vectors of them move between NumPy, PETSc and DOLFINx."""
 
+import functools
+import operator
 from collections.abc import Callable
-from typing import Any
 
+import basix
 import numpy as np
-from dolfinx import fem, la, mesh
+from dolfinx import fem, la
 from petsc4py import PETSc
 
-from ..arrays import Array
-from ..errors import MeshError
-from ..parallel import lasting, offset, total
+from ..support.arrays import Array, vecdot
+from ..support.errors import MeshError
+from ..support.parallel import lasting, offset, total
+from .periodic import Images
 
 #: The batch of vectors worked on together holds about this many numbers on each rank.
 _BATCH_ENTRIES = 300_000
-
-
-def boundary_facets(topology: mesh.Topology) -> Array:
-    """The facets, ghosts included, that belong to one cell of the whole mesh.
-
-    DOLFINx's `exterior_facet_indices` also lists the points between ranks of a 1D mesh with no ghost cells.
-    """
-    dim = topology.dim
-    topology.create_connectivity(dim, dim - 1)
-    topology.create_connectivity(dim - 1, dim)
-    of_cells, counts = topology.connectivity(dim, dim - 1), la.vector(topology.index_map(dim - 1), dtype=np.int32)
-    owned = of_cells.array[: of_cells.offsets[topology.index_map(dim).size_local]]
-    counts.array[:] = np.bincount(owned, minlength=len(counts.array))
-    counts.scatter_reverse(la.InsertMode.add)
-    counts.scatter_forward()
-    return np.flatnonzero(counts.array == 1).astype(np.int32)
+#: But this many items share the cost of reading a matrix, and go together if they have no more vectors than this.
+_FEW, _MOST_VECTORS = 4, 8
+#: With more unknowns than this on a rank, memory counts for more, and half as many vectors go together.
+_LONG = 600_000
 
 
 class FreeDofs:
     """Numbers the free dofs. A vector is the array of those that this rank owns; several are stacked as rows."""
 
-    def __init__(self, V: fem.FunctionSpace) -> None:
+    def __init__(self, V: fem.FunctionSpace, fixed_dofs: Array, images: Images | None) -> None:
         self.comm = comm = lasting(V.mesh.comm)
         PETSc.garbage_cleanup(comm)
-        index_map, topology = V.dofmap.index_map, V.mesh.topology
-        fixed = np.zeros(index_map.size_local + index_map.num_ghosts, dtype=bool)
-        fixed[fem.locate_dofs_topological(V, topology.dim - 1, boundary_facets(topology))] = True
-        self.boundary = np.flatnonzero(fixed)
-        self.owned = np.flatnonzero(~fixed[: index_map.size_local])
+        index_map, self.periodic = V.dofmap.index_map, images is not None
+        numbers = la.vector(index_map, dtype=np.int64)
+        numbers.array[:] = 0
+        numbers.array[fixed_dofs] = 1
+        numbers.scatter_reverse(la.InsertMode.add)  # a condition may have been given on a ghost alone
+        fixed = numbers.array[: index_map.size_local] > 0
+        self.owned = np.flatnonzero(~fixed) if images is None else np.setdiff1d(np.flatnonzero(~fixed), images.copies)
         self.local_size = len(self.owned)
-        self.size = int(comm.allreduce(self.local_size))
-        if self.size == index_map.size_global:
-            raise MeshError("the mesh is a closed curve or surface: it has no boundary on which to set u")
+        self.size, first = int(comm.allreduce(self.local_size)), offset(comm, self.local_size)
         if self.size == 0:
             raise MeshError("the mesh has no interior node, so there is no unknown: refine it, or raise the degree")
 
-        numbers = la.vector(index_map, dtype=np.int64)
         numbers.array[:] = -1
-        numbers.array[self.owned] = offset(comm, self.local_size) + np.arange(self.local_size)
+        numbers.array[self.owned] = first + np.arange(self.local_size)
+        if images is not None:
+            images.share(numbers, fixed)
         numbers.scatter_forward()
         self.numbers = numbers.array.astype(PETSc.IntType)
-        """The global number of each of V's local dofs; -1 on the boundary."""
+        """The global number of each of V's local dofs; -1 where u is given."""
+        self.boundary = np.flatnonzero(self.numbers < 0)
 
-        ghosts = index_map.size_local + np.flatnonzero(self.numbers[index_map.size_local :] >= 0)
+        foreign = (self.numbers >= first + self.local_size) | ((self.numbers >= 0) & (self.numbers < first))
+        ghosts, places = np.unique(self.numbers[foreign], return_inverse=True)
         self.padded_size = self.local_size + len(ghosts) + 1
-        self.slots = np.full(len(fixed), self.padded_size - 1)
+        self.slots = self.numbers.astype(np.intp) - first
         """Where each of V's local dofs stands in a padded vector: owned dofs, ghosts, and one zero for the boundary."""
-        self.slots[np.concatenate([self.owned, ghosts])] = np.arange(self.padded_size - 1)
+        self.slots[foreign], self.slots[self.boundary] = self.local_size + places, self.padded_size - 1
 
         self._input = PETSc.Vec().createMPI((self.local_size, self.size), comm=comm)
         self._output = self._input.duplicate()
         self._ghosts = PETSc.Vec().createSeq(len(ghosts), comm=PETSc.COMM_SELF)
-        wanted = PETSc.IS().createGeneral(self.numbers[ghosts], comm=PETSc.COMM_SELF)
+        wanted = PETSc.IS().createGeneral(ghosts, comm=PETSc.COMM_SELF)
         self._exchange = PETSc.Scatter().create(self._input, wanted, self._ghosts, None)
         self._blank = fem.Function(V)
+        self.cycles = 0
+        """The applications so far of all the preconditioners on these dofs."""
 
     @property
     def layout(self) -> tuple[int, int]:
         """The local and global sizes, as PETSc takes them."""
         return self.local_size, self.size
 
+    @property
+    def long(self) -> bool:
+        """Whether vectors are so long that it pays to hold fewer of them."""
+        return self.size > _LONG * self.comm.size
+
     def batches(self, count: int, width: int = 1) -> list[slice]:
         """Split `count` items of `width` vectors each into batches of bounded memory, alike on all ranks."""
-        step = max(1, _BATCH_ENTRIES * self.comm.size // (self.size * max(width, 1)))
+        entries = max(self.size * max(width, 1) // self.comm.size, 1)
+        vectors = _MOST_VECTORS // 2 if self.long else _MOST_VECTORS
+        step = max(1, _BATCH_ENTRIES // entries, min(_FEW, vectors // max(width, 1)))
         return [slice(start, min(start + step, count)) for start in range(0, count, step)]
 
-    def apply(self, operation: Callable[[Any, Any], object], rows: Array) -> Array:
+    def apply(self, operation: Callable[[PETSc.Vec, PETSc.Vec], object], rows: Array) -> Array:
         """Call a PETSc operation (input Vec, output Vec) on each row, without copying."""
         rows = np.ascontiguousarray(rows)
         results = np.empty_like(rows)
@@ -99,7 +102,7 @@ class FreeDofs:
 
     def dots(self, a: Array, b: Array) -> Array:
         """The dot products of corresponding rows."""
-        return total(self.comm, np.vecdot(a, b))
+        return total(self.comm, vecdot(a, b))
 
     def padded(self, rows: Array) -> Array:
         """The rows with their ghost values and the boundary's zero."""
@@ -116,13 +119,42 @@ class FreeDofs:
             self._swap(row, PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
         return padded[:, : self.local_size]
 
-    def _swap(self, row: Array, combine: Any, direction: Any) -> None:
+    def _swap(self, row: Array, combine: PETSc.InsertMode, direction: PETSc.ScatterMode) -> None:
         self._input.placeArray(row[: self.local_size])
         self._ghosts.placeArray(row[self.local_size : -1])
         ends = (self._input, self._ghosts)
         self._exchange.scatter(*(ends if direction == PETSc.ScatterMode.FORWARD else ends[::-1]), combine, direction)
         self._input.resetArray()
         self._ghosts.resetArray()
+
+    @functools.cached_property
+    def all_coordinates(self) -> Array:
+        """Where each of V's local dofs is. In a basis such as Bernstein's, those are the control points."""
+        V = self._blank.function_space
+        if V.element.basix_element.interpolation_is_identity:
+            return V.tabulate_dof_coordinates()
+        columns = [self.blank() for _ in range(3)]
+        for axis, column in enumerate(columns):
+            column.interpolate(operator.itemgetter(axis))
+        return np.column_stack([column.x.array for column in columns])
+
+    def coordinates(self) -> Array:
+        """Where this rank's free dofs are."""
+        return self.all_coordinates[self.owned]
+
+    def nodal_values(self, u: fem.Function) -> Array:
+        """u at this rank's nodes. Those are its coefficients, unless its basis is such as Bernstein's."""
+        V = u.function_space
+        element = V.element.basix_element
+        if element.interpolation_is_identity:
+            return u.x.array
+        nodes = basix.create_lattice(element.cell_type, element.degree, basix.LatticeType.equispaced, True)
+        return (u.x.array[V.dofmap.list] @ element.tabulate(0, nodes)[0, :, :, 0].T).ravel()
+
+    def spare_memory(self) -> None:
+        """Forget what is long, and can be had again."""
+        if self.long:
+            vars(self).pop("all_coordinates", None)
 
     def blank(self) -> fem.Function:
         """A Function that is zero. A copy shares its communicators, where a new Function would take two more."""
@@ -132,6 +164,5 @@ class FreeDofs:
         """The Function that has these values on the free dofs and is zero on the boundary, plus the lift."""
         u = self.blank() if lift is None else lift.copy()
         u.name = name
-        u.x.array[self.owned] += vector
-        u.x.scatter_forward()
+        u.x.array[:] += self.padded(vector[None])[0, self.slots]
         return u

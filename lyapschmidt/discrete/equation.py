@@ -1,20 +1,49 @@
 """The discrete equation K v - N(v) = b on the free dofs, for many vectors v at once."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from dolfinx import fem
+from petsc4py import PETSc
 
-from ..arrays import EPS, Array
 from ..formulas.pointwise import Nonlinearity
-from ..parallel import anywhere, extent, total
+from ..formulas.slopes import FAR
+from ..support.arrays import EPS, Array
+from ..support.parallel import anywhere, extent
+from .passes import Block
 from .poisson import Poisson
 from .space import Space
 
-#: Values this far outside `u_range`, as a share of its width, count as inside.
-RANGE_TOLERANCE = 1e-9
+#: The relative residual that a horizontal solve aims for, and the one it must reach where rounding stops it.
+GOAL, LIMIT = 1e-12, 1e-9
+#: Interpolation moves a value by at most this share of itself.
+_INTERPOLATION_ERROR = 64 * EPS
+#: A solution's error at a point is taken to be at most this many times its root mean square.
+_PEAK_ERROR = 4.0
+#: How many times its own rounding the lift may leave in f, where the terms of f cancel.
+_LIFT_CANCELLATION = 1e3
+#: An acceptable residual is at least this many times that rounding. Below this share of a size, a floor is left out.
+_HEADROOM, _FLOOR_MATTERS = 16.0, 0.1
+#: The rounding error of a term of the residual; and that within which f(x, lift) and g cancel.
+_ROUNDING, _CANCELLED = 4 * EPS, 16 * EPS
+#: Of the solves behind two norms, whose relative errors are about the squares of these.
+_LOAD_TOLERANCE, _RESIDUAL_TOLERANCE = 1e-2, 0.15
+#: f has bent where df/du has changed by this share of itself, or by the scale of the eigenvalues.
+_BENT = 0.25
+#: The bend is looked for at these distances from the lift, at so many of each rank's points.
+_DISTANCES, _POINTS = np.geomspace(1 / FAR, FAR, 361), 100
+#: A bend counts as no nearer than this share of the response to the load.
+_NEAREST_BEND = 1e-3
+
+
+def within(u_range: tuple[float, float], least: float, greatest: float, spread: float) -> bool:
+    """Whether values lie in the range, to the accuracy of a function with this spread and to each end's rounding."""
+    lo, hi = u_range
+    below, above = lo - least - _INTERPOLATION_ERROR * abs(lo), greatest - hi - _INTERPOLATION_ERROR * abs(hi)
+    return bool(max(below, above) <= LIMIT * spread)
 
 
 class Measures(NamedTuple):
@@ -35,109 +64,180 @@ class Equation:
     poisson: Poisson
     f: Nonlinearity
     slopes: tuple[float, float]
+    source: Array
+    """The moments of g."""
     load: Array
+    """Those less what the lift leaves in K u."""
     lift: fem.Function | None
+    lift_moments: Array | None = None
+    """K times the lift, if that has heights."""
+    doubt: str | None = None
+    """Why the slopes or the continuity of f are taken on trust, if they are."""
+    gap: float = 0.0
+    """A bound on the jumps of f that cannot be told from rounding."""
+    u_range: tuple[float, float] | None = None
+    """The user's. `f` may be cut off to a part of it, which then limits the values at the quadrature points alone."""
+    K: PETSc.Mat | None = None
+    """In a diagram, the stiffness matrix at another value of the parameter than the space's own."""
+    unshifted: Nonlinearity | None = None
+    """The user's f, where `f` holds a shift that could swallow it."""
+
+    def stiffness(self, rows: Array) -> Array:
+        """K times each row."""
+        return self.space.stiffness(rows) if self.K is None else self.space.dofs.apply(self.K.mult, rows)
+
+    @functools.cached_property
+    def stiffening(self) -> float:
+        """About how many times the space's own matrix K is."""
+        return 1.0 if self.K is None else float(self.K.getDiagonal().sum() / self.space.K.getDiagonal().sum())
 
     def function(self, v: Array) -> fem.Function:
         """The Function u."""
         return self.space.dofs.function(v, self.lift)
 
-    def measures(self, u: fem.Function) -> Measures:
-        """Measure u, with its least and greatest values at the nodes."""
+    def measures(self, u: fem.Function, error: float) -> Measures:
+        """Measure u, with its least and greatest values at the nodes. `error` is its own, in L2."""
         comm, quadrature = self.space.comm, self.space.quadrature
-        values, (least, greatest) = quadrature.sample(u), extent(comm, u.x.array)
+        values, (least, greatest) = quadrature.sample(u), extent(comm, self.space.dofs.nodal_values(u))
         inside = True
         if self.f.u_range is not None:
-            (lo, hi), (below, above) = self.f.u_range, extent(comm, values)
-            inside = bool(max(lo - min(least, below), max(greatest, above) - hi) <= RANGE_TOLERANCE * (hi - lo))
+            below, above = map(float, extent(comm, values))
+            spread = max(above, float(greatest)) - min(below, float(least))
+            spread += _PEAK_ERROR * error / np.sqrt(quadrature.volume) / LIMIT  # a constant solution has no other
+            inside = within(self.f.u_range, below, above, spread)
+            inside &= within(self.u_range or (-np.inf, np.inf), float(least), float(greatest), spread)
         norm = np.sqrt(comm.allreduce(values**2 @ quadrature.weights))
         return Measures(float(norm), float(least) + 0.0, float(greatest) + 0.0, inside)
 
-    def forcing(self, rows: Array) -> Array:
-        """N(v) + b for each row."""
-        return self.reaction(rows) + self.load
+    def f_on(self, block: Block) -> Nonlinearity:
+        """f at the points of a block."""
+        return self.f.mapped(block.field)
 
     def reaction(self, rows: Array) -> Array:
         """N(v) for each row. It is the UFL form of f(x, u) w dx, at a fraction of the cost of assembling that."""
-        dofs, quadrature = self.space.dofs, self.space.quadrature
-        padded = dofs.padded(rows)
-        result = np.zeros_like(padded)
-        for some, cells, points in quadrature.blocks(len(rows)):
-            values = self.f.at(points).value(quadrature.values(padded[some], cells))
-            quadrature.accumulate(result[some], values, cells, points)
-        return dofs.folded(result)
+        padded = self.space.dofs.padded(rows)
+        return self.space.passes.moments(lambda block: self.f_on(block).value(block.values(padded)), len(rows))
 
     def residual(self, rows: Array) -> tuple[Array, Array]:
         """F(u) - g for each row, and the size |Laplace(u)| + |g| in H^-1 to measure it against."""
-        result = self.space.stiffness(rows)
+        result = self.stiffness(rows)
         size = np.sqrt(abs(self.space.dofs.dots(rows, result))) + self.load_norm
+        size += self._least_sizes(rows, size)
         result -= self.reaction(rows)
         result -= self.load
         return result, size
 
     def slope_values(self, rows: Array) -> Array:
         """df/du at the quadrature points, for each row."""
-        values = self.space.quadrature.all_values(rows)
-        for some, _, points in self.space.quadrature.blocks(len(rows)):
-            values[some, points] = self.f.at(points).slope(values[some, points])
-        return values
+        padded = self.space.dofs.padded(rows)
+        return self.space.passes.values(lambda block: self.f_on(block).slope(block.values(padded)), len(rows))
 
     def derivative(self, slopes: Array, owners: Array, rows: Array) -> Array:
         """(K - M[df/du]) z for each row z, with df/du from the row of `slopes` that `owners` names."""
-        dofs, quadrature = self.space.dofs, self.space.quadrature
-        padded = dofs.padded(rows)
-        result = np.zeros_like(padded)
-        for some, cells, points in quadrature.blocks(len(rows)):
-            values = quadrature.values(padded[some], cells) * slopes[owners[some], points]
-            quadrature.accumulate(result[some], values, cells, points)
-        return self.space.stiffness(rows) - dofs.folded(result)
+        padded = self.space.dofs.padded(rows)
+        moments = self.space.passes.moments(
+            lambda block: block.values(padded) * block.lookup(slopes, owners), len(rows)
+        )
+        return self.stiffness(rows) - moments
 
     @functools.cached_property
     def load_norm(self) -> float:
         """|g| in H^-1."""
-        return float(self.poisson.dual_norms(self.load[None], 1e-2)[0])
+        return float(self.poisson.dual_norms(self.load[None], _LOAD_TOLERANCE)[0])
 
-    def relative_residuals(self, rows: Array, residuals: Array) -> Array:
+    @functools.cached_property
+    def scale(self) -> float:
+        """The size of v from which f is no longer nearly linear. Only searches and steps rest on it."""
+        comm, count = self.space.comm, len(self.space.quadrature.weights)
+        some = slice(None, None, 1 + count // _POINTS)
+        f, zero = self.f.at(some), np.zeros(count)[some]
+        start, steps = f.slope(zero), np.multiply.outer([-1, 1], _DISTANCES)[..., None] + zero
+        changes = extent(comm, np.nan_to_num(abs(f.slope(steps) - start)).max(axis=0).T)[1]
+        bent = changes > min(max(self.space.unit, _BENT * extent(comm, abs(start))[1]), _BENT * changes.max())
+        bend = _DISTANCES[np.argmax(bent)] if bent.any() and not bent[0] else 0.0
+        force = self.residual(np.zeros((1, self.space.dofs.local_size)))[0]
+        response = extent(comm, abs(self.poisson.cycle(force)[0]))[1] * (not self.zero_solves)
+        return float(max(bend, _NEAREST_BEND * response) if bend else response or 1.0)
+
+    def relative_residuals(self, rows: Array) -> Array:
         """|F(u) - g| / (|Laplace(u)| + |f(x, u)| + |g|) in H^-1, for rows that nearly solve the equation."""
-        dots, stiff = self.space.dofs.dots, self.space.stiffness(rows)
+        dots, stiff = self.space.dofs.dots, self.stiffness(rows)
         laplacian = dots(rows, stiff)
         # f = -Laplace(u) - g, up to the residual itself.
         reaction = np.maximum(laplacian - 2 * dots(rows, self.load[None]) + self.load_norm**2, 0.0)
         size = np.sqrt(abs(laplacian)) + np.sqrt(reaction) + self.load_norm
-        norms = self.poisson.dual_norms(residuals, 0.15)
-        return np.where((laplacian == 0) & self.zero_solves, 0.0, np.maximum(norms, self._resolution) / size)
+        size += self._least_sizes(rows, size)
+        norms = self.poisson.dual_norms(stiff - self.reaction(rows) - self.load, _RESIDUAL_TOLERANCE)
+        if (self._resolution_at_lift > GOAL * size).any():
+            norms = np.maximum(norms, self._resolutions(rows))
+        return np.where((laplacian == 0) & self.zero_solves, 0.0, norms / size)
 
     @functools.cached_property
     def zero_solves(self) -> bool:
         """Whether v = 0 is a solution, up to the rounding in f and g."""
         space = self.space
         reaction = self.reaction(np.zeros((1, space.dofs.local_size)))[0]
-        if not anywhere(space.comm, (abs(reaction + self.load) > 16 * EPS * abs(self.load)).any()):
+        if not anywhere(space.comm, not (abs(reaction + self.load) <= _CANCELLED * abs(self.load)).all()):
             return True
         return not anywhere(space.comm, self.load.any() or not self.f.vanishes_at_zero())
 
-    def rounding(self, rows: Array, load: bool = True) -> Array:
-        """A bound on the L2 norm of the rounding error in the residual of each row; without `load`, in J times it."""
-        stiffness, mass = self.space.diagonals
-        sizes = (stiffness + max(map(abs, self.slopes)) * mass) * abs(rows) + load * abs(self.load)
-        return (
-            4 * EPS * (np.sqrt(self.space.dofs.dots(sizes, sizes / mass)) + (self._magnitudes(rows) if load else 0.0))
-        )
+    def rounding(self, rows: Array, steepest: Array, load: bool = True) -> Array:
+        """A bound in L2 on the rounding error in each row's residual, f's own aside; without `load`, in J times it.
 
-    def _magnitudes(self, rows: Array) -> Array:
-        """The L2 norm of the terms that make up f, which may be far larger than f."""
-        quadrature, padded, squares = self.space.quadrature, self.space.dofs.padded(rows), np.zeros(len(rows))
-        for some, cells, points in quadrature.blocks(len(rows)):
-            squares[some] += (
-                self.f.at(points).magnitude(quadrature.values(padded[some], cells)) ** 2 @ quadrature.weights[points]
-            )
-        return np.sqrt(total(self.space.comm, squares))
+        `steepest` bounds |df/du| for each row.
+        """
+        stiffness, mass = self.space.diagonals
+        sizes = (stiffness + steepest[:, None] * mass) * abs(rows) + load * abs(self.load)
+        return _ROUNDING * np.sqrt(self.space.dofs.dots(sizes, sizes / mass)) + load * self.gap_norm
+
+    def rounding_in_f(self, rows: Array) -> Array:
+        """The same for the values of f."""
+        return _ROUNDING * self.norms(rows, Nonlinearity.magnitude)
+
+    @property
+    def gap_norm(self) -> float:
+        """The most that the jumps of f add to a residual, in L2. A bound takes up to two steps across them."""
+        return 2 * self.gap * float(np.sqrt(self.space.quadrature.volume))
+
+    def norms(self, rows: Array, pointwise: Callable[[Nonlinearity, Array], Array]) -> Array:
+        """For each row, the L2 norm of something that f gives at its point values."""
+        padded = self.space.dofs.padded(rows)
+        squares = self.space.passes.integrals(
+            lambda block: pointwise(self.f_on(block), block.values(padded)) ** 2, len(rows)
+        )
+        return np.sqrt(squares)
+
+    def _resolutions(self, rows: Array) -> Array:
+        """The H^-1 norms below which cancellation among the terms of f hides a residual."""
+        return EPS * self.norms(rows, Nonlinearity.magnitude) / np.sqrt(self.space.unit)
 
     @functools.cached_property
-    def _resolution(self) -> float:
-        """The H^-1 norm below which cancellation in f(x, lift) hides a residual."""
-        space = self.space
-        terms = self.f.magnitude(np.zeros(len(space.quadrature.weights) if self.f.varies else 1))
-        # In one dimension the Poincare constant is volume / pi; in more it is smaller.
-        poincare = space.weyl_volume ** (1 / space.dim) / np.pi
-        return EPS * poincare * float(np.sqrt(space.comm.allreduce(np.sum(terms**2 * space.quadrature.weights))))
+    def _resolution_at_lift(self) -> float:
+        """Cancellation that matters shows there too, and this is quick where f does not vary over the domain."""
+        if self.f.varies:
+            return float(self._resolutions(np.zeros((1, self.space.dofs.local_size)))[0])
+        return float(EPS * self.f.magnitude(np.zeros(1))[0] * np.sqrt(self.space.quadrature.volume / self.space.unit))
+
+    @functools.cached_property
+    def lift_norm(self) -> float:
+        """The lift's L2 norm. u = lift + v is rounded in proportion to it, however small v is."""
+        if self.f.lift is None:
+            return 0.0
+        return float(np.sqrt(self.space.comm.allreduce(self.f.lift**2 @ self.space.quadrature.weights)))
+
+    def _floors(self, rows: Array) -> Array:
+        """The sizes against which the rounding of the lift makes a relative residual that is just acceptable."""
+        unit = self.space.unit
+        moved = self.norms(rows, lambda f, v: np.fmax(abs(f.slope(v)), unit) * (0.0 if f.lift is None else f.lift))
+        rounding = EPS * moved / np.sqrt(unit)
+        return np.minimum(_HEADROOM * np.fmax(self._resolutions(rows), rounding), _LIFT_CANCELLATION * rounding) / LIMIT
+
+    @functools.cached_property
+    def _floor_at_lift(self) -> float:
+        return 0.0 if self.f.lift is None else float(self._floors(np.zeros((1, self.space.dofs.local_size)))[0])
+
+    def _least_sizes(self, rows: Array, sizes: Array) -> Array | float:
+        """What to add to the sizes. Where u is nearly the lift all terms vanish, and leave no size to go by."""
+        if not (self._floor_at_lift > _FLOOR_MATTERS * sizes).any():
+            return 0.0
+        return np.fmin(self._floors(rows), self._floor_at_lift)

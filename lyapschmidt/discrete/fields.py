@@ -4,25 +4,60 @@ import numbers
 import re
 import zlib
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
-from ..arrays import Array
-from ..errors import NOT_FINITE, InputError
 from ..formulas.from_ufl import Translation, translate
-from ..formulas.program import evaluate
+from ..formulas.pointwise import Sampled
+from ..formulas.program import Program, evaluate
 from ..formulas.symbolic import Expr
-from ..parallel import shared_errors
+from ..support.arrays import Array, Values
+from ..support.compat import interpolation_points
+from ..support.errors import KIRCHHOFF, NOT_FINITE, InputError, position
+from ..support.parallel import shared_errors
+from .jit import compile_expression
 from .quadrature import Quadrature
 
+type Expression = ufl.core.expr.Expr
+type Coefficient = float | Expression | Callable[[ufl.SpatialCoordinate], Expression]
+"""A number, a UFL expression or Function, or a function that gives one from x."""
 
-def as_expression(value: Any, domain: mesh.Mesh, name: str) -> Any:
+#: The key of the problem file for each name that a field has in messages.
+_PARTS = {"the diffusion": "diffusion", "the boundary value": "boundary", "the weight": "weight"}
+
+
+def _has_no_value(*_: object) -> float:
+    raise TypeError("it is no number")
+
+
+def called(function: Callable[..., object], name: str, **arguments: Expression) -> object:
+    """What one of the user's functions gives for UFL arguments, or an error that names the usual slips."""
+    # Asked for the float of a coefficient, as by math.sin(u), UFL recurses without end.
+    own, ufl.Coefficient.evaluate = ufl.Coefficient.evaluate, _has_no_value
+    try:
+        return function(*arguments.values())
+    except InputError:
+        raise
+    except (TypeError, ValueError, AttributeError, IndexError, ZeroDivisionError) as error:
+        advice = (
+            f"It takes {' and '.join(arguments)}, which are UFL expressions and not numbers, so it must be written "
+            "with UFL's functions: ufl.sin for math.sin or numpy.sin, ufl.max_value for max, ufl.conditional for if, "
+            "** for ^"
+        )
+        if "positional argument" in str(error) and name == "the diffusion":
+            advice = f"It takes x alone. {KIRCHHOFF}"
+        cause = "a function that needs a number" if "NotImplementedType" in str(error) else repr(error)
+        raise InputError(f"calling {name} failed with {cause}. {advice}") from error
+    finally:
+        ufl.Coefficient.evaluate = own
+
+
+def as_expression(value: object, domain: mesh.Mesh, name: str) -> Expression:
     """A number, a UFL expression on this mesh, or a callable that gives one from x, as a UFL expression."""
     if callable(value) and not isinstance(value, ufl.core.expr.Expr | ufl.Form):
-        value = value(ufl.SpatialCoordinate(domain))
+        value = called(value, name, x=ufl.SpatialCoordinate(domain))
     if isinstance(value, numbers.Real):
         return ufl.as_ufl(float(value))
     if not isinstance(value, ufl.core.expr.Expr):
@@ -33,28 +68,32 @@ def as_expression(value: Any, domain: mesh.Mesh, name: str) -> Any:
     return value
 
 
-def fingerprint(*expressions: Any) -> tuple[int, ...]:
+def _data(expression: Expression | ufl.Form | None) -> list[fem.Constant | fem.Function]:
+    """The Constants and Functions in an expression or a form."""
+    integrands = (
+        [part.integrand() for part in expression.integrals()] if isinstance(expression, ufl.Form) else [expression]
+    )
+    traverse = ufl.corealg.traversal.traverse_unique_terminals
+    terminals = [terminal for integrand in integrands if integrand is not None for terminal in traverse(integrand)]
+    return [terminal for terminal in terminals if isinstance(terminal, fem.Constant | fem.Function)]
+
+
+def fingerprint(*expressions: Expression | ufl.Form | None) -> tuple[int, ...]:
     """Checksums of the Constants and Functions in the expressions, by which to notice that one has changed."""
-    sums = []
-    for expression in expressions:
-        if expression is not None:
-            for terminal in ufl.corealg.traversal.traverse_unique_terminals(expression):
-                if isinstance(terminal, fem.Constant | fem.Function):
-                    values = terminal.value if isinstance(terminal, fem.Constant) else terminal.x.array
-                    sums.append(zlib.crc32(np.ascontiguousarray(values).tobytes()))
-    return tuple(sums)
+    data = [terminal for expression in expressions for terminal in _data(expression)]
+    arrays = (terminal.value if isinstance(terminal, fem.Constant) else terminal.x.array for terminal in data)
+    return tuple(zlib.crc32(np.ascontiguousarray(array).tobytes()) for array in arrays)
 
 
-def holds(expression: Any, constant: fem.Constant) -> bool:
-    """Whether a UFL expression or form, if it is one, holds the Constant."""
-    is_ufl = isinstance(expression, ufl.core.expr.Expr | ufl.Form)
-    return is_ufl and any(found is constant for found in ufl.algorithms.analysis.extract_constants(expression))
+def holds(expression: Expression | ufl.Form | None, constant: fem.Constant) -> bool:
+    """Whether an expression or a form holds the Constant."""
+    return any(found is constant for found in _data(expression))
 
 
-def describe(expression: Any, u: Any = None) -> str:
+def describe(expression: Expression | ufl.Form, u: ufl.Coefficient | None = None) -> str:
     """An expression as text, with `u` by that name and the present values of its Constants."""
     names = {} if u is None else {str(u): "u"}
-    for terminal in ufl.corealg.traversal.traverse_unique_terminals(expression):
+    for terminal in _data(expression):
         if isinstance(terminal, fem.Constant):
             names[str(terminal)] = str(terminal.value.tolist())
     try:
@@ -63,20 +102,20 @@ def describe(expression: Any, u: Any = None) -> str:
         return "an expression too deep to print"
 
 
-def _component(source: Any) -> tuple[Any, tuple[int, ...]]:
+def _component(source: Expression) -> tuple[Expression, tuple[int, ...]]:
     if isinstance(source, ufl.classes.Indexed):
         return source.ufl_operands[0], tuple(int(i) for i in source.ufl_operands[1])
     return source, ()
 
 
-def source_values(translation: Translation, quadrature: Quadrature, nodes: bool = False) -> Callable[[Expr], Any]:
+def source_values(translation: Translation, quadrature: Quadrature, nodes: bool = False) -> dict[Expr, Values]:
     """The present values of a translation's symbols at the quadrature points. Collective.
 
     With `nodes`, and if only coordinates vary, the mesh's nodes follow the quadrature points.
     """
     parts = {symbol: _component(source) for symbol, source in translation.sources.items()}
     nodes = nodes and all(isinstance(whole, fem.Constant | ufl.SpatialCoordinate) for whole, _ in parts.values())
-    values: dict[Expr, Any] = {}
+    values: dict[Expr, Values] = {}
     for symbol, (whole, index) in parts.items():
         if isinstance(whole, fem.Constant):
             values[symbol] = np.float64(whole.value[index])
@@ -84,7 +123,25 @@ def source_values(translation: Translation, quadrature: Quadrature, nodes: bool 
             values[symbol] = coordinates(quadrature, index[0], nodes)
         else:
             values[symbol] = quadrature.sample(translation.sources[symbol])
-    return values.__getitem__
+    return values
+
+
+def formula_at(expression: Expression, u: ufl.Coefficient) -> Callable[[Array, Array], Array] | None:
+    """A scalar expression as a function of points and values of u. None if it holds more than those and Constants."""
+    translation = translate(expression, u)
+    parts = {symbol: _component(source) for symbol, source in translation.sources.items()}
+    if not all(isinstance(whole, fem.Constant | ufl.SpatialCoordinate) for whole, _ in parts.values()):
+        return None
+    program = Program(translation.expr)
+
+    def formula(x: Array, values_of_u: Array) -> Array:
+        values = {
+            symbol: np.float64(whole.value[index]) if isinstance(whole, fem.Constant) else x[:, index[0]]
+            for symbol, (whole, index) in parts.items()
+        }
+        return Sampled.of(program, values.__getitem__)(values_of_u)
+
+    return formula
 
 
 def coordinates(quadrature: Quadrature, axis: int, nodes: bool) -> Array:
@@ -95,33 +152,39 @@ def coordinates(quadrature: Quadrature, axis: int, nodes: bool) -> Array:
 
 def place(quadrature: Quadrature, point: int) -> str:
     """The position of a point as text. An index beyond the quadrature points is a node of the mesh."""
-    return _position([coordinates(quadrature, axis, True)[point] for axis in range(quadrature.mesh.geometry.dim)])
+    return position([coordinates(quadrature, axis, True)[point] for axis in range(quadrature.mesh.geometry.dim)])
 
 
-def _position(x: Any) -> str:
-    return "x = " + (f"{x[0]:.6g}" if len(x) == 1 else "(" + ", ".join(f"{c:.6g}" for c in x) + ")")
-
-
-def require(quadrature: Quadrature, holds: Any, complaint: str) -> None:
+def require(quadrature: Quadrature, holds: Values, complaint: str, part: str) -> None:
     """Raise on every rank, naming a place, unless a condition holds at all points."""
     with shared_errors(quadrature.comm):
         if not np.all(holds):
             where = f" at {place(quadrature, int(np.argmin(holds)))}" if np.ndim(holds) else ""
-            raise InputError(complaint.replace("{where}", where))
+            raise InputError(complaint.replace("{where}", where), part=part)
 
 
 class Field:
     """A scalar UFL expression that does not depend on u. Coordinates and Constants need no compiler."""
 
-    def __init__(self, value: Any, domain: mesh.Mesh, name: str) -> None:
+    def __init__(self, value: object, domain: mesh.Mesh, name: str) -> None:
         self.name = name
         self.expression = as_expression(value, domain, name)
         self.translation = translate(self.expression, name=name)
 
-    def values(self, quadrature: Quadrature) -> Any:
+    @property
+    def varies(self) -> bool:
+        """Whether it holds more than numbers and Constants."""
+        return not all(isinstance(_component(z)[0], fem.Constant) for z in self.translation.sources.values())
+
+    def values(self, quadrature: Quadrature) -> Values:
         """The present values at the quadrature points, or a number if they are all the same."""
-        values = evaluate(self.translation.expr, source_values(self.translation, quadrature))
-        require(quadrature, np.isfinite(values), f"{self.name} is not finite{{where}}: {NOT_FINITE}")
+        values = evaluate(self.translation.expr, source_values(self.translation, quadrature).__getitem__)
+        require(
+            quadrature,
+            np.isfinite(values),
+            f"{self.name} is not finite{{where}}: {NOT_FINITE}",
+            _PARTS.get(self.name, self.name),
+        )
         return values
 
     def check_nodes(self, domain: mesh.Mesh) -> None:
@@ -130,13 +193,15 @@ class Field:
         NaN passes: sin(x)/x has one at 0, and the quadrature points are checked for the rest.
         """
 
-        def at_nodes(symbol: Expr) -> Any:
+        def at_nodes(symbol: Expr) -> Values:
             whole, index = _component(self.translation.sources[symbol])
             return np.float64(whole.value[index]) if isinstance(whole, fem.Constant) else domain.geometry.x[:, index[0]]
 
+        if any(isinstance(source, fem.Function) for source in self.translation.sources.values()):
+            return  # a parameter by region has no one value at a node
         infinite = np.isinf(evaluate(self.translation.expr, at_nodes))
         if infinite.any():
-            where = _position(domain.geometry.x[np.argmax(infinite), : domain.geometry.dim])
+            where = position(domain.geometry.x[np.argmax(infinite), : domain.geometry.dim])
             raise InputError(f"{self.name} is not finite at {where}: {NOT_FINITE}")
 
     def interpolate(self, u: fem.Function) -> fem.Function:
@@ -147,6 +212,6 @@ class Field:
         elif isinstance(self.expression, fem.Function) and self.expression.function_space == V:
             u.x.array[:] = self.expression.x.array
         else:
-            u.interpolate(fem.Expression(self.expression, V.element.interpolation_points, comm=V.mesh.comm))
+            u.interpolate(compile_expression(self.expression, interpolation_points(V), V.mesh.comm))
         u.x.scatter_forward()
         return u

@@ -2,15 +2,27 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
 
 from petsc4py import PETSc
 
-from ..errors import InputError
+from ..support.compat import option_was_read
+from ..support.errors import InputError
 
-type Options = Mapping[str, Any]
+type Options = Mapping[str, str | float | bool | None]
 
 DEFAULT_PREFIX = "lyapschmidt_"
+#: For the objects that no option may change, such as those that count eigenvalues.
+OWN_PREFIX = "unconfigured_lyapschmidt_"
+
+
+def in_database(prefix: str) -> bool:
+    """Whether PETSc's database has an option with this prefix."""
+    return any(name.startswith(prefix) for name in PETSc.Options().getAll())
+
+
+def never_read(prefix: str, options: Options | None) -> list[str]:
+    """Those of the options in the database that nothing has asked for."""
+    return [name for name in options or () if not option_was_read(prefix + name)]
 
 
 @contextmanager
@@ -33,3 +45,8 @@ def using_options(prefix: str, options: Options | None, defaults: Options | None
             del database[name]
         for name, value in earlier.items():
             database[name] = value
+
+
+def for_preconditioner(options: Options | None) -> Options:
+    """Those of a solver's options that are not for its KSP."""
+    return {name: value for name, value in (options or {}).items() if not name.startswith("ksp_")}

@@ -1,125 +1,158 @@
 """Inverting the stiffness matrix K: one factorisation when that is cheap, else algebraic multigrid."""
 
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 from petsc4py import PETSc
 
-from ..arrays import Array
-from ..errors import ConvergenceError
-from ..memory import memory
+from ..support.arrays import Array
+from ..support.errors import ConvergenceError
+from ..support.memory import release_unused
+from ..support.parallel import extent, warn_all
+from ..support.signals import long_call
 from .dofs import FreeDofs
-from .options import DEFAULT_PREFIX, Options, using_options
+from .factorisation import BACKWARD_ERROR, SLOW, cholesky_options, solve_by
+from .multigrid import BlockMultigrid
+from .options import DEFAULT_PREFIX, OWN_PREFIX, Options, in_database, never_read, using_options
 
 #: By the dimension of the cells: up to this many unknowns, a factorisation beats multigrid.
 _SMALL = {1: np.inf, 2: 40_000, 3: 5_000}
-#: Up to this many, on one rank, PETSc's own Cholesky beats MUMPS, whose solves are five times slower.
-_NATIVE = {1: np.inf, 2: 300_000, 3: 8_000}
-#: Multigrid that needs more cycles than this for a factor of 30 is given up for a factorisation, if one fits.
-_SLUGGISH = {1: 5, 2: 5, 3: 15}
+#: With no threshold on the couplings, stretched cells and higher degrees take several times the cycles.
+_THRESHOLD = {1: 0.02, 2: 0.02, 3: 0.01}
+#: Multigrid that needs more cycles than this to leave this share of an error does badly.
+_SLUGGISH, _SLUGGISH_SHARE = {1: 5, 2: 5, 3: 15}, 0.03
+#: A cycle must have the scale of K^-1 to within this factor, since residuals are measured with it.
+_OFF_SCALE = 3.0
+#: A preconditioner that cannot stand in for K^-1 is iterated to this tolerance.
+_ITERATED = 1e-10
+_MOST_ITERATIONS = 10_000
 
 
-def factor_fits(dofs: FreeDofs, dim: int) -> bool:
-    """Whether two Cholesky factors fit in half of the memory, by the fill of nested dissection."""
-    entries = dofs.size * {1: 10, 2: 5 * np.log2(dofs.size + 1), 3: 12 * dofs.size ** (1 / 3)}[dim]
-    return bool(dofs.comm.bcast(2 * 16 * entries < memory() / 2))
+def _defaults(dofs: FreeDofs, dim: int, exact: bool) -> Options:
+    factorisation = cholesky_options(dofs, dim) if exact or dofs.size <= _SMALL[dim] else None
+    return factorisation or {"pc_type": "gamg", "pc_gamg_threshold": _THRESHOLD[dim]}
 
 
-def _mumps(pc: Any) -> Any:
-    pc.setType("cholesky")
-    pc.setFactorSolverType("mumps")
-    pc.setFactorSetUpSolverType()
-    factor = pc.getFactorMatrix()
-    factor.setMumpsIcntl(14, 50)  # room for delayed pivots
-    return factor
+class _Borrowed:
+    """An inverse of K as a shell. A solver would reset a preconditioner of PETSc's along with its own objects."""
+
+    def __init__(self, inverse: Callable[[Array], Array], dofs: FreeDofs) -> None:
+        self._inverse, self._dofs = inverse, dofs
+
+    def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array[:] = self._inverse(x.array_r[None].copy())[0]
+
+    def matApply(self, _: PETSc.PC, X: PETSc.Mat, Y: PETSc.Mat) -> None:
+        given, results = X.getDenseArray(readonly=True).T, Y.getDenseArray().T
+        for batch in self._dofs.batches(len(given), 2):
+            results[batch] = self._inverse(given[batch].copy())
 
 
-def negative_eigenvalues(A: Any) -> int:
-    """The number of negative eigenvalues of a symmetric matrix, by Sylvester's law of inertia."""
-    pc = PETSc.PC().create(A.comm)
-    pc.setOperators(A)
-    factor = _mumps(pc)
-    factor.setMumpsIcntl(13, 1)  # ScaLAPACK does not count the pivots of the root node
-    factor.setMumpsIcntl(24, 1)
-    try:
-        pc.setUp()
-        if pc.getFailedReason():
-            raise ConvergenceError(f"MUMPS could not count the eigenvalues: its error is {factor.getMumpsInfog(1)}")
-        return int(factor.getInertia()[0])
-    finally:
-        factor.destroy()
-        pc.destroy()
+def lend(inverse: Callable[[Array], Array], dofs: FreeDofs, ksp: PETSc.KSP) -> PETSc.PC:
+    """Make this a solver's preconditioner. The caller destroys it: left to PETSc's garbage collection, it leaks."""
+    pc = ksp.getPC()
+    pc.setType("python")
+    pc.setPythonContext(_Borrowed(inverse, dofs))
+    return pc
 
 
 class Poisson:
     """The preconditioner that serves a whole fiber, and conjugate gradients with it."""
 
     def __init__(
-        self, K: Any, dofs: FreeDofs, dim: int, exact: bool = False, options: Options | None = None, prefix: str = ""
+        self,
+        K: PETSc.Mat,
+        dofs: FreeDofs,
+        dim: int,
+        exact: bool = False,
+        options: Options | None = None,
+        prefix: str = "",
     ) -> None:
-        self._dofs, self._dim, prefix = dofs, dim, prefix or DEFAULT_PREFIX
-        self.pc = pc = PETSc.PC().create(dofs.comm)
+        self._K, self._dofs, self._dim, prefix = K, dofs, dim, prefix or DEFAULT_PREFIX
+        self._pc = pc = PETSc.PC().create(dofs.comm)
         pc.setOptionsPrefix(prefix)
         pc.setOperators(K)
-        # With no threshold on the couplings, stretched cells and higher degrees take several times the cycles.
-        defaults: dict[str, Any] = {"pc_type": "gamg", "pc_gamg_threshold": 0.02 if dim < 3 else 0.01}
-        if exact or dofs.size <= _SMALL[dim]:
-            defaults = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
-            if dofs.comm.size == 1 and dofs.size <= _NATIVE[dim]:
-                # The default pivot tolerance is absolute, and so depends on the units.
-                defaults = {"pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": 1e-300}
-        if options and "pc_type" in options:
-            defaults = {}
-        with using_options(prefix, options, defaults):
+        self._iterated = False
+        self.configured = configured = bool(options) or in_database(prefix)
+        """Whether the user's options have had a say."""
+        with using_options(prefix, options, {} if "pc_type" in (options or {}) else _defaults(dofs, dim, exact)):
             pc.setFromOptions()
-            pc.setUp()
+            with long_call(dofs.size > SLOW[dim]):
+                pc.setUp()
             self.exact = pc.getType() in ("cholesky", "lu")
-            self._together = self.exact and pc.getFactorSolverType() == "mumps"
-            self.cycles = 0
-            # Multigrid reads its coarse solver's options on first use.
-            if not np.isfinite(dofs.dots(*[self.cycle(np.ones((1, dofs.local_size)))] * 2)).all():
+            self._name = pc.getType()
+            self._blocks = None if self.exact or configured else BlockMultigrid.of(pc, dofs.comm)
+            if self._blocks:
+                pc.destroy()
+                release_unused()
+            smooth = self.cycle(np.ones((1, dofs.local_size)))  # multigrid reads more options on first use
+            if not np.isfinite(dofs.dots(smooth, smooth)).all():
                 raise ConvergenceError("the stiffness matrix is singular: does every part of the mesh have a boundary?")
-        self._ksp = PETSc.KSP().create(dofs.comm)
-        self._ksp.setPC(pc)
-        self._ksp.setType("cg")
-        self._ksp.setNormType(PETSc.KSP.NormType.NATURAL)
+            if unused := never_read(prefix, options):
+                warn_all(dofs.comm, f"the preconditioner has no use for the PETSc options {', '.join(unused)}.")
+        if configured:
+            self._take_measure(K, smooth)
+
+    def _take_measure(self, K: PETSc.Mat, smooth: Array) -> None:
+        """Find what the user's preconditioner is good for, from what it made of a vector of ones."""
+        dofs = self._dofs
+        image, diagonal = dofs.apply(K.mult, smooth), K.getDiagonal().array
+        backward = extent(dofs.comm, abs(image[0] - 1) / diagonal)[1] / extent(dofs.comm, abs(smooth[0]))[1]
+        self.exact = self.exact and bool(backward <= BACKWARD_ERROR)
+        scale = float(dofs.dots(smooth, image)[0] / dofs.dots(smooth, np.ones_like(smooth))[0])
+        self._iterated = not self.exact and not (1 / _OFF_SCALE <= scale <= _OFF_SCALE and not self.sluggish())
 
     def sluggish(self) -> bool:
         """Whether multigrid does badly on this matrix, as on very distorted cells or a rough diffusion."""
-        if self.exact:
-            return False
-        self._ksp.setTolerances(rtol=0.03, atol=0.0, max_it=_SLUGGISH[self._dim])
-        self._dofs.apply(self._ksp.solve, np.ones((1, self._dofs.local_size)))
-        self.cycles += self._ksp.getIterationNumber() + 1
-        return bool(self._ksp.getConvergedReason() < 0)
+        ones = np.ones((1, self._dofs.local_size))
+        return not self.exact and self._iterate(ones, _SLUGGISH_SHARE, _SLUGGISH[self._dim])[1] < 0
 
     def cycle(self, rows: Array) -> Array:
         """Apply the preconditioner to each row: K^-1 if `exact`, else one multigrid cycle."""
-        self.cycles += len(rows)
-        if not self._together or len(rows) < 2:
-            return self._dofs.apply(self.pc.apply, rows)
-        # MUMPS pays for its messages once a call, however many right-hand sides there are.
-        rows = np.ascontiguousarray(rows)
-        results = np.empty_like(rows)
-        sizes = (self._dofs.layout, (PETSc.DECIDE, len(rows)))
-        given, solved = (PETSc.Mat().createDense(sizes, array=a.T, comm=self._dofs.comm) for a in (rows, results))
-        self.pc.getFactorMatrix().matSolve(given, solved)
-        given.destroy()
-        solved.destroy()
-        return results
+        return self.solve(rows, _ITERATED) if self._iterated else self._precondition(rows)
 
-    def solve(self, rows: Array, tolerance: float) -> Array:
+    def _precondition(self, rows: Array) -> Array:
+        if self.exact:
+            return solve_by(self._pc, self._dofs, rows)
+        self._dofs.cycles += len(rows)
+        return self._blocks.cycle(rows) if self._blocks else self._dofs.apply(self._pc.apply, rows)
+
+    def solve(self, rows: Array, tolerance: float, most_steps: int = _MOST_ITERATIONS) -> Array:
         """K^-1 of each row, to a relative tolerance in the energy norm."""
         if self.exact:
             return self.cycle(rows)
-        self._ksp.setTolerances(rtol=tolerance, atol=0.0, max_it=10_000)
-        return self._dofs.apply(self._solve, rows)
+        solved, reason = self._iterate(rows, min(tolerance, _ITERATED) if self._iterated else tolerance, most_steps)
+        if reason < 0:
+            raise ConvergenceError(
+                f"conjugate gradients with the preconditioner {self._name} failed, with PETSc's reason {reason}. "
+                "Set the PETSc option pc_type to cholesky or gamg"
+            )
+        return solved
 
-    def _solve(self, b: Any, x: Any) -> None:
-        self._ksp.solve(b, x)
-        self.cycles += self._ksp.getIterationNumber() + 1
-        if self._ksp.getConvergedReason() < 0:
-            raise ConvergenceError(f"the Poisson solver failed, with PETSc's reason {self._ksp.getConvergedReason()}")
+    def _iterate(self, rows: Array, tolerance: float, most_steps: int) -> tuple[Array, int]:
+        """Conjugate gradients on each row, with the worst of PETSc's reasons for stopping."""
+        ksp, reasons = PETSc.KSP().create(self._dofs.comm), [0]
+        ksp.setOptionsPrefix(OWN_PREFIX)
+        ksp.setOperators(self._K)
+        ksp.setType("cg")
+        ksp.setNormType(PETSc.KSP.NormType.NATURAL)
+        ksp.setTolerances(rtol=tolerance, atol=0.0, max_it=most_steps)
+
+        def solve(b: PETSc.Vec, x: PETSc.Vec) -> None:
+            ksp.solve(b, x)
+            reasons.append(ksp.getConvergedReason())
+            self._dofs.cycles += ksp.getIterationNumber() + 1
+
+        if self._blocks:
+            owned = [lend(self._blocks.cycle, self._dofs, ksp), ksp]
+        else:
+            ksp.setPC(self._pc)
+            owned = [ksp]
+        try:
+            return self._dofs.apply(solve, rows), min(reasons)
+        finally:
+            for one in owned:
+                one.destroy()
 
     def dual_norms(self, rows: Array, tolerance: float = 1e-4) -> Array:
         """The H^-1 norm of each row. Its relative error is about the square of the tolerance."""

@@ -6,79 +6,114 @@ a M <= M[df/du] <= b M exactly: the discrete map is flat.
 
 import functools
 from collections.abc import Iterator
-from typing import Any
 
-import basix
+import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
 
-from ..arrays import Array
-from ..errors import MeshError
-from ..parallel import anywhere, total
+from ..support.arrays import Array, Values
+from ..support.compat import cell_nodes
+from ..support.errors import MeshError
+from ..support.parallel import anywhere, total
 from .dofs import FreeDofs
+from .jit import compile_expression
 
 #: Point values are worked on in blocks of this many, which stay in the cache.
 _BLOCK = 16_000
+#: The fixed cost of a pass over the points, in points.
+_OVERHEAD = 2500
+#: A point at which no linear basis function is below this lies inside the cell.
+_INSIDE = 1e-14
 
 
-def _positive_rule(cell: basix.CellType, degree: int) -> tuple[Array, Array, str]:
-    points, weights = basix.make_quadrature(cell, degree)
-    if weights.min() > 0:
-        return points, weights, "default"
-    # Some of the default rules on tetrahedra have a negative weight.
-    points, weights = basix.make_quadrature(cell, degree, basix.QuadratureType.xiao_gimbutas)
-    return points, weights, "xiao_gimbutas"
+def positive_rule(cell: basix.CellType, degree: int) -> tuple[Array, Array, str]:
+    """A rule with positive weights and no point on the cell's boundary, where a coefficient may have two values."""
+    for scheme in ("default", "xiao_gimbutas"):  # the default rules on tetrahedra fail at degrees 3, 4, 5, 7 and 8
+        points, weights = basix.make_quadrature(cell, degree, basix.QuadratureType[scheme])
+        vertex_weights = basix.create_element(basix.ElementFamily.P, cell, 1).tabulate(0, points)
+        if weights.min() > 0 and vertex_weights.min() > _INSIDE:
+            break
+    return points, weights, scheme
+
+
+def _measure_of(edges: list[Array]) -> Array:
+    """The length, area or volume that one, two or three vectors span. Their components lie along the first axis."""
+    if len(edges) == 1:
+        return np.sqrt((edges[0] ** 2).sum(axis=0))
+    a, b, *third = edges
+    planes = [(1, 2), (2, 0), (0, 1)] if len(a) == 3 else [(0, 1)]
+    normal = np.array([a[i] * b[j] - a[j] * b[i] for i, j in planes])
+    return abs((normal * third[0]).sum(axis=0)) if third else _measure_of([normal])
 
 
 class Quadrature:
     """Values at the quadrature points of this rank's cells, in one flat array, cell after cell."""
 
     def __init__(self, V: fem.FunctionSpace, dofs: FreeDofs) -> None:
-        self.mesh, self.comm, self._dofs = V.mesh, dofs.comm, dofs
-        topology, geometry = V.mesh.topology, V.mesh.geometry
-        self._cell, dim, order = V.mesh.basix_cell(), topology.dim, geometry.cmaps[0].degree
+        self.mesh, self.comm = V.mesh, dofs.comm
+        topology = V.mesh.topology
+        self._shape = V.mesh.ufl_domain().ufl_coordinate_element().basix_element
+        self._cell, dim, order = V.mesh.basix_cell(), topology.dim, self._shape.degree
         self.cells = topology.index_map(dim).size_local
         simplex = len(basix.geometry(self._cell)) == dim + 1
         self.affine = simplex and order == 1
         # Exact for the mass matrix: two basis functions and the Jacobian's determinant.
         self.degree = 2 * V.ufl_element().degree + (dim * (order - 1) if simplex else dim * order - 1)
-        self.points, weights, self.scheme = _positive_rule(self._cell, self.degree)
-        self._table = V.element.basix_element.tabulate(0, self.points)[0, :, :, 0]
-        self._slots = dofs.slots[V.dofmap.list[: self.cells]]
-        self._nodes = geometry.dofmaps[0][: self.cells]
-        variant = basix.LagrangeVariant(int(geometry.cmaps[0].variant))
-        self._shape = basix.create_element(basix.ElementFamily.P, self._cell, order, variant)
+        self.points, weights, self.scheme = positive_rule(self._cell, self.degree)
+        self.basis = V.element.basix_element.tabulate(0, self.points)[0, :, :, 0]
+        """The values of a cell's basis functions, with a row for each point."""
+        self.slots = dofs.slots.astype(np.int32)[V.dofmap.list[: self.cells]]
+        """Where each cell's dofs stand in a padded vector."""
         self.weights = (self._determinants() * weights).ravel()
         if anywhere(dofs.comm, not (self.weights > 0).all()):
             raise MeshError("the mesh has a cell of zero size, or a coordinate that is not finite")
         self.volume, size = total(dofs.comm, np.array([self.weights.sum(), len(self.weights)]))
         self.size = int(size)
-        self._compiled = functools.lru_cache(16)(functools.partial(fem.Expression, X=self.points, comm=self.comm))
+        self.cost = self.size + _OVERHEAD
+        """That of one pass over the points, in points."""
+        self._compiled = functools.lru_cache(16)(
+            functools.partial(compile_expression, points=self.points, comm=self.comm)
+        )
+
+    def weigh(self, weight: Values) -> None:
+        """Let a positive weight multiply every integral from now on, but those of `measure`."""
+        self.weights = self.weights * weight
+        self.volume = self.comm.allreduce(float(self.weights.sum()))
 
     def measure(self, extra_degree: int = 0) -> ufl.Measure:
         """The rule as a UFL measure, or one of a higher degree."""
         degree = self.degree + extra_degree
-        metadata = {"quadrature_degree": degree, "quadrature_rule": _positive_rule(self._cell, degree)[2]}
+        metadata = {"quadrature_degree": degree, "quadrature_rule": positive_rule(self._cell, degree)[2]}
         return ufl.Measure("dx", domain=self.mesh, metadata=metadata)
+
+    def function(self, values: Values) -> fem.Function:
+        """A Function with these values at the points, for a form with `measure`."""
+        element = basix.ufl.quadrature_element(self._cell, scheme=self.scheme, degree=self.degree)
+        return self.fill(fem.Function(fem.functionspace(self.mesh, element)), values)
+
+    def fill(self, function: fem.Function, values: Values) -> fem.Function:
+        """Give such a Function other values."""
+        function.x.array[function.function_space.dofmap.list[: self.cells].ravel()] = values
+        return function
 
     def _determinants(self) -> Array:
         points = self.points[:1] if self.affine else self.points
         gradients = self._shape.tabulate(1, points)[1:, :, :, 0]
-        result = np.empty((self.cells, len(points)))
+        axes = np.ascontiguousarray(self.mesh.geometry.x.T[: self.mesh.geometry.dim])
+        result, all_nodes = np.empty((self.cells, len(points))), cell_nodes(self.mesh)
         for _, cells, _ in self.blocks(1):
-            x = self.mesh.geometry.x.T[:, self._nodes[cells]]
-            edges = [x @ gradient.T for gradient in gradients]
-            area = edges[0] if len(edges) == 1 else np.cross(edges[0], edges[1], axis=0)
-            result[cells] = abs((area * edges[2]).sum(axis=0)) if len(edges) == 3 else np.sqrt((area**2).sum(axis=0))
+            nodes = all_nodes[cells]
+            edges = [np.array([axis.take(nodes) @ gradient.T for axis in axes]) for gradient in gradients]
+            result[cells] = _measure_of(edges)
         return result
 
     def coordinate(self, axis: int) -> Array:
         """One coordinate of the points."""
         x = np.ascontiguousarray(self.mesh.geometry.x[:, axis])
-        return (x[self._nodes] @ self._shape.tabulate(0, self.points)[0, :, :, 0].T).ravel()
+        return (x[cell_nodes(self.mesh)[: self.cells]] @ self._shape.tabulate(0, self.points)[0, :, :, 0].T).ravel()
 
-    def sample(self, expression: Any) -> Array:
+    def sample(self, expression: ufl.core.expr.Expr) -> Array:
         """The values of a scalar UFL expression at the points."""
         if isinstance(expression, fem.Function) and not expression.function_space.element.needs_dof_transformations:
             W = expression.function_space
@@ -99,28 +134,12 @@ class Quadrature:
 
     def values(self, padded: Array, cells: slice) -> Array:
         """The point values on some cells of padded vectors."""
-        local = np.take(padded, self._slots[cells], axis=-1, mode="clip")  # "clip" skips a bounds check
-        return (local.reshape(-1, local.shape[-1]) @ self._table.T).reshape(*padded.shape[:-1], -1)
-
-    def all_values(self, rows: Array) -> Array:
-        """The values of vectors at all points."""
-        padded = self._dofs.padded(rows)
-        result = np.empty((len(rows), len(self.weights)))
-        for some, cells, points in self.blocks(len(rows)):
-            result[some, points] = self.values(padded[some], cells)
-        return result
+        local = np.take(padded, self.slots[cells], axis=-1, mode="clip")  # "clip" skips a bounds check
+        return (local.reshape(-1, local.shape[-1]) @ self.basis.T).reshape(*padded.shape[:-1], -1)
 
     def accumulate(self, padded: Array, values: Array, cells: slice, points: slice) -> None:
         """Add to each padded vector the integrals, over some cells, of its row of values times each basis function."""
-        local = ((values * self.weights[points]).reshape(-1, len(self.points)) @ self._table).reshape(len(padded), -1)
-        slots = self._slots[cells].ravel()
+        local = ((values * self.weights[points]).reshape(-1, len(self.points)) @ self.basis).reshape(len(padded), -1)
+        slots = self.slots[cells].ravel().astype(np.intp)
         for row, entries in zip(padded, local):
             np.add.at(row, slots, entries)
-
-    def integrate(self, values: Any) -> Array:
-        """The integral of one function, given by its point values or as a number, times each basis function."""
-        values = np.broadcast_to(values, (1, len(self.weights)))
-        padded = np.zeros((1, self._dofs.padded_size))
-        for _, cells, points in self.blocks(1):
-            self.accumulate(padded, values[:, points], cells, points)
-        return self._dofs.folded(padded)[0]

@@ -5,25 +5,47 @@ import weakref
 import zlib
 from typing import Any
 
-import basix.ufl
+import basix
 import numpy as np
 import ufl
 from dolfinx import fem, la
 from petsc4py import PETSc
 
-from ..arrays import Array
-from ..errors import InputError
-from ..parallel import anywhere
+from ..meshes.facets import boundary_facets, corners_of, dofs_on, in_cells
+from ..support.arrays import Array, least_singular_values
+from ..support.errors import InputError, MeshError, position
+from ..support.parallel import anywhere, extent, warn_all
+from ..support.signals import long_call
+from .assembly import Assembler, asymmetry, symmetrised
+from .boundary import NEARLY_VANISHING, VANISHING, facets_with_a_condition, vanishing_corners
 from .dofs import FreeDofs
-from .fields import Field, as_expression, fingerprint, require
-from .options import Options
-from .poisson import Poisson, factor_fits
+from .factorisation import can_factorise
+from .fields import Field, require
+from .jit import compile_form
+from .operator import SYMMETRIC, Operator, mean_diffusion
+from .options import DEFAULT_PREFIX, OWN_PREFIX, Options, in_database
+from .passes import Passes
+from .periodic import Images
+from .poisson import Poisson
 from .quadrature import Quadrature
+from .shift import WRONG_SIGN, clearly_positive, least_shift
 
 _CELLS = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
+#: With this many cells on a rank, assembly takes seconds.
+_MANY_CELLS = 3e6
+#: The error of an eigenvalue that equals the shift, as a share of it.
+_ROUNDING = 1e-10
+#: Of a solve whose error enters a norm squared; and of that for the lift, which goes to rounding.
+_NORM_TOLERANCE, _LIFT_TOLERANCE = 1e-6, 1e-13
+_PINNED_AXIS = {
+    "diffusion": "the diffusion vanishes at {}, yet u is held at its boundary value there. For a radial problem give "
+    "the weight instead, as x for a cylinder or x^2 for a sphere: an axis takes no condition.",
+    "weight": "the weight vanishes at {}, or nearly, yet u is held at its boundary value there. If that is an axis, "
+    "let the domain end exactly on it, and give it no condition.",
+}
 
 
-def check_space(V: Any) -> None:
+def check_space(V: fem.FunctionSpace) -> None:
     """Refuse anything but scalar, continuous Lagrange elements in double precision."""
     if not isinstance(V, fem.FunctionSpace):
         raise InputError(f'V must be a space such as fem.functionspace(mesh, ("Lagrange", 1)), not {type(V).__name__}')
@@ -36,89 +58,190 @@ def check_space(V: Any) -> None:
         raise InputError("the mesh must be in double precision")
 
 
-def _symmetrised(A: Any) -> Any:
-    """(A + A')/2. An entry can round to zero, and be dropped, on one side alone; nested dissection then never ends."""
-    transpose = A.transpose(PETSc.Mat())
-    A.axpy(1.0, transpose, PETSc.Mat.Structure.UNKNOWN)
-    transpose.destroy()
-    A.scale(0.5)
-    A.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-    return A
+def _fixed_dofs(V: fem.FunctionSpace, operator: Operator) -> Array:
+    if operator.fixed is not None:
+        return operator.fixed
+    facets = facets_with_a_condition(V.mesh, operator.weight, operator.periodic)
+    if not anywhere(V.mesh.comm, len(facets)) and not anywhere(V.mesh.comm, len(boundary_facets(V.mesh.topology))):
+        raise MeshError(
+            "the mesh is a closed curve or surface: it has no boundary on which to set u. If that is meant, pass bcs=[]"
+        )
+    return dofs_on(V, facets)
 
 
 class Space:
-    """What all problems on one function space and with one diffusion coefficient share."""
+    """What all problems on one function space and with one operator share.
 
-    def __init__(self, V: fem.FunctionSpace, diffusion: Any) -> None:
-        self.V, self.dim, self.diffusion = V, V.mesh.topology.dim, diffusion
-        self.dofs = FreeDofs(V)
-        self.comm = self.dofs.comm
+    K is the operator's matrix plus `shift` times M, and is positive definite.
+    """
+
+    def __init__(self, V: fem.FunctionSpace, operator: Operator) -> None:
+        self.V, self.dim, self.operator = V, V.mesh.topology.dim, operator
+        self.dofs = FreeDofs(V, _fixed_dofs(V, operator), Images(V, operator.periodic) if operator.periodic else None)
+        self.comm, self._assembler = self.dofs.comm, Assembler(V, self.dofs)
         self.quadrature = quadrature = Quadrature(V, self.dofs)
+        self.passes = Passes(quadrature, self.dofs)
         self.state = self.present_state()
         self.cache: dict[str, Any] = {}
         """For what other modules derive from the space alone."""
-        u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-        self.stiffness_form = ufl.inner(ufl.grad(u), ufl.grad(v)) * quadrature.measure(0 if quadrature.affine else 2)
-        self.weyl_volume = quadrature.volume
-        """The integral of D^(-dim/2), which sets the density of the eigenvalues."""
-        if diffusion is not None:
-            D = Field(diffusion, V.mesh, "the diffusion").values(quadrature)
-            require(quadrature, D > 0, "the diffusion must be positive, and is not{where}")
-            self.weyl_volume = self.comm.allreduce(float(np.sum(quadrature.weights * D ** (-self.dim / 2))))
-            self.stiffness_form = diffusion * ufl.inner(ufl.grad(u), ufl.grad(v)) * quadrature.measure()
-        stiffness = fem.form(self.stiffness_form)
-        whole = fem.create_matrix(stiffness)
-        self.K = _symmetrised(self._assemble(stiffness, whole))
-        self.M = self._assemble(fem.form(u * v * quadrature.measure()), whole)
-        self.M.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         self._poisson: Poisson | None = None
+        self._custom: tuple[object, bool, Poisson] | None = None
+        self._factorised: Poisson | None = None
+
+        self.plain_volume, plain_weights = float(quadrature.volume), quadrature.weights
+        diffusion = 1.0 if operator.diffusion is None else mean_diffusion(operator.diffusion, quadrature)
+        self._weight: fem.Function | float = 1.0
+        if operator.weight is not None:
+            weight = Field(operator.weight, V.mesh, "the weight").values(quadrature)
+            require(
+                quadrature, weight > 0, "the weight must be positive inside the domain, and is not{where}", "weight"
+            )
+            quadrature.weigh(weight)
+            # M must have the very values that f is integrated with. At a step, compiled code may round otherwise.
+            self._weight = quadrature.function(weight)
+        self._warn_if_vanishing()
+        self.stiffness_form = operator.bilinear_form(V, quadrature)
+        """The operator's own, with no shift."""
+        self._stiffness, mass = compile_form(self.stiffness_form), compile_form(self._mass_form(ufl.TrialFunction(V)))
+        with long_call(quadrature.cells > _MANY_CELLS):
+            whole = fem.create_matrix(self._stiffness)
+            self.K = self._symmetric(self._assembler.matrix(self._stiffness, whole))
+            self.M = self._assembler.matrix(mass, whole if operator.form is None else None)
+        self.M.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        if isinstance(operator.form, ufl.Form):
+            diffusion = self._apparent_diffusion()
+        self.weyl_volume = self.comm.allreduce(float(np.sum(plain_weights * diffusion ** (-self.dim / 2))))
+        """The integral of D^(-dim/2), which sets the density of the eigenvalues."""
+        self.unit = float(np.pi**2 / self.weyl_volume ** (2 / self.dim))
+        """The scale of the eigenvalues. For a constant diffusion and Dirichlet conditions, at most the first."""
+        self.shift = self._shift()
+        if self.shift:
+            self.K.axpy(self.shift, self.M)
+
+    def _mass_form(self, u: ufl.core.expr.Expr) -> ufl.Form:
+        return self._weight * u * ufl.TestFunction(self.V) * self.quadrature.measure()
+
+    def _symmetric(self, K: PETSc.Mat) -> PETSc.Mat:
+        if isinstance(self.operator.form, ufl.Form) and not asymmetry(K) <= SYMMETRIC:
+            raise InputError(
+                "operator must be a symmetric form, with finite values. A drift that is the gradient of a potential p "
+                "becomes symmetric with the weight exp(-p)"
+            )
+        return symmetrised(K)
+
+    def _apparent_diffusion(self) -> float:
+        """A constant diffusion with about the eigenvalues of a given form, by comparing it with the Laplacian's."""
+        plain = Operator(weight=self.operator.weight).bilinear_form(self.V, self.quadrature)
+        ratios = self.K.getDiagonal().array / self._assembler.matrix(compile_form(plain)).getDiagonal().array
+        if anywhere(self.comm, not ratios.all()):
+            raise InputError("operator vanishes on a part of the mesh: its integrals must cover all the cells")
+        if not anywhere(self.comm, (ratios > 0).any()):
+            raise InputError(WRONG_SIGN)
+        ratios = abs(ratios)
+        return float(self.comm.allreduce(np.sum(ratios ** (-self.dim / 2))) / self.dofs.size) ** (-2 / self.dim)
+
+    @functools.cached_property
+    def floats(self) -> bool:
+        """Whether u is given nowhere, so that the constants are among the vectors."""
+        return not anywhere(self.comm, len(self.dofs.boundary))
+
+    @property
+    def insulated(self) -> bool:
+        """Whether the operator is known to take constants to 0, which is then its first eigenvalue."""
+        return self.operator.form is None and self.floats
+
+    def _shift(self) -> float:
+        if self.operator.is_plain:
+            return 0.0
+        if self.insulated:
+            return self.unit
+        if not can_factorise(self.dofs, self.dim):
+            return self.unit  # conjugate gradients will fail if that is too little
+        if self.operator.form is None and self.passes.large and not in_database(DEFAULT_PREFIX):
+            if clearly_positive(self.poisson, self.passes.moments_of(1.0), self.comm, self.unit):
+                return 0.0
+            self._poisson = None
+        return least_shift(self.K, self.M, self.unit, self.dim)
+
+    def _warn_if_vanishing(self) -> None:
+        """Where a coefficient vanishes on the boundary, as a radial weight does, the PDE may take no condition."""
+        domain = self.V.mesh
+        for name, coefficient in (("diffusion", self.operator.diffusion), ("weight", self.operator.weight)):
+            if coefficient is None or coefficient.ufl_shape or not Field(coefficient, domain, name).varies:
+                continue
+            facets, share = self.dirichlet_facets(), NEARLY_VANISHING if name == "weight" else VANISHING
+            corners = vanishing_corners(domain, coefficient, facets, share)
+            if name == "weight":  # a Dirichlet part may well end on the axis
+                corners &= corners.all(axis=1, keepdims=True)
+            places = corners_of(domain, facets)[corners, : domain.geometry.dim]
+            for place in [place for found in self.comm.allgather(places[:1]) for place in found][:1]:
+                warn_all(self.comm, _PINNED_AXIS[name].format(position(place)))
+
+    def dirichlet_facets(self) -> Array:
+        """The facets of the boundary on which all the dofs are fixed."""
+        facets = boundary_facets(self.V.mesh.topology)
+        cells, corners = in_cells(self.V.mesh, facets)
+        element, sides = self.V.element.basix_element, basix.topology(self.V.mesh.basix_cell())[-2]
+        side = np.argmax((corners[:, None] == np.array(sides)).all(axis=2), axis=1)
+        on_facet = self.V.dofmap.list[cells[:, None], np.array(element.entity_closure_dofs[-2])[side]]
+        return facets[(self.dofs.numbers[on_facet] < 0).all(axis=1)]
+
+    def unshifted(self, values: Array) -> Array:
+        """Eigenvalues or slopes as the user knows them. What only the shift's rounding keeps from 0 is 0."""
+        return np.where(abs(values - self.shift) <= _ROUNDING * self.shift, 0.0, values - self.shift)
 
     def present_state(self) -> tuple[int, ...]:
         """Checksums of the data behind K and M."""
-        return zlib.crc32(self.V.mesh.geometry.x), *fingerprint(self.diffusion)
+        return zlib.crc32(self.V.mesh.geometry.x), *self.operator.checksums()
 
-    def _assemble(self, form: fem.Form, whole: la.MatrixCSR) -> Any:
-        """Assemble into `whole`, and return its part on the free dofs as a PETSc matrix."""
-        whole.data[:] = 0.0
-        fem.assemble_matrix(whole, form)
-        whole.scatter_reverse()
-        if "columns" not in self.cache:  # the matrix has more ghost columns than the space has ghosts
-            numbers, count = la.vector(whole.index_map(1), dtype=np.int32), whole.index_map(1).size_local
-            numbers.array[:count] = self.dofs.numbers[:count]
-            numbers.scatter_forward()
-            self.cache["columns"] = numbers.array.astype(PETSc.IntType)
-        starts = whole.indptr[: whole.index_map(0).size_local + 1]
-        columns, entries = self.cache["columns"][whole.indices[: starts[-1]]], whole.data[: starts[-1]]
-        keep = (columns >= 0) & (entries != 0) & np.repeat(self.dofs.numbers[: len(starts) - 1] >= 0, np.diff(starts))
-        kept = np.concatenate([[0], np.cumsum(keep, dtype=PETSc.IntType)])
-        rows = np.append(kept[starts[self.dofs.owned]], kept[-1]).astype(PETSc.IntType)
-        A = PETSc.Mat().createAIJ((self.dofs.layout,) * 2, csr=(rows, columns[keep], entries[keep]), comm=self.comm)
-        return A
+    def present_stiffness(self) -> PETSc.Mat:
+        """What K would be, with this shift, for the present values of the operator's Constants."""
+        if self.operator.diffusion is not None:
+            mean_diffusion(self.operator.diffusion, self.quadrature)
+        K = self._assembler.matrix(self._stiffness)
+        K.axpy(self.shift, self.M)
+        return K
 
     @functools.cached_property
     def _weighted_mass(self) -> tuple[fem.Function, fem.Form, la.MatrixCSR]:
-        quadrature, domain = self.quadrature, self.V.mesh
-        element = basix.ufl.quadrature_element(domain.basix_cell(), scheme=quadrature.scheme, degree=quadrature.degree)
-        weight = fem.Function(fem.functionspace(domain, element))
-        form = fem.form(weight * ufl.TrialFunction(self.V) * ufl.TestFunction(self.V) * quadrature.measure())
-        return weight, form, fem.create_matrix(form)
+        factor = self.quadrature.function(0.0)
+        form = compile_form(self._mass_form(factor * ufl.TrialFunction(self.V)))
+        return factor, form, fem.create_matrix(form)
 
-    def weighted_mass(self, values: Array) -> Any:
+    def weighted_mass(self, values: Array) -> PETSc.Mat:
         """M[q] for q given at the quadrature points. One compiled form serves every q."""
-        weight, form, whole = self._weighted_mass
-        weight.x.array[weight.function_space.dofmap.list[: self.quadrature.cells].ravel()] = values
-        return self._assemble(form, whole)
+        factor, form, whole = self._weighted_mass
+        self.quadrature.fill(factor, values)
+        return self._assembler.matrix(form, whole)
 
     def poisson(self, exact: bool = False, options: Options | None = None, prefix: str = "") -> Poisson:
-        """The shared inverse of K, or a new one if there are options for it."""
+        """The shared inverse of K, or one for these options. With `exact` it is a factorisation, unless they forbid."""
         self.K.setOption(PETSc.Mat.Option.SPD, True)
         if options or prefix:
-            return Poisson(self.K, self.dofs, self.dim, exact, options, prefix)
+            wish = dict(options or {}), prefix
+            if self._custom is None or self._custom[0] != wish or exact > self._custom[1]:
+                self._custom = wish, exact, Poisson(self.K, self.dofs, self.dim, exact, options, prefix)
+            return self._custom[2]
+        if self._poisson and in_database(DEFAULT_PREFIX) and not self._poisson.configured:
+            self._poisson = None  # the options have come since
         if self._poisson is None or (exact and not self._poisson.exact):
             self._poisson = Poisson(self.K, self.dofs, self.dim, exact)
-            if self._poisson.sluggish() and factor_fits(self.dofs, self.dim):
+            if self._poisson.sluggish() and can_factorise(self.dofs, self.dim):
                 self._poisson = Poisson(self.K, self.dofs, self.dim, True)
         return self._poisson
+
+    def factorised(self) -> Poisson:
+        """An exact inverse of K, whatever PETSc's database asks for."""
+        if self._factorised is None:
+            if not in_database(DEFAULT_PREFIX):
+                return self.poisson(exact=True)
+            self._factorised = Poisson(self.K, self.dofs, self.dim, True, None, OWN_PREFIX)
+        return self._factorised
+
+    @property
+    def cycles(self) -> int:
+        """The applications so far of all the preconditioners on this space."""
+        return self.dofs.cycles
 
     def stiffness(self, rows: Array) -> Array:
         """K times each row."""
@@ -134,11 +257,21 @@ class Space:
 
     def dual_l2_norms(self, rows: Array) -> Array:
         """The L2 norm of the function that each row is the moments of: sqrt(r' M^-1 r)."""
-        return np.sqrt(abs(self.dofs.dots(rows, self.inverse_mass(rows, 1e-6))))
+        return np.sqrt(abs(self.dofs.dots(rows, self.inverse_mass(rows, _NORM_TOLERANCE))))
+
+    def dual_l2_bounds(self, rows: Array) -> Array:
+        """A crude upper bound on the same, with no solve: each dof has a cell, and each cell a least weight."""
+        return np.sqrt(self.dofs.dots(rows, rows) / self._least_mass)
+
+    @functools.cached_property
+    def _least_mass(self) -> float:
+        lightest = extent(self.comm, self.quadrature.weights)[0]
+        return float(lightest * least_singular_values(self.quadrature.basis) ** 2)
 
     def inverse_mass(self, rows: Array, tolerance: float) -> Array:
         """M^-1 times each row."""
         ksp = PETSc.KSP().create(self.comm)
+        ksp.setOptionsPrefix(OWN_PREFIX)
         ksp.setOperators(self.M)
         ksp.setType("cg")
         ksp.getPC().setType("jacobi")
@@ -154,31 +287,67 @@ class Space:
         stiffness, mass = (A.getDiagonal().array.copy() for A in (self.K, self.M))
         return stiffness, mass
 
-    def assemble(self, form: ufl.Form) -> Array:
+    def assemble(self, form: ufl.Form | fem.Form) -> Array:
         """A linear form on the free dofs."""
-        vector = fem.assemble_vector(fem.form(form))
-        vector.scatter_reverse(la.InsertMode.add)
-        return vector.array[self.dofs.owned]
+        return self.assemble_parts(form)[0]
+
+    def assemble_parts(self, form: ufl.Form | fem.Form) -> tuple[Array, Array]:
+        """A linear form on this rank's free dofs, and its own cells' part of it on the fixed ones."""
+        vector = fem.assemble_vector(compile_form(form) if isinstance(form, ufl.Form) else form).array
+        padded = np.bincount(self.dofs.slots, vector, self.dofs.padded_size).astype(float)
+        return self.dofs.folded(padded[None])[0], vector[self.dofs.boundary]
+
+    @functools.cached_property
+    def _action(self) -> tuple[fem.Function, fem.Form]:
+        u = self.dofs.blank()
+        # Not ufl.action, which under Python 3.13.0 keeps the mesh and its communicators for ever.
+        form = ufl.replace(self.stiffness_form, {self.stiffness_form.arguments()[1]: u})
+        return u, compile_form(form)
+
+    def applied_to(self, values: Array) -> Array:
+        """K, as the operator's Constants stand now, times a function with these values at all of this rank's dofs."""
+        u, form = self._action
+        u.x.array[:] = values
+        shifted = self.shift * self.passes.moments_of(self.quadrature.sample(u)) if self.shift else 0.0
+        return self.assemble(form) + shifted
+
+    def own_energy(self, u: fem.Function) -> float:
+        """This rank's part of a(u, u)/2, with no shift."""
+        argument, form = self._action
+        # With no form of the user's a constant has none, and an offset so costs no accuracy.
+        level = float(np.mean(extent(self.comm, u.x.array))) if self.operator.form is None else 0.0
+        argument.x.array[:] = values = u.x.array - level
+        inside, boundary = self.assemble_parts(form)
+        return float(inside @ values[self.dofs.owned] + boundary @ values[self.dofs.boundary]) / 2
+
+    def applied_to_one(self) -> tuple[Array, Array]:
+        """The operator itself, and K, times the constant 1."""
+        shift = self.shift * self.passes.moments_of(1.0)
+        if self.operator.form is None:
+            return np.zeros_like(shift), shift
+        whole = self.applied_to(np.ones(len(self.dofs.numbers)))
+        return whole - shift, whole
 
     def harmonic(self, u: fem.Function) -> tuple[fem.Function, Array]:
-        """The discrete harmonic function with u's boundary values, and the small residual that it leaves."""
-        lift = self.dofs.blank()
-        lift.x.array[self.dofs.boundary] = u.x.array[self.dofs.boundary]
-        load = self.assemble(ufl.action(self.stiffness_form, lift))[None]
-        inside = self.poisson().solve(-load, 1e-13)
-        return self.dofs.function(inside[0], lift), (load + self.stiffness(inside))[0]
+        """The function with u's boundary values that K takes to zero, and the small residual that it leaves."""
+        lift, values, level = self.dofs.blank(), u.x.array[self.dofs.boundary], 0.0
+        if self.operator.form is None and not self.shift:  # K then ignores an offset, which so costs no accuracy
+            level = float(sum(extent(self.comm, values))) / 2
+        lift.x.array[self.dofs.boundary] = values - level
+        load = self.applied_to(lift.x.array)[None]
+        inside = self.poisson().solve(-load, _LIFT_TOLERANCE)
+        lift.x.array[self.dofs.boundary] = values
+        return self.dofs.function(inside[0] + level, lift), (load + self.stiffness(inside))[0]
 
 
-_spaces: weakref.WeakValueDictionary[tuple[int, Any], Space] = weakref.WeakValueDictionary()
+_spaces: weakref.WeakValueDictionary[tuple[int, object], Space] = weakref.WeakValueDictionary()
 
 
-def space_of(V: fem.FunctionSpace, diffusion: Any = None) -> Space:
-    """The `Space` of V. It is shared while anything holds it, and made anew if the mesh or the diffusion changed."""
-    check_space(V)
-    diffusion = None if diffusion is None else as_expression(diffusion, V.mesh, "the diffusion")
-    key = id(V), repr(diffusion)
+def space_of(V: fem.FunctionSpace, operator: Operator) -> Space:
+    """The `Space` of V. It is shared while anything holds it, and made anew if the mesh or the operator changed."""
+    key = id(V), repr(operator.diffusion) if operator.is_plain else id(operator)
     space = _spaces.get(key)
     # The ranks collect their garbage at different times, so they must agree on whether it is still there.
     if anywhere(V.mesh.comm, space is None or space.state != space.present_state()) or space is None:
-        space = _spaces[key] = Space(V, diffusion)
+        space = _spaces[key] = Space(V, operator)
     return space

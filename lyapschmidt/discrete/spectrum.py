@@ -1,23 +1,45 @@
 """The lowest eigenpairs of a space: all of them up to a level, counted, and with a fixed choice of signs."""
 
+import contextlib
 import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import ConvergenceError
-from ..parallel import extent
-from .eigensolvers import krylov_schur, lobpcg, rayleigh_ritz
-from .poisson import Poisson, factor_fits, negative_eigenvalues
+from ..support.arrays import Array
+from ..support.errors import ConvergenceError
+from ..support.parallel import extent
+from ..support.signals import check
+from .eigensolvers import krylov_schur, lobpcg
+from .factorisation import Factors, UnstableCount, can_factorise
+from .poisson import Poisson
+from .ritz import rayleigh_ritz
+from .shift import eigenvalues_below, factors_at
 from .space import Space
 
 #: Eigenvalues this close, relatively, are copies of one.
 MULTIPLE = 1e-8
-#: Of an eigenvector computed with multigrid, in the energy norm. With a factorisation they are good to rounding.
-TOLERANCE = 1e-7
-#: This many modes above the level are computed too.
+#: This many modes above the level are computed too, and twice as many with a factorisation.
 _GUARDS = 2
+#: Multigrid's steps towards the eigenpairs: before a factorisation takes over, and where there can be none.
+_PATIENCE, _MOST_STEPS = 60, 400
+#: A block iteration needs a space with this many unknowns for each of its vectors.
+_ROOM_FOR_BLOCK = 10
+#: Spare values within this share of the level leave a block no room, and it may pass over an eigenvalue.
+_CROWDED = 0.05
+#: A gap of this relative width is clear enough to count in. The count is taken at the first of these shares of it,
+#: or at a later one if that meets a small pivot.
+_CLEAR_GAP, _PLACES_IN_GAP = 0.02, (0.5, 0.3, 0.7)
+#: Below a rough value, which errs by about a hundredth of the gap, the count goes high: the certificate's constants
+#: follow its distance from the slopes.
+_PLACES_BELOW_ROUGH = 0.85, 0.7, 0.5
+_MOST_ROUNDS = 40
+#: The first probe for signs decays at these rates along the axes, which no symmetry of a box exchanges.
+_DECAY = np.array([3.0, 2.2, 1.7])
+#: A domain thinner than this share of its size is flat in that direction.
+_FLAT = 1e-6
+#: Covers the error of the norms of the residuals.
+_SAFETY = 1.005
 
 
 @dataclass(frozen=True)
@@ -35,74 +57,101 @@ class Modes:
     """Whether all, and not only those up to `level`, are good to rounding."""
 
 
-def count_below(space: Space, level: float) -> int:
+def kept_factors(space: Space, level: float) -> Factors:
+    """Those of K - level M. The space keeps the last, so that the count and the certificate share them."""
+    known, factors = space.cache.get("factors", (None, None))
+    if known != level:
+        if space.cache.pop("factors", None):
+            factors.free()
+        factors = factors_at(space.K, space.M, level, space.dim)
+        space.cache["factors"] = level, factors
+    return factors
+
+
+def count_below(space: Space, level: float, keep: bool = False) -> int:
     """The number of eigenvalues below the level, from the inertia of K - level M."""
-    if level <= 0:
-        return 0
-    shifted = space.K.duplicate(copy=True)
-    shifted.axpy(-level, space.M)
-    shifted.setOption(shifted.Option.SPD, False)
-    shifted.setOption(shifted.Option.SYMMETRIC, True)
-    try:
-        return negative_eigenvalues(shifted)
-    finally:
-        shifted.destroy()
+    if keep:
+        return kept_factors(space, level).negatives()
+    return eigenvalues_below(space.K, space.M, level, space.dim) if level > 0 else 0
+
+
+def weyl_estimate(space: Space, level: float) -> float:
+    """Weyl's estimate of the number of the PDE's eigenvalues below the level. It errs on the high side."""
+    ball = {1: 2, 2: math.pi, 3: 4 * math.pi / 3}[space.dim]
+    return ball * space.weyl_volume * (max(level, 0) / (2 * math.pi) ** 2) ** (space.dim / 2)
 
 
 def weyl_count(space: Space, level: float) -> float:
-    """Weyl's estimate of the number of eigenvalues below the level. It errs on the high side."""
-    ball = {1: 2, 2: math.pi, 3: 4 * math.pi / 3}[space.dim]
-    return min(ball * space.weyl_volume * (max(level, 0) / (2 * math.pi) ** 2) ** (space.dim / 2), space.dofs.size)
+    """The same for the mesh."""
+    return min(weyl_estimate(space, level), space.dofs.size)
 
 
-def _extended(space: Space, poisson: Poisson, known: Array, count: int, level: float) -> tuple[Array, Array]:
+def _extended(space: Space, poisson: Poisson, known: Array, count: int, level: float) -> tuple[Array, Array] | None:
+    """The known eigenpairs and `count` more. None if they need a factorisation, as a cluster or a small space does."""
     count = min(count, space.dofs.size - len(known))
-    if poisson.exact or space.dofs.size < 10 * (len(known) + count):
-        exact = poisson if poisson.exact else space.poisson(exact=True)
-        return rayleigh_ritz(space, np.vstack([known, krylov_schur(space, exact, known, count)]))
-    return rayleigh_ritz(space, lobpcg(space, poisson, known, count, level, TOLERANCE))
+    if not poisson.exact:
+        small, can = space.dofs.size < _ROOM_FOR_BLOCK * (len(known) + count), can_factorise(space.dofs, space.dim)
+        if not small:
+            with contextlib.suppress(ConvergenceError):
+                return lobpcg(space, poisson, known, count, level, _PATIENCE if can else _MOST_STEPS)
+        if can:
+            return None
+    new = krylov_schur(space, poisson, known, count) if count else known[:0]
+    return rayleigh_ritz(space, np.vstack([known, new]))
 
 
-def _gap_above(values: Array, level: float) -> float:
-    """The middle of the highest clear gap between eigenvalues above the level."""
-    edges = np.concatenate([[level], values[values > level]])
+def _count_above(space: Space, values: Array, level: float, rough: bool) -> tuple[float, int]:
+    """A place in the highest clear gap between the values above the level, and the number of eigenvalues below it.
+
+    If those values are rough, the count is taken below the first of them.
+    """
+    above = values[values > level * (1 + MULTIPLE)][:1] if rough else values[values > level]
+    edges, shares = np.concatenate([[level], above]), _PLACES_BELOW_ROUGH if rough else _PLACES_IN_GAP
     widths = np.diff(edges) / edges[1:]
-    gap = np.flatnonzero(widths >= min(widths.max(), 0.02))[-1]
-    return float((edges[gap] + edges[gap + 1]) / 2)
+    gap = np.flatnonzero(widths >= min(widths.max(), _CLEAR_GAP))[-1]
+    *earlier, last = (float(edges[gap] + share * (edges[gap + 1] - edges[gap])) for share in shares)
+    for bound in earlier:
+        with contextlib.suppress(UnstableCount):
+            return bound, count_below(space, bound, rough)
+    return last, count_below(space, last, rough)
 
 
 def modes_up_to(space: Space, poisson: Poisson, level: float, count: bool = True) -> Modes:
     """All eigenpairs up to the level, and a few more.
 
-    Their number is checked against the inertia, unless K is not factorised and `count` is false or memory is short.
+    Their number is checked against the inertia, unless K is not factorised and `count` is false, or it cannot be.
     Then it rests on a block iteration from a random start having converged, with room to spare, above the level.
     """
-    count = poisson.exact or (count and factor_fits(space.dofs, space.dim))
+    countable = poisson.exact or can_factorise(space.dofs, space.dim)
+    count = poisson.exact or (count and countable)
     old: Modes | None = space.cache.get("modes")
     if old and old.exact < poisson.exact:
         old = None
     if old and old.level >= level and (old.counted_below is not None or not count):
         return old
+    if old and old.exact > poisson.exact and old.level > -np.inf:
+        return modes_up_to(space, space.factorised(), level)
     level = max(level, 0.0, old.level if old else 0.0)
-    size, guards = space.dofs.size, _GUARDS + 2 * poisson.exact
+    guards = _GUARDS * (1 + poisson.exact)
     vectors = old.vectors if old else np.empty((0, space.dofs.local_size))
     wanted = max(round(weyl_count(space, level) / 2) + guards - len(vectors), 0 if old and not old.exact else 1)
     bound, true_count = None, 0
-    for _ in range(40):
-        values, vectors = _extended(space, poisson, vectors, wanted, level)
+    for _ in range(_MOST_ROUNDS):
+        check(space.comm)
+        if (pairs := _extended(space, poisson, vectors, wanted, level)) is None:
+            return modes_up_to(space, space.factorised(), level)
+        values, vectors = pairs
         above = int(np.sum(values > level * (1 + MULTIPLE)))
-        if len(values) == size:
+        if len(values) == space.dofs.size:
             bound = level = np.inf
             break
         if above < guards:
             wanted = guards - above + (0 if above else max(1, len(values) // 2))
             continue
-        if not count:
+        if not count and not (countable and values[-1] < (1 + _CROWDED) * level):
             break
         if bound is None:
-            # Under multigrid the values above the level are rough, so the count is taken below the first of them.
-            bound = _gap_above(values if poisson.exact else values[: len(values) - above + 1], level)
-            true_count = count_below(space, bound)
+            bound, true_count = _count_above(space, values, level, rough=not poisson.exact)
         wanted = true_count - int(np.sum(values < bound))
         if wanted == 0:
             break
@@ -112,8 +161,7 @@ def modes_up_to(space: Space, poisson: Poisson, level: float, count: bool = True
         raise ConvergenceError(f"the eigensolver did not find all the eigenvalues up to {level:.6g}")
     if poisson.exact and bound is not None:
         level = bound
-    modes = Modes(values, vectors, vectors, level, bound, poisson.exact)
-    space.cache["modes"] = modes = _canonical(space, modes)
+    space.cache["modes"] = modes = _canonical(space, Modes(values, vectors, vectors, level, bound, poisson.exact))
     return modes
 
 
@@ -121,7 +169,9 @@ def lowest_modes(space: Space, poisson: Poisson, count: int) -> Modes:
     """At least the lowest `count` eigenpairs, with every copy of the last."""
     modes: Modes | None = space.cache.get("modes")
     if modes is None or len(modes.values) < count:
-        values, vectors = _extended(space, poisson, np.empty((0, space.dofs.local_size)), count, 0.0)
+        if (pairs := _extended(space, poisson, np.empty((0, space.dofs.local_size)), count, 0.0)) is None:
+            return lowest_modes(space, space.factorised(), count)
+        values, vectors = pairs
         modes = space.cache["modes"] = Modes(values, vectors, vectors, -np.inf, None, poisson.exact)
     # A Ritz value lies above its eigenvalue.
     return modes_up_to(space, poisson, float(modes.values[min(count, len(modes.values)) - 1]) * (1 + 10 * MULTIPLE))
@@ -135,11 +185,12 @@ def _canonical(space: Space, modes: Modes) -> Modes:
     """
     values, vectors = modes.values, modes.vectors
     gdim = space.V.mesh.geometry.dim
-    x = space.V.tabulate_dof_coordinates()[space.dofs.owned, :gdim]
+    x = space.dofs.coordinates()[:, :gdim]
+    space.dofs.spare_memory()
     lo, hi = extent(space.comm, space.V.mesh.geometry.x[:, :gdim])
-    x = (x - lo) / np.maximum(hi - lo, 1e-6 * (hi - lo).max())
+    x = (x - lo) / np.maximum(hi - lo, _FLAT * (hi - lo).max())
     moments = space.mass(vectors)
-    first_probe = np.exp(-x @ np.array([3.0, 2.2, 1.7])[:gdim])
+    first_probe = np.exp(-x @ _DECAY[:gdim])
     for cluster in np.split(np.arange(len(values)), 1 + np.flatnonzero(np.diff(values) > MULTIPLE * values[1:])):
         waves = np.random.default_rng(0).uniform(-1, 1, (len(cluster) - 1, gdim + 1))
         waves *= 2 * np.pi * (cluster[0] + 1) ** (1 / space.dim)
@@ -153,4 +204,4 @@ def _canonical(space: Space, modes: Modes) -> Modes:
 def defect(space: Space, modes: Modes) -> float:
     """A bound, as an operator on L2, on a symmetric change of K that makes these eigenpairs exact."""
     residuals = space.stiffness(modes.vectors) - modes.values[:, None] * modes.moments
-    return 2.01 * float(np.linalg.norm(space.dual_l2_norms(residuals)))
+    return 2 * _SAFETY * float(np.linalg.norm(space.dual_l2_norms(residuals)))

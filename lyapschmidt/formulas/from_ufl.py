@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import sympy as sp
 import ufl
@@ -11,7 +10,7 @@ from ufl import classes as uc
 from ufl.algorithms import expand_derivatives, expand_indices
 from ufl.corealg.traversal import unique_pre_traversal
 
-from ..errors import InputError
+from ..support.errors import NO_DERIVATIVES, InputError
 from . import symbolic as sy
 from .symbolic import Expr
 
@@ -26,7 +25,7 @@ def _negated(condition: Condition) -> Condition:
     return lambda yes, no: condition(no, yes)
 
 
-_RULES: dict[type, Callable[..., Any]] = {
+_RULES: dict[type, Callable[..., Expr | Condition]] = {
     uc.Sum: lambda a, b: a + b,
     uc.Product: lambda a, b: a * b,
     uc.Division: lambda a, b: a * sy.power(b, sp.S.NegativeOne),
@@ -72,10 +71,10 @@ class Translation:
     """A SymPy expression in u and in symbols that stand for coordinates, Constants and other UFL expressions."""
 
     expr: Expr
-    sources: dict[Expr, Any]
+    sources: dict[Expr, ufl.core.expr.Expr]
 
 
-def translate(expression: Any, u: Any = None, name: str = "f") -> Translation:
+def translate(expression: ufl.core.expr.Expr, u: ufl.Coefficient | None = None, name: str = "f") -> Translation:
     """Translate `expression`, in which the UFL coefficient `u` is the unknown."""
     if expression.ufl_shape or expression.ufl_free_indices:
         raise InputError(f"{name} must be a scalar, but has shape {expression.ufl_shape}")
@@ -84,8 +83,8 @@ def translate(expression: Any, u: Any = None, name: str = "f") -> Translation:
         raise InputError(f"{name} holds a trial or test function; give the expression alone")
     if not all(type(node) in _RULES or node._ufl_is_terminal_ or _is_component(node) for node in nodes):
         expression = expand_indices(expand_derivatives(expression))
-    sources: dict[Expr, Any] = {}
-    done: dict[Any, Any] = {}
+    sources: dict[Expr, ufl.core.expr.Expr] = {}
+    done: dict[ufl.core.expr.Expr, Expr | Condition] = {}
     stack = [expression]
     while stack:  # not recursive: a long sum is a deep tree
         node = stack[-1]
@@ -99,11 +98,11 @@ def translate(expression: Any, u: Any = None, name: str = "f") -> Translation:
     return Translation(sy.tidy(done[expression]), sources)
 
 
-def _is_component(node: Any) -> bool:
+def _is_component(node: ufl.core.expr.Expr) -> bool:
     return isinstance(node, uc.Indexed) and node.ufl_operands[0]._ufl_is_terminal_ and not node.ufl_free_indices
 
 
-def _leaf(node: Any, u: Any, sources: dict[Expr, Any], name: str) -> Expr:
+def _leaf(node: ufl.core.expr.Expr, u: ufl.core.expr.Expr, sources: dict[Expr, ufl.core.expr.Expr], name: str) -> Expr:
     if isinstance(node, uc.Zero | uc.RealValue):
         if not math.isfinite(float(node)):
             raise InputError(f"{name} holds the number {float(node)}, which is not finite")
@@ -113,7 +112,7 @@ def _leaf(node: Any, u: Any, sources: dict[Expr, Any], name: str) -> Expr:
     if node is u:
         return sy.U
     if u is not None and u in ufl.algorithms.extract_coefficients(node):
-        raise InputError(f"{name} may depend on x and on the value of u, but not on its derivatives: found {node}")
+        raise InputError(NO_DERIVATIVES)
     symbol = sp.Symbol(f"s{len(sources)}")
     sources[symbol] = node
     return symbol

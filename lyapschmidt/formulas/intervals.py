@@ -1,32 +1,36 @@
 """Interval arithmetic on arrays.
 
 NaN marks an interval on which an operation has a pole or is undefined, and it spreads to everything computed from it.
-The ends are not rounded outwards; `docs/certificate.md` says how rounding is allowed for. Overflow and underflow are:
-a lower end is never +inf, and a positive quantity never has the upper end 0.
+`INTERVALS` does not round the ends outwards, and `OUTWARD` does; `docs/certificate.md` says where each serves. In both,
+an overflow leaves a lower end finite, and an exponential never has the upper end 0.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from ..support.arrays import EPS, Values
 from .program import NUMBERS, Arithmetic
 
 #: Beyond this, the phase of an argument is lost to rounding.
 _PHASE_LIMIT = 1e12
+#: The relative error of a sum or a product; and of a function. glibc's vector functions are good to 4 units in the
+#: last place, and some of ours add an operation or two to those.
+_ROUNDING, _FUNCTION_ROUNDING = 2 * EPS, 6 * EPS
 
 
 class Interval(NamedTuple):
     """The numbers from `lo` to `hi`, elementwise."""
 
-    lo: Any
-    hi: Any
+    lo: Values
+    hi: Values
 
 
 UNKNOWN = Interval(np.float64(np.nan), np.float64(np.nan))
 
 
-def exactly(value: Any) -> Interval:
+def exactly(value: Values) -> Interval:
     """The interval that holds one value."""
     return Interval(value, value)
 
@@ -36,12 +40,12 @@ def meet(a: Interval, b: Interval) -> Interval:
     return Interval(np.fmax(a.lo, b.lo), np.fmin(a.hi, b.hi))
 
 
-def where(condition: Any, a: Interval, b: Interval) -> Interval:
+def where(condition: Values, a: Interval, b: Interval) -> Interval:
     """`a` where the condition holds, `b` elsewhere."""
     return Interval(np.where(condition, a.lo, b.lo), np.where(condition, a.hi, b.hi))
 
 
-def _between(p: Any, q: Any) -> Interval:
+def _between(p: Values, q: Values) -> Interval:
     return Interval(np.minimum(p, q), np.maximum(p, q))
 
 
@@ -60,19 +64,22 @@ def add(a: Interval, b: Interval) -> Interval:
     return Interval(a.lo + b.lo, a.hi + b.hi)
 
 
-def _product(p: Any, q: Any) -> Any:
+def _product(p: Values, q: Values) -> Values:
     result = p * q
-    if np.isnan(result).any():  # 0 times an infinite end is 0: the end itself is never taken
+    if np.any(np.isnan(result)):  # 0 times an infinite end is 0: the end itself is never taken
         result = np.where(np.isnan(result) & ~np.isnan(p) & ~np.isnan(q), 0.0, result)
     return result
 
 
 def multiply(a: Interval, b: Interval) -> Interval:
     """Enclose a b."""
-    if a.lo is a.hi:
+    if a.lo is a.hi or np.ndim(a.lo) < np.ndim(b.lo):
         a, b = b, a
-    if b.lo is b.hi and np.ndim(b.lo) == 0 and b.lo != 0:
-        return Interval(a.lo * b.lo, a.hi * b.lo) if b.lo > 0 else Interval(a.hi * b.lo, a.lo * b.lo)
+    if np.ndim(b.lo) == 0 and np.ndim(b.hi) == 0 and (0 < b.lo <= b.hi < np.inf or -np.inf < b.lo <= b.hi < 0):
+        lo, hi = a if b.lo > 0 else a[::-1]  # a factor of one sign, which most are, needs half the products
+        if b.lo is b.hi:
+            return Interval(lo * b.lo, hi * b.lo)
+        return Interval(np.minimum(lo * b.lo, lo * b.hi), np.maximum(hi * b.lo, hi * b.hi))
     first = _between(_product(a.lo, b.lo), _product(a.hi, b.lo))
     if b.lo is b.hi:
         return first
@@ -115,7 +122,7 @@ def _logarithm(name: str, pole: float) -> Callable[[Interval], Interval]:
     return lambda z: where(z.lo > pole, _increasing(name)(z), UNKNOWN)
 
 
-def _holds(z: Interval, phase: float, period: float) -> Any:
+def _holds(z: Interval, phase: float, period: float) -> Values:
     """Whether the interval may hold phase + n period for a whole n."""
     return (np.ceil((z.lo - phase) / period) <= (z.hi - phase) / period) | (np.maximum(-z.lo, z.hi) > _PHASE_LIMIT)
 
@@ -163,3 +170,21 @@ INTERVALS: Arithmetic = {
     "larger": lambda a, b: Interval(np.maximum(a.lo, b.lo), np.maximum(a.hi, b.hi)),
     "branch": _branch,
 }
+
+
+def widened(z: Interval, share: float) -> Interval:
+    """With each end moved outwards by a share of itself."""
+    z = _finite_inside(z)  # an end that has overflowed
+    return Interval(z.lo - share * abs(z.lo), z.hi + share * abs(z.hi))
+
+
+def _outward(name: str) -> Callable[..., Interval]:
+    if name in ("absolute", "larger", "branch", "sign"):  # these only choose
+        return INTERVALS[name]
+    share = _ROUNDING if name in ("add", "multiply", "whole_power") else _FUNCTION_ROUNDING
+    if name == "logcosh":  # which is computed as a difference from log(2), so its error does not shrink with it
+        return lambda z: add(widened(INTERVALS[name](z), share), Interval(-share, share))
+    return lambda *operands: widened(INTERVALS[name](*operands), share)
+
+
+OUTWARD: Arithmetic = {name: _outward(name) for name in INTERVALS}

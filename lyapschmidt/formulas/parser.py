@@ -7,17 +7,18 @@ import re
 import unicodedata
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import ufl
 
-from ..errors import NOT_FINITE, InputError
+from ..support.errors import NO_DERIVATIVES, NOT_FINITE, InputError
+
+type Value = float | ufl.core.expr.Expr
 
 MAX_LENGTH = 2000
 MAX_NESTING = 40
 
 #: Each function on numbers, and on UFL expressions.
-FUNCTIONS: dict[str, tuple[Callable[..., float], Callable[..., Any]]] = {
+FUNCTIONS: dict[str, tuple[Callable[..., float], Callable[..., Value]]] = {
     **{
         name: (getattr(math, name), getattr(ufl, name))
         for name in ("sin", "cos", "tan", "atan", "sinh", "cosh", "tanh", "exp", "sqrt", "erf")
@@ -26,11 +27,15 @@ FUNCTIONS: dict[str, tuple[Callable[..., float], Callable[..., Any]]] = {
     "log": (math.log, ufl.ln),
     "ln": (math.log, ufl.ln),
     "abs": (abs, abs),
+    "sign": (lambda z: float((z > 0) - (z < 0)), ufl.sign),
+    "heaviside": (lambda z: (1 + (z > 0) - (z < 0)) / 2, lambda z: (1 + ufl.sign(z)) / 2),
     "min": (min, ufl.min_value),
     "max": (max, ufl.max_value),
 }
+#: These functions are younger than files that have a parameter of their name. Before a ( they are functions.
+SHADOWED = "sign", "heaviside"
 CONSTANTS = {"pi": math.pi, "e": math.e}
-_OPERATORS: dict[str, tuple[Callable[..., float], Callable[..., Any]]] = {
+_OPERATORS: dict[str, tuple[Callable[..., float], Callable[..., Value]]] = {
     "+": (operator.add, operator.add),
     "-": (operator.sub, operator.sub),
     "*": (operator.mul, operator.mul),
@@ -48,6 +53,11 @@ _SIGNS = str.maketrans(
     | {"\u221a": "sqrt", "\u02c6": "^"}
 )
 _TOKEN = re.compile(r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>[^\W\d]\w*)|\*\*|\S")
+#: How people write a derivative: as a function, and as a name such as u_x, uxx, du, dudx or grad_u.
+_DIFFERENTIAL = r"(?i:d|diff|deriv(ative)?|partial|grad(ient)?|nabla|div|curl|lap(lace|lacian)?|delta|d_?[xyz]{1,2})"
+_DERIVATIVE = re.compile(
+    r"u_?[xyzrt]{1,2}|u_?prime|d2?u(_?d[xyzrt]2?)?|(?i:grad|nabla|div|lap|laplace|laplacian|delta)_?u"
+)
 
 
 def plain(text: str) -> str:
@@ -104,11 +114,13 @@ class Formula:
                 complaint = (
                     f"unknown name {name}.{hint} The names here are {', '.join(usable)}; others go in [parameters]"
                 )
+                if _DERIVATIVE.fullmatch(name) or (name == "d" and re.match(r"d\s*/\s*d", self.text[token.start :])):
+                    complaint = f"{name} looks like a derivative.{hint * glued} {NO_DERIVATIVES}"
                 raise _error(self.text, token.start, forbidden.get(name, complaint))
 
-    def value(self, names: Mapping[str, Any]) -> Any:
+    def value(self, names: Mapping[str, Value]) -> Value:
         """A number if the names it uses are numbers, else a UFL expression."""
-        stack: list[Any] = []
+        stack: list[Value] = []
         for token, count in self.steps:
             operands = [stack.pop() for _ in range(count)][::-1]
             try:
@@ -215,9 +227,12 @@ class _Parser:
         if token.text == "(":
             self._sum()
             self._close(token)
-        elif token.text in FUNCTIONS:
+        elif token.text in FUNCTIONS and (token.text not in SHADOWED or self._next.text == "("):
             self._call(token)
         elif token.kind == "name" and self._next.text == "(" and token.text not in CONSTANTS:
+            if re.fullmatch(_DIFFERENTIAL, token.text):
+                product = f" For a product, write {token.text}*(...)." * (token.text.lower() in ("d", "delta"))
+                raise self._fail(token, f"{token.text}(...) looks like a derivative.{product} {NO_DERIVATIVES}")
             hint = suggestion(token.text, FUNCTIONS) if len(token.text) > 2 else ""
             complaint = f"unknown function {token.text}.{hint} For a product, write {token.text}*(...)"
             raise self._fail(token, f"{complaint}. The functions are {', '.join(FUNCTIONS)}")
@@ -253,7 +268,16 @@ class _Parser:
 
 
 def _foreign(symbol: str) -> str:
-    hints = {"|": "write abs(...)", "=": "give the right-hand side alone", ".": "write sin(x), with no module's name"}
+    step = "for a kink, use min, max or abs, and for a step in x, heaviside"
+    hints = {
+        "<": step,
+        ">": step,
+        "|": "write abs(...)",
+        "=": "give the right-hand side alone",
+        ".": "write sin(x), with no module's name",
+    }
+    if symbol in "'′∇∂∆":
+        return f"{symbol!r} looks like a derivative. {NO_DERIVATIVES}"
     hint = "use round parentheses" if symbol in "[]{}" else hints.get(symbol, "the operators are + - * / ^")
     return f"{symbol!r} has no meaning in a formula: {hint}"
 

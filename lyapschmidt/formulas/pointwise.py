@@ -2,27 +2,33 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from ..arrays import EPS, Array
+from ..support.arrays import EPS, Array, Values
 from . import intervals as iv
-from . import tails
-from .intervals import INTERVALS, Interval
-from .program import NUMBERS, Program, evaluate
-from .symbolic import Expr, U
+from . import lines, tails
+from .intervals import INTERVALS, OUTWARD, Interval
+from .lines import Line
+from .program import NUMBERS, Program, evaluate, underflows
+from .switches import gathered, is_straight, switches
+from .symbolic import Expr, U, branch, derivative, sign
 from .tails import TAILS, Tail
 
+#: The relative error of u and of the numbers in f, which are themselves the results of a few operations.
+_INPUT_ERROR = 4 * EPS
+#: The step that leaves a switch at u = 0. Its seventh power does not underflow.
+_LEAST_STEP = 2.0**-133
 
-def _blurred(name: str) -> Callable[..., tuple[Any, Interval]]:
+
+def _blurred(name: str) -> Callable[..., tuple[Values, Interval]]:
     """An operation on a value together with an interval around it. A conditional goes by the value alone."""
 
-    def operation(*operands: Any) -> tuple[Any, Interval]:
+    def operation(*operands: object) -> tuple[Values, Interval]:
         values, intervals = zip(*(z if isinstance(z, tuple) else (z, z) for z in operands))
         if name == "branch":
             return NUMBERS[name](*values), iv.where(values[0] > 0, *intervals[1:])
-        return NUMBERS[name](*values), INTERVALS[name](*intervals)
+        return NUMBERS[name](*values), OUTWARD[name](*intervals)
 
     return operation
 
@@ -30,16 +36,21 @@ def _blurred(name: str) -> Callable[..., tuple[Any, Interval]]:
 _BLURRED = {name: _blurred(name) for name in NUMBERS}
 
 
+def _uncertain(z: Values) -> Interval:
+    """A number with its error. A whole one has none, and may be the power of a negative base."""
+    return iv.widened(iv.exactly(z), 0.0 if np.ndim(z) == 0 and float(z).is_integer() else _INPUT_ERROR)
+
+
 @dataclass(frozen=True)
 class Sampled:
     """A function of u at a set of points. Each field is a number, or an array with an entry for each point."""
 
     program: Program
-    fields: tuple[Any, ...]
+    fields: tuple[Values, ...]
     """The values of the program's inputs, with None in the place of u."""
 
     @classmethod
-    def of(cls, program: Program, values: Callable[[Expr], Any]) -> "Sampled":
+    def of(cls, program: Program, values: Callable[[Expr], Values]) -> "Sampled":
         """Compute the parts that do not depend on u, from the values of their symbols."""
         return cls(program, tuple(None if part == U else evaluate(part, values) for part in program.inputs))
 
@@ -52,20 +63,48 @@ class Sampled:
         """The fields that depend on the point."""
         return [field for field in self.fields if np.ndim(field)]
 
+    @property
+    def holds_u(self) -> bool:
+        """Whether it depends on u."""
+        return self.program.expr.has(U)
+
     def __call__(self, u: Array) -> Array:
         result = self.program.run(NUMBERS, [u if field is None else field for field in self.fields])
         return result if np.shape(result) == u.shape else np.broadcast_to(result, u.shape)
 
+    def table(self, u: Array, most_points: int) -> Array:
+        """The values for each u, with a row for each of a few of the points."""
+        few = self.mapped(lambda field: field[:: 1 + len(field) // most_points, None])
+        return few(np.tile(u, (len(few.varying[0]) if few.varying else 1, 1)))
+
+    def underflowing(self, values: Callable[[Expr], Values]) -> list[Expr]:
+        """The coefficients that are not zero, but too small for a double."""
+        parts = zip(self.program.inputs, self.fields)
+        return [part for part, field in parts if field is not None and underflows(part, field, values)]
+
     def magnitude(self, u: Array) -> Array:
         """The size of the terms that make up the value, by which its rounding error goes."""
-        inputs = [u if field is None else field for field in self.fields]
-        values = self.program.run(
-            _BLURRED, [(z, Interval(z - 4 * EPS * abs(z), z + 4 * EPS * abs(z))) for z in inputs]
-        )[1]
         # At the edge of f's domain there is no enclosure, and the value has to do.
-        return np.fmax((values.hi - values.lo) / (8 * EPS), abs(self(u)))
+        return np.fmax(self.variation(u, iv.exactly(u)) / (2 * _INPUT_ERROR), abs(self(u)))
 
-    def _inputs(self, spans: list[Interval] | None) -> list[Any]:
+    def variation(self, u: Array, around: Interval) -> Array:
+        """How much the branch that holds at u varies on an interval around it, rounding included."""
+        inputs = [(u, iv.widened(around, _INPUT_ERROR)) if z is None else (z, _uncertain(z)) for z in self.fields]
+        values = self.program.run(_BLURRED, inputs)[1]
+        return np.broadcast_to(values.hi - values.lo, u.shape)
+
+    def spread(self, around: Interval) -> Array:
+        """At least the rounding error that `magnitude` allows for, anywhere in an interval."""
+        inputs = [iv.widened(around, _INPUT_ERROR) if z is None else _uncertain(z) for z in self.fields]
+        values = self.program.run(OUTWARD, inputs)
+        return np.broadcast_to(values.hi - values.lo + _INPUT_ERROR * iv.absolute(values).hi, np.shape(around.lo))
+
+    def enclosure(self, u: Interval, spans: list[Interval] | None = None) -> Interval:
+        """An enclosure for u in an interval that also holds the values as they are computed."""
+        values = self.program.run(OUTWARD, [u if z is None else z for z in self._inputs(spans)])
+        return Interval(*(np.broadcast_to(end, np.shape(u.lo)) for end in values))
+
+    def _inputs(self, spans: list[Interval] | None) -> list[Values]:
         given = iter(spans or [])
         return [
             None if field is None else next(given) if spans and np.ndim(field) else iv.exactly(field)
@@ -76,9 +115,32 @@ class Sampled:
         """An enclosure for u in an interval. `spans`, if given, stand in for the varying fields."""
         return self.program.run(INTERVALS, [u if z is None else z for z in self._inputs(spans)])
 
+    def near_line(self, u: Interval) -> Line:
+        """The function as a multiple of u plus an enclosure, for u in one interval at all points."""
+        itself = Line(1.0, iv.exactly(np.float64(0)))
+        return self.program.run(
+            lines.arithmetic(u), [itself if z is None else Line(0.0, z) for z in self._inputs(None)]
+        )
+
     def on_tail(self, u: Tail, spans: list[Interval] | None = None) -> Tail:
         """An enclosure for u on a half-line."""
         return self.program.run(TAILS, [u if z is None else tails.steady(z) for z in self._inputs(spans)])
+
+
+class Compiled:
+    """The programs of one f: its value, its slope, and each switch of that slope with the switch's own slope."""
+
+    def __init__(self, expr: Expr) -> None:
+        slope = gathered(derivative(expr), almost_everywhere=True)
+        self._f, self._df = Program(gathered(expr)), Program(slope)
+        self._switches = [(Program(z), Program(derivative(z))) for z in switches(slope)]
+        nodes = [node for node in slope.atoms(branch, sign) if node.args[0].has(U)]
+        self._one_sided = len(nodes) <= 1 and all(is_straight(node.args[0]) for node in nodes)
+
+    def sampled(self, values: Callable[[Expr], Values]) -> "Nonlinearity":
+        """f at the points where its symbols have these values."""
+        kinks = tuple((Sampled.of(z, values), Sampled.of(dz, values)) for z, dz in self._switches)
+        return Nonlinearity(Sampled.of(self._f, values), Sampled.of(self._df, values), kinks, self._one_sided)
 
 
 @dataclass(frozen=True)
@@ -87,6 +149,10 @@ class Nonlinearity:
 
     f: Sampled
     df: Sampled
+    switches: tuple[tuple[Sampled, Sampled], ...]
+    """What vanishes where df/du changes its formula, each with its own slope."""
+    one_sided: bool
+    """Whether the formula of df/du gives, on a switch, the slope of one side."""
     lift: Array | None = None
     u_range: tuple[float, float] | None = None
     inner_range: tuple[float, float] | None = None
@@ -95,7 +161,25 @@ class Nonlinearity:
     def mapped(self, change: Callable[[Array], Array]) -> "Nonlinearity":
         """The same function with each array of point values changed."""
         lift = None if self.lift is None else change(self.lift)
-        return replace(self, f=self.f.mapped(change), df=self.df.mapped(change), lift=lift)
+        kinks = tuple((z.mapped(change), dz.mapped(change)) for z, dz in self.switches)
+        return replace(self, f=self.f.mapped(change), df=self.df.mapped(change), switches=kinks, lift=lift)
+
+    def filled(self, value: float) -> Array:
+        """One value of u for each point, or for all of them if f does not depend on x."""
+        return np.full(len(self.f.varying[0]) if self.f.varying else 1, value)
+
+    def clearance(self, u: Array) -> Array:
+        """How far to step from u to be clear of every switch that vanishes there to within rounding; else 0."""
+        step = np.zeros(u.shape)
+        for z, dz in self.switches:
+            blur = 2 * _INPUT_ERROR * z.magnitude(u)
+            if np.any(on_switch := (abs(z(u)) <= blur) & np.isfinite(z(u))):
+                slope = dz(u)
+                needed = 4 * blur / abs(slope)
+                straight = abs(dz(u + needed) - slope) < abs(slope) / 2
+                needed = np.where(straight, needed, 0.0) + 4 * _INPUT_ERROR * abs(u) + _LEAST_STEP
+                step = np.maximum(step, np.where(on_switch, needed, 0.0))
+        return step
 
     def at(self, points: slice) -> "Nonlinearity":
         """The same function at some of the points."""
@@ -119,25 +203,39 @@ class Nonlinearity:
             return self.f(u)
         end = np.clip(u, *self.u_range)
         beyond = u - end
-        return self.f(end) + self.df(self._inside(u)) * beyond if beyond.any() else self.f(u)
+        if not np.any(beyond):
+            return self.f(u)
+        return self.f(end) + np.where(beyond == 0, 0.0, self.df(self._inside(u)) * beyond)
 
     def slope(self, v: Array) -> Array:
-        """df/du at lift + v."""
-        return self.df(self._inside(self._u(v)))
+        """df/du at lift + v. On a switch it is the slope of one side, where the formula could mix the two."""
+        u = self._inside(self._u(v))
+        if self.one_sided:
+            return self.df(u)
+        step = self.clearance(u)
+        return self.df(u + step if self.u_range is None else np.where(u + step < self.u_range[1], u + step, u - step))
 
     def magnitude(self, v: Array) -> Array:
         """The size of the terms of f(x, lift + v), the part beyond `u_range` aside."""
         return self.f.magnitude(self._inside(self._u(v)))
 
+    def spread(self, v: Interval) -> Array:
+        """At least the rounding error that `magnitude` allows for, for any v in an interval."""
+        return self.f.spread(Interval(*(self._inside(self._u(end)) for end in v)))
+
     def vanishes_at_zero(self) -> bool:
         """Whether f(x, lift) is zero but for the rounding of its own numbers, as sin(u + pi) is."""
-        u = self._u(np.zeros(len(self.f.varying[0]) if self.f.varying else 1))
-        return bool(np.all(abs(self.f(u)) <= 4 * EPS * self.f.magnitude(u)))
+        u = self._u(self.filled(0.0))
+        return bool(np.all(abs(self.f(u)) <= _INPUT_ERROR * self.f.magnitude(u)))
 
     def slopes_near(self, v: Array, reach: Array) -> Interval:
         """An enclosure of df/du within `reach` of lift + v."""
         u = self._u(v)
         return self.df.on_interval(Interval(self._inside(u - reach), self._inside(u + reach)))
+
+    def drift_size(self, v: Array, slopes: tuple[float, float]) -> Array:
+        """The largest magnitude in `drift`."""
+        return iv.absolute(self.drift(v, slopes)).hi
 
     def drift(self, v: Array, slopes: tuple[float, float]) -> Interval:
         """An enclosure of f(v) - f(s v)/s for all s >= 1: how far f is from homogeneous beyond v.
@@ -147,9 +245,15 @@ class Nonlinearity:
         """
         here = self.value(v)
         u = tails.ray(v) if self.lift is None else tails.add(tails.ray(v), tails.steady(iv.exactly(self.lift)))
-        q = iv.meet(self.df.on_tail(u).range, Interval(*slopes))
+        q, scaled = self.df.on_tail(u).range, tails.per_s(self.f.on_tail(u))
+        if self.inner_range is not None:
+            # The cut-off f has the slopes that f has on the way to the end of the range, and no others.
+            start, (lo, hi) = self._inside(self._u(v)), self.inner_range
+            way, inside = Interval(np.where(v < 0, lo, start), np.where(v > 0, hi, start)), start == self._u(v)
+            q = iv.meet(iv.where(inside, q, iv.UNKNOWN), self.df.on_interval(way))
+            scaled = iv.where(inside & np.isinf(way.hi - way.lo), scaled, iv.UNKNOWN)
+        q = iv.meet(q, Interval(*slopes))
         change = iv.add(iv.exactly(here), iv.multiply(q, iv.exactly(-v)))
-        scaled = tails.per_s(self.f.on_tail(u))
         return iv.meet(
             Interval(np.minimum(change.lo, 0.0), np.maximum(change.hi, 0.0)),
             Interval(here - scaled.hi, here - scaled.lo),

@@ -7,22 +7,23 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from ..support.arrays import TINY, Values
 from .symbolic import Expr, U
 
 type Arithmetic = Mapping[str, Callable[..., Any]]
 """The operations of a program, by name."""
 
 
-def _special(name: str) -> Callable[..., Any]:
-    def call(*arguments: Any) -> Any:
+def _special(name: str) -> Callable[..., Values]:
+    def call(*arguments: Values) -> Values:
         import scipy.special  # slow to import, and seldom needed
 
-        return getattr(scipy.special, name)(*(np.asarray(z, dtype=float) for z in arguments))
+        return getattr(scipy.special, name)(*(np.multiply(z, 1.0, dtype=float) for z in arguments))
 
     return call
 
 
-def _whole_power(z: Any, n: int) -> Any:
+def _whole_power(z: Values, n: int) -> Values:
     if n < 0:
         return np.reciprocal(_whole_power(z, -n))
     if n == 1:
@@ -53,7 +54,7 @@ NUMBERS: Arithmetic = {
     "sigmoid": lambda z: 1 / (1 + np.exp(-z)),
     "softplus": lambda z: np.logaddexp(0, z),
     "absolute": np.abs,
-    "sign": np.sign,
+    "sign": lambda z: np.where(z == 0, -1.0, np.sign(z)),
     "larger": np.maximum,
     "branch": lambda z, a, b: np.where(z > 0, a, b),
     "erf": _special("erf"),
@@ -115,11 +116,22 @@ class Program:
         return self._step("power" if expr.is_Pow else type(expr).__name__, *map(self._slot, expr.args))
 
 
-def evaluate(expr: Expr, values: Callable[[Expr], Any]) -> Any:
+def evaluate(expr: Expr, values: Callable[[Expr], Values]) -> Values:
     """The value of an expression, given a function that gives those of its symbols."""
     program = Program(expr, atomic=True)
     with np.errstate(all="ignore"):
         return program.run(NUMBERS, [values(atom) if atom.is_Symbol else _number(atom) for atom in program.inputs])
+
+
+def underflows(expr: Expr, value: Values, values: Callable[[Expr], Values]) -> bool:
+    """Whether a coefficient, whose value this is, is too small for a double at every point, though it is not zero."""
+    if not np.size(value) or np.max(abs(value)) >= TINY:
+        return False
+    if expr.is_Add:  # terms that cancel have lost nothing
+        return any(underflows(term, evaluate(term, values), values) for term in expr.args)
+    program = Program(expr, atomic=True)
+    atoms = [np.longdouble(values(atom) if atom.is_Symbol else str(atom.evalf(20))) for atom in program.inputs]
+    return bool(np.any(program.run(NUMBERS, atoms)))
 
 
 def _number(atom: Expr) -> np.float64:

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import EPS, Array
+from ..support.arrays import EPS, Array
 from . import intervals as iv
 from . import tails
 from .intervals import Interval
 from .pointwise import Sampled
 
-#: Refinement stops when the enclosure exceeds the values seen by this share of their spread.
+#: Refinement stops when an end of the enclosure exceeds the values seen by this share of its size, or of their spread.
 TIGHTNESS = 1e-4
 #: The half-lines begin here.
 FAR = 1e30
@@ -19,6 +19,10 @@ _MOST_BOXES = 40_000
 _MOST_ROUNDS = 120
 _MOST_GROUPS = 2_000
 _NARROWEST = 1e-13
+#: The rounding error of a value of u or of df/du.
+_ROUNDING = 4 * EPS
+#: A range is first cut into this many equal boxes, beside the decades. As many are followed towards an edge of f.
+_FIRST_BOXES = 16
 
 
 @dataclass(frozen=True)
@@ -39,7 +43,7 @@ class SlopeBounds:
     least: Witness
     greatest: Witness
     trouble: float | None
-    """A value of u near which f or df/du could not be bounded."""
+    """A value of u near which f is undefined, or df/du has no upper bound. Beyond `FAR` it is a half-line."""
 
 
 class _Groups:
@@ -96,23 +100,38 @@ def _enclose(function: Sampled, lo: Array, hi: Array, spans: list[Interval], out
 
 
 def _first_boxes(lo: float, hi: float) -> tuple[Array, Array]:
-    if np.isfinite(lo):
-        edges = np.linspace(lo, hi, 17)
-    else:
-        decades = np.geomspace(1 / FAR, FAR, 61)
-        edges = np.concatenate([[-np.inf], -decades[::-1], [0.0], decades, [np.inf]])
-    edges = edges.astype(np.longdouble)  # its range holds high powers of FAR
+    decades = np.geomspace(1 / FAR, FAR, 61)
+    edges = np.concatenate(
+        [[lo, 0.0, hi], -decades, decades, np.linspace(lo, hi, _FIRST_BOXES + 1) if np.isfinite(hi - lo) else []]
+    )
+    edges = np.unique(np.clip(edges, lo, hi)).astype(np.longdouble)  # its range holds high powers of FAR
     return edges[:-1], edges[1:]
 
 
-def bound_slopes(df: Sampled, lo: float, hi: float, f: Sampled | None = None) -> SlopeBounds:
-    """Enclose df/du for lo <= u <= hi, which are both finite or both infinite.
+def _edge_of_domain(parts: list[tuple[Sampled, list[Interval]]], left: Array, right: Array) -> float | None:
+    """The value nearest to 0 in these boxes at which one of the functions has a pole or ceases to be defined."""
+    left, right = left[np.isfinite(left + right)], right[np.isfinite(left + right)]
+    for _ in range(2 * _MOST_ROUNDS):
+        undefined = np.any(
+            [np.isnan(_enclose(part, left, right, spans, False)).any(axis=0) for part, spans in parts], 0
+        )
+        nearest = np.flatnonzero(undefined)[np.argsort(abs(left + right)[undefined])][:_FIRST_BOXES]
+        if not len(nearest):
+            return None
+        left, right, middle = left[nearest], right[nearest], (left + right)[nearest] / 2
+        left, right = np.concatenate([left, middle]), np.concatenate([middle, right])
+    return float(middle[0]) if abs(middle[0]) > 1 / FAR else 0.0
 
+
+def bound_slopes(df: Sampled, lo: float, hi: float, unit: float, f: Sampled | None = None) -> SlopeBounds:
+    """Enclose df/du for lo <= u <= hi. Either end may be infinite, and so may the lower bound that is found.
+
+    `unit` is about the first eigenvalue: a slope far below it need not be bounded to many digits.
     A pole or a gap in `f` can cancel out of its derivative, as in atan(tan(u)), so `f` must have an enclosure too.
     """
     count = len(df.varying)
     groups = _Groups(df.varying + (f.varying if f else []))
-    outwards = bool(np.isinf(lo))
+    outwards = bool(np.isinf(hi - lo))
     left, right = _first_boxes(lo, hi)
     group = np.zeros(len(left), dtype=int)
     # Each of these pairs is for -df/du and for df/du, so that both ends are maxima.
@@ -136,7 +155,7 @@ def bound_slopes(df: Sampled, lo: float, hi: float, f: Sampled | None = None) ->
         at_sample = excess(groups.samples(group)) if groups.lo.size else on_set
 
         # Values are taken on a few units in the last place, so that rounding never accuses stated slopes.
-        blur = 4 * EPS * abs(middle)
+        blur = _ROUNDING * abs(middle)
         seen = _enclose(df, middle - blur, middle + blur, groups.samples(group)[:count], False)
         for side, values in enumerate((-seen.hi, seen.lo)):
             best = int(np.argmax(np.nan_to_num(values, nan=-np.inf)))
@@ -146,11 +165,12 @@ def bound_slopes(df: Sampled, lo: float, hi: float, f: Sampled | None = None) ->
                 witnesses[side] = Witness(sign * float(values[best]), float(middle[best]), point)
 
         # No refinement can bring the bound below a value that was seen, or below that of a box that cannot be split.
-        narrow = endless | (right - left <= _NARROWEST * np.maximum(abs(middle), 1 / FAR if outwards else hi - lo))
+        narrow = endless | (right - left <= _NARROWEST * np.maximum(abs(middle), 1 / FAR))
         floor = at_sample[:, narrow].max(axis=1, initial=-np.inf)
         needed = np.maximum.reduce([needed, floor, np.array([-witnesses[0].slope, witnesses[1].slope])])
-        slack = TIGHTNESS * needed.sum() + 8 * EPS * abs(needed).max() if np.isfinite(needed).all() else 0.0
-        goal = (needed + slack)[:, None]
+        slack = TIGHTNESS * np.minimum(needed.sum(), 2 * np.maximum(abs(needed), unit)) + 2 * _ROUNDING * abs(needed)
+        slack = np.where(np.isfinite(needed), np.nan_to_num(slack), 0.0)[:, None]
+        goal = needed[:, None] + slack
         loose = (on_set > goal).any(axis=0)
         in_u = loose & ~narrow & (at_sample > goal - slack / 2).any(axis=0)
         in_x = loose & ~in_u & groups.divisible(group)
@@ -159,7 +179,7 @@ def bound_slopes(df: Sampled, lo: float, hi: float, f: Sampled | None = None) ->
             in_u = in_x = np.zeros_like(loose)
         done = ~(in_u | in_x)
         settled = np.maximum(settled, on_set[:, done].max(axis=1, initial=-np.inf))
-        if trouble is None and len(open_ended := middle[done & np.isinf(on_set).any(axis=0)]):
+        if trouble is None and len(open_ended := middle[done & np.isposinf(on_set[1])]):
             trouble = float(open_ended[np.argmin(np.where(abs(open_ended) >= FAR, -1, abs(open_ended)))])
         if done.all():
             break
@@ -168,5 +188,9 @@ def bound_slopes(df: Sampled, lo: float, hi: float, f: Sampled | None = None) ->
         right = np.concatenate([middle[in_u], right[in_u], right[in_x], right[in_x]])
         group = np.concatenate([group[in_u], group[in_u], *halves.T])
 
-    settled += 4 * EPS * abs(settled)
+    if trouble is not None:
+        spans = groups.spans(np.zeros(1, dtype=int))
+        edge = _edge_of_domain([(df, spans[:count]), *([(f, spans[count:])] if f else [])], *_first_boxes(lo, hi))
+        trouble = trouble if edge is None or (count and abs(trouble) < FAR) else edge
+    settled += _ROUNDING * abs(settled)
     return SlopeBounds(-float(settled[0]) + 0.0, float(settled[1]) + 0.0, witnesses[0], witnesses[1], trouble)

@@ -7,49 +7,61 @@ functions are inert ones of our own: SymPy's rewrite themselves into complex log
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import sympy as sp
 
-type Expr = Any
+type Expr = sp.Expr
 
 U = sp.Symbol("u")
 HALF = sp.Rational(1, 2)
 
 #: Whole powers up to this one are left to SymPy.
 _LARGEST_WHOLE_POWER = 64
+#: SymPy writes (u/K)^n as u^n K^-n. Beyond this n, either factor could overflow or underflow by itself.
+_LARGEST_SPLIT_POWER = 8
+#: With more oscillations than this in a period, one period is no easier to enclose than the whole line.
+_MOST_HARMONICS = 64
 
 
-def _function(name: str, partials: Callable[..., tuple[Expr, ...]]) -> Any:
+def _function(name: str, partials: Callable[..., tuple[Expr, ...]]) -> sp.FunctionClass:
     return type(name, (sp.Function,), {"fdiff": lambda self, argindex=1: sp.S(partials(*self.args)[argindex - 1])})
 
 
 exp = sp.exp
 sin = _function("sin", lambda z: (cos(z),))
-cos: Any = _function("cos", lambda z: (-sin(z),))
-tan: Any = _function("tan", lambda z: (1 + tan(z) ** 2,))
+cos: sp.FunctionClass = _function("cos", lambda z: (-sin(z),))
+tan: sp.FunctionClass = _function("tan", lambda z: (1 + tan(z) ** 2,))
 asin = _function("asin", lambda z: (power(1 - z**2, -HALF),))
 atan = _function("atan", lambda z: (1 / (1 + z**2),))
 atan2 = _function("atan2", lambda y, x: (x / (x**2 + y**2), -y / (x**2 + y**2)))
 sinh = _function("sinh", lambda z: (cosh(z),))
-cosh: Any = _function("cosh", lambda z: (sinh(z),))
+cosh: sp.FunctionClass = _function("cosh", lambda z: (sinh(z),))
 tanh = _function("tanh", lambda z: (sech(z) ** 2,))
-sech: Any = _function("sech", lambda z: (-sech(z) * tanh(z),))
+sech: sp.FunctionClass = _function("sech", lambda z: (-sech(z) * tanh(z),))
 erf = _function("erf", lambda z: (2 / sp.sqrt(sp.pi) * exp(-(z**2)),))
 absolute = _function("absolute", lambda z: (sign(z),))
-sign: Any = _function("sign", lambda z: (0,))
+#: The slope of |z|. At 0 it is that of one side.
+sign: sp.FunctionClass = _function("sign", lambda z: (0,))
 #: branch(z, A, B) is A where z > 0, and B elsewhere.
-branch: Any = _function("branch", lambda z, a, b: (0, branch(z, 1, 0), branch(z, 0, 1)))
+branch: sp.FunctionClass = _function("branch", lambda z, a, b: (0, branch(z, 1, 0), branch(z, 0, 1)))
 branch._eval_derivative = lambda self, x: branch(self.args[0], self.args[1].diff(x), self.args[2].diff(x))
+branch.eval = classmethod(lambda cls, z, a, b: a if a == b else None)
 larger = _function("larger", lambda a, b: (branch(a - b, 1, 0), branch(a - b, 0, 1)))
-larger._eval_derivative = lambda self, x: branch(self.args[0] - self.args[1], *(z.diff(x) for z in self.args))
-sigmoid: Any = _function("sigmoid", lambda z: (sigmoid(z) * sigmoid(-z),))
+larger._eval_derivative = lambda self, x: _slope_of_larger(self.args[0], self.args[1], x)
+sigmoid: sp.FunctionClass = _function("sigmoid", lambda z: (sigmoid(z) * sigmoid(-z),))
 softplus = _function("softplus", lambda z: (sigmoid(z),))
 logcosh = _function("logcosh", lambda z: (tanh(z),))
 _log = _function("log", lambda z: (1 / z,))
 _log1p = _function("log1p", lambda z: (1 / (1 + z),))
 #: The exponent does not depend on u.
 _power = _function("power", lambda z, p: (p * power(z, p - 1), 0))
+
+
+def _slope_of_larger(a: Expr, b: Expr, x: Expr) -> Expr:
+    """With the switch turned one way, so that on it max(z, 0) and min(z, 0) take the slopes of the same side."""
+    if (a - b).could_extract_minus_sign():
+        a, b = b, a
+    return branch(a - b, a.diff(x), b.diff(x))
 
 
 def _logistic(z: Expr) -> tuple[Expr, Expr] | None:
@@ -80,7 +92,10 @@ def power(z: Expr, p: Expr) -> Expr:
     if p.is_Integer and abs(p) <= _LARGEST_WHOLE_POWER and not z.is_Number:
         if p < 0 and (form := _logistic(z)):
             return (sigmoid(-form[1]) / form[0]) ** -p
-        return sech(z.args[0]) ** -p if p < 0 and z.func is cosh else z**p
+        if p < 0 and z.func is cosh:
+            return sech(z.args[0]) ** -p
+        highest = max(abs(factor.exp) if factor.is_Pow else 1 for factor in sp.Mul.make_args(z**p))
+        return _power(z, p) if z.is_Mul and highest > _LARGEST_SPLIT_POWER else z**p
     if p == -1 and z != 0:
         return 1 / z
     if z.func is exp:
@@ -96,6 +111,12 @@ def _merge_factors(product: Expr) -> Expr:
     for factor in product.args:
         base, p = factor.args if factor.is_Pow or factor.func is _power else (factor, sp.S.One)
         exponents[base] = exponents.get(base, sp.S.Zero) + p
+
+    roots = [factor.args[0] for factor in product.args if factor.func is _power and not factor.args[1].is_Integer]
+    for root in roots:
+        whole = exponents[root].is_Integer or (not exponents[root].is_Number and roots.count(root) > 1)
+        if whole and root.func is not absolute:
+            return product  # sqrt(z) sqrt(z) is not defined everywhere that z is
 
     def trade(given: dict[Expr, int], gained: Expr) -> None:
         for base, count in {**{base: -count for base, count in given.items()}, gained: 1}.items():
@@ -129,17 +150,22 @@ def derivative(expr: Expr) -> Expr:
     return tidy(expr.diff(U))
 
 
+def has_roots(expr: Expr) -> bool:
+    """Whether it holds a root, or another power that is not whole, of something in u."""
+    return any(node.has(U) and not node.args[1].is_Integer for node in expr.atoms(_power))
+
+
 def period(expr: Expr) -> float | None:
     """A period in u, if u enters only through sines and cosines of commensurate frequencies."""
     waves = [wave for wave in expr.atoms(sin, cos) if wave.has(U)]
     rates = [wave.args[0].diff(U) for wave in waves]
     if (
         not waves
-        or not all(rate.is_Rational for rate in rates)
+        or not all(rate.is_Rational and not (wave.args[0] - rate * U).has(U) for wave, rate in zip(waves, rates))
         or expr.xreplace(dict.fromkeys(waves, sp.Dummy())).has(U)
     ):
         return None
     fundamental = sp.Rational(math.gcd(*(rate.p for rate in rates)), math.lcm(*(rate.q for rate in rates)))
-    if not fundamental or max(map(abs, rates)) > 64 * fundamental:
+    if not fundamental or max(map(abs, rates)) > _MOST_HARMONICS * fundamental:
         return None
     return float(2 * sp.pi / fundamental)

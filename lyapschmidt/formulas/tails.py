@@ -5,10 +5,11 @@ keeps track of growth, so that u/(1 + u^2) is seen to decay; the second knows bo
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from ..support.arrays import Values
 from . import intervals as iv
 from .intervals import INTERVALS, Interval
 from .program import Arithmetic
@@ -23,16 +24,16 @@ class Tail(NamedTuple):
     """A quantity that lies in `factor` s^`growth`, and in `range`, for every s >= 1."""
 
     factor: Interval
-    growth: Any
+    growth: Values
     range: Interval
 
 
-def _powers(p: Any) -> Interval:
+def _powers(p: Values) -> Interval:
     """The range of s^p."""
     return Interval(np.where(p >= 0, 1.0, 0.0), np.where(p > 0, np.inf, 1.0))
 
 
-def _tail(factor: Interval, growth: Any, plain: Interval) -> Tail:
+def _tail(factor: Interval, growth: Values, plain: Interval) -> Tail:
     """Let the two enclosures improve one another."""
     plain = iv.meet(plain, iv.multiply(factor, _powers(growth)))
     bounded = np.isfinite(plain.lo) & np.isfinite(plain.hi)
@@ -46,12 +47,12 @@ def steady(value: Interval) -> Tail:
     return _tail(value, 0.0, value)
 
 
-def ray(direction: Any) -> Tail:
+def ray(direction: Values) -> Tail:
     """The quantity s times `direction`."""
     return _tail(iv.exactly(direction), 1.0, iv.UNKNOWN)
 
 
-def _factor_at(z: Tail, growth: Any) -> Interval:
+def _factor_at(z: Tail, growth: Values) -> Interval:
     """The factor of z for a growth that is no smaller than its own."""
     slower = z.growth < growth
     return iv.where(slower, Interval(np.minimum(z.factor.lo, 0.0), np.maximum(z.factor.hi, 0.0)), z.factor)
@@ -63,7 +64,8 @@ def add(a: Tail, b: Tail) -> Tail:
     return _tail(iv.add(_factor_at(a, growth), _factor_at(b, growth)), growth, iv.add(a.range, b.range))
 
 
-def _multiply(a: Tail, b: Tail) -> Tail:
+def multiply(a: Tail, b: Tail) -> Tail:
+    """Enclose a b."""
     return _tail(iv.multiply(a.factor, b.factor), a.growth + b.growth, iv.multiply(a.range, b.range))
 
 
@@ -85,11 +87,20 @@ def _power(z: Tail, p: Tail) -> Tail:
 
 
 def _exp(z: Tail) -> Tail:
-    # For c < 0 < p, s^p >= 1 + p log(s) gives exp(c s^p) <= exp(c) s^(c p).
-    decays = (z.factor.hi < 0) & (z.growth > 0)
-    factor = iv.where(decays, Interval(0.0, INTERVALS["exp"](z.factor).hi), iv.UNKNOWN)
-    growth = np.where(decays, np.maximum(z.factor.hi * z.growth, -_EXP_GROWTH), 0.0)
-    return _tail(factor, growth, INTERVALS["exp"](z.range))
+    # For p > 0, s^p >= 1 + p log(s). So exp(c s^p) is below exp(c) s^(c p) if c < 0, and above it if c > 0.
+    decays, grows = (z.factor.hi < 0) & (z.growth > 0), (z.factor.lo > 0) & (z.growth > 0)
+    at_start = INTERVALS["exp"](z.factor)
+    factor = iv.where(decays, Interval(0.0, at_start.hi), iv.where(grows, Interval(at_start.lo, np.inf), iv.UNKNOWN))
+    rate = np.where(decays, z.factor.hi, np.where(grows, z.factor.lo, 0.0))
+    return _tail(factor, np.clip(rate * z.growth, -_EXP_GROWTH, _EXP_GROWTH), INTERVALS["exp"](z.range))
+
+
+def _hyperbolic(name: str, sign: float) -> Callable[[Tail], Tail]:
+    def enclose(z: Tail) -> Tail:
+        halves = add(_scaled(_exp(z), 0.5), _scaled(_exp(_scaled(z, -1)), sign / 2))
+        return _tail(halves.factor, halves.growth, INTERVALS[name](z.range))
+
+    return enclose
 
 
 def _below(name: str, ceiling: Callable[[Tail], Tail]) -> Callable[[Tail], Tail]:
@@ -103,7 +114,7 @@ def _below(name: str, ceiling: Callable[[Tail], Tail]) -> Callable[[Tail], Tail]
 
 
 def _scaled(z: Tail, c: float) -> Tail:
-    return _multiply(z, steady(iv.exactly(np.float64(c))))
+    return multiply(z, steady(iv.exactly(np.float64(c))))
 
 
 def _absolute(z: Tail) -> Tail:
@@ -150,10 +161,12 @@ def _by_range(name: str) -> Callable[..., Tail]:
 TAILS: Arithmetic = {
     **{name: _by_range(name) for name in INTERVALS},
     "add": add,
-    "multiply": _multiply,
+    "multiply": multiply,
     "whole_power": _whole_power,
     "power": _power,
     "exp": _exp,
+    "sinh": _hyperbolic("sinh", -1.0),
+    "cosh": _hyperbolic("cosh", 1.0),
     "sigmoid": _below("sigmoid", _exp),
     "sech": _below("sech", lambda z: _scaled(_exp(_scaled(_absolute(z), -1)), 2)),
     "log": _log,

@@ -1,1 +1,1 @@
-"""Whole meshes as arrays on one rank: converting, refining and checking them, and handing them to DOLFINx."""
+"""Mesh files and their checks, and cells as plain arrays."""

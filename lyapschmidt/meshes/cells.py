@@ -3,15 +3,17 @@
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import basix
 import numpy as np
+from basix.finite_element import FiniteElement
 
-from ..arrays import Array
+from ..support.arrays import Array
 
 SIMPLICES = {1: "interval", 2: "triangle", 3: "tetrahedron"}
 EQUISPACED = int(basix.LagrangeVariant.equispaced)
+#: The error of Basix's tables, up to degree 8.
+_ROUNDING = 1e-11
 
 
 def corners(shape: str) -> Array:
@@ -19,15 +21,26 @@ def corners(shape: str) -> Array:
     return basix.geometry(basix.CellType[shape])
 
 
-def lagrange(shape: str, order: int, variant: int = EQUISPACED) -> Any:
+def lagrange(shape: str, order: int, variant: int = EQUISPACED) -> FiniteElement:
     """A Lagrange element of Basix."""
     kind = basix.LagrangeVariant(variant)
     return basix.create_element(basix.ElementFamily.P, basix.CellType[shape], order, kind, discontinuous=order == 0)
 
 
-def tabulate(element: Any, points: Array) -> Array:
+def tabulate(element: FiniteElement, points: Array) -> Array:
     """The element's basis functions, with a row for each point."""
     return element.tabulate(0, np.ascontiguousarray(points, dtype=float))[0, :, :, 0]
+
+
+def _exact_at_nodes(weights: Array) -> Array:
+    """Interpolation weights, cleaned so that the value at a node stays exactly as it is."""
+    whole = np.round(weights)
+    return np.where(abs(weights - whole) < _ROUNDING, whole, weights)
+
+
+def change_of_basis(element: FiniteElement, nodal: FiniteElement) -> Array:
+    """The matrix from coefficients in any basis, in any order, to those of a nodal element of the same degree."""
+    return _exact_at_nodes(tabulate(element, nodal.points))
 
 
 def tags(vertices: Array) -> Array:
@@ -83,7 +96,7 @@ class Block:
         """Each cell's corner nodes, in Basix's order."""
         return self.nodes[:, self.positions(corners(self.shape))]
 
-    def element(self) -> Any:
+    def element(self) -> FiniteElement:
         """The Lagrange or serendipity element with as many nodes, or else the linear one."""
         cell, count = basix.CellType[self.shape], len(self.reference)
         for order in range(1, 11):
@@ -104,8 +117,7 @@ class Block:
         element = self.element()
         used = np.arange(len(self.reference)) if element.dim == len(self.reference) else self.positions(element.points)
         weights = tabulate(element, points) @ np.linalg.inv(tabulate(element, self.reference[used]))
-        weights[abs(weights) < 1e-13], weights[abs(weights - 1) < 1e-13] = 0.0, 1.0  # so that a node stays exactly put
-        return weights @ self.x[self.nodes[which][:, used]]
+        return _exact_at_nodes(weights) @ self.x[self.nodes[which][:, used]]
 
 
 def simplices(shape: str, vertices: Array) -> Iterator[tuple[Array, list[int]]]:

@@ -1,13 +1,22 @@
 """Refusing meshes that would give a wrong answer without an error: false boundaries, overlaps, flat cells."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from ..arrays import Array, lengths
-from ..errors import MeshError
+from ..support.arrays import TINY, Array, lengths, vecmat
+from ..support.errors import MeshError
 from .cells import Cells, simplices, tags
 
 #: Relative to the local cell size: nodes this close coincide, and a gap this narrow is a contact.
 _COINCIDENT, _CONTACT = 1e-6, 1e-4
+#: A cell whose volume is below this share of its edges' has none. That of a surface comes from its square.
+_NO_VOLUME, _NO_AREA = 1e-13, 1e-7
+#: Probes lie at these weights on a facet: off the middle, so that none falls on a line of a regular mesh.
+_PROBE_WEIGHTS = np.array([0.43, 0.33, 0.24])
+#: The rounding error of a barycentric coordinate; and a cell's reach from its centre, in its own sizes.
+_ROUNDING, _REACH = 1e-12, 1.01
+_BLOCK = 50_000
 
 _FRAGMENT = "In gmsh, join the parts with BooleanFragments or Coherence before meshing"
 _SLIT = "If the cut is a deliberate slit, set allow_slits (--allow-slits)"
@@ -17,7 +26,14 @@ def _at(point: Array) -> str:
     return "(" + ", ".join(f"{c:.6g}" for c in point) + ")"
 
 
-def check_cells(cells: Cells, allow_slits: bool) -> None:
+class Allowed(NamedTuple):
+    """What is usually a fault, but is meant."""
+
+    slits: bool = False
+    closed: bool = False
+
+
+def check_cells(cells: Cells, allowed: Allowed) -> None:
     """Raise a `MeshError` that names the cause, a place and the cure, unless the cells tile a domain."""
     x, dim, corners = cells.x, cells.dim, cells.vertices
     if not np.isfinite(x).all():
@@ -25,11 +41,14 @@ def check_cells(cells: Cells, allow_slits: bool) -> None:
     vertices = np.concatenate([corners[some][:, local] for some, local in simplices(cells.shape, corners)])
     edges = x[vertices[:, 1:]] - x[vertices[:, :1]]
     sizes = lengths(edges).max(axis=1)
-    edges /= np.maximum(sizes, 1e-300)[:, None, None]
+    edges /= np.maximum(sizes, TINY)[:, None, None]
     flat = dim == x.shape[1]
     volumes = np.linalg.det(edges) if flat else np.sqrt(abs(np.linalg.det(edges @ edges.swapaxes(1, 2))))
-    if len(thin := np.flatnonzero(abs(volumes) < (1e-13 if flat else 1e-7))):
-        raise MeshError(f"the cell at {_at(x[vertices[thin[0], 0]])} has no size. In gmsh, mesh again and optimise")
+    if len(thin := np.flatnonzero(abs(volumes) < (_NO_VOLUME if flat else _NO_AREA))):
+        raise MeshError(
+            f"the cell at {_at(x[vertices[thin[0], 0]])} has no size. If the geometry has two points there, remove "
+            "one, or merge them with Coherence; if not, mesh again and optimise"
+        )
 
     # Facet j of a simplex is the one opposite its vertex j.
     names = tags(vertices)
@@ -43,12 +62,15 @@ def check_cells(cells: Cells, allow_slits: bool) -> None:
             f"{cause}: three or more share a side near {_at(x[vertices[crowded[0], 0]])}. {_cure(dim, flat)}"
         )
     owner, side = np.nonzero(sharing == 1)
-    _check_boundary(x, vertices, owner)
+    if not allowed.closed:
+        _check_boundary(x, vertices, owner)
+    if not len(owner) and not flat:
+        return
     if flat:
         _check_folds(x, vertices, facets.reshape(vertices.shape), sharing, volumes)
     on_facet = vertices[owner][np.arange(dim + 1) != side[:, None]].reshape(len(owner), dim)
     touching = _check_overlap(x, vertices, sizes, owner, on_facet, vertices[owner, side])
-    if not allow_slits:
+    if not allowed.slits:
         _check_duplicates(x, on_facet, sizes[owner])
         if touching is not None:
             raise MeshError(
@@ -75,7 +97,9 @@ def _check_boundary(x: Array, vertices: Array, on_boundary: Array) -> None:
     if len(closed := np.flatnonzero(~np.isin(part, part[on_boundary]))):
         raise MeshError(
             f"the cells at {_at(x[vertices[closed[0], 0]])} form a closed {'curve' if dim == 1 else 'surface'}: only "
-            f"the boundary of a domain is there, and not its inside. {_cure(dim)}"
+            f"the boundary of a domain is there, and not its inside. {_cure(dim)}. "
+            "If it is meant to be closed, say so with rest = { neumann = 0 } under [boundary], or in Python with "
+            "read_mesh_data and bcs=[]"
         )
 
 
@@ -99,16 +123,15 @@ def _check_overlap(
     """Probe just inside and just outside each boundary facet. Return a place where another cell lies just outside."""
     from scipy.spatial import KDTree
 
-    # Off the middle, so that a probe does not fall on a line of a regular mesh.
-    weights = np.array([0.43, 0.33, 0.24])[: facets.shape[1]]
+    weights = _PROBE_WEIGHTS[: facets.shape[1]]
     middles = weights / weights.sum() @ x[facets]
     inward = _CONTACT * (x[opposite] - middles)
     tree, centres = KDTree(middles), x[vertices].mean(axis=1)
-    near = np.flatnonzero(tree.query_ball_point(centres, 1.01 * sizes, return_length=True))
+    near = np.flatnonzero(tree.query_ball_point(centres, _REACH * sizes, return_length=True))
     touching = None
-    for start in range(0, len(near), 50_000):
-        some = near[start : start + 50_000]
-        found = tree.query_ball_point(centres[some], 1.01 * sizes[some])
+    for start in range(0, len(near), _BLOCK):
+        some = near[start : start + _BLOCK]
+        found = tree.query_ball_point(centres[some], _REACH * sizes[some])
         cell, probe = np.repeat(some, [len(f) for f in found]), np.concatenate(found).astype(int)
         cell, probe = cell[cell != owner[probe]], probe[cell != owner[probe]]
         origin = x[vertices[cell, 0]]
@@ -119,8 +142,8 @@ def _check_overlap(
                 local = np.linalg.solve(edges.swapaxes(1, 2), offset[..., None])[..., 0]
             else:
                 local = np.linalg.solve(edges @ edges.swapaxes(1, 2), edges @ offset[..., None])[..., 0]
-            in_plane = lengths(np.vecmat(local, edges) - offset) < _CONTACT
-            hits = probe[(local.min(axis=1) > -1e-12) & (local.sum(axis=1) < 1 + 1e-12) & in_plane]
+            in_plane = lengths(vecmat(local, edges) - offset) < _CONTACT
+            hits = probe[(local.min(axis=1) > -_ROUNDING) & (local.sum(axis=1) < 1 + _ROUNDING) & in_plane]
             if len(hits) and direction == 1:
                 raise MeshError(
                     f"two parts of the mesh overlap near {_at(middles[hits[0]])}. In gmsh, cut one from the other with "

@@ -5,7 +5,8 @@ from pathlib import Path
 import numpy as np
 from matplotlib.lines import Line2D
 
-from ..diagrams.branches import Diagram
+from ..records.diagram import DiagramRecord
+from ..support.errors import printable
 from .style import figure, index_colour, write
 
 _MARKS = {"fold": ("o", "fold"), "branch": ("s", "branch point")}
@@ -15,7 +16,7 @@ def _line(index: int) -> dict[str, object]:
     return {"color": index_colour(index), "linestyle": "--" if index else "-", "linewidth": 1.5}
 
 
-def draw_diagram(diagram: Diagram, path: Path) -> None:
+def draw_diagram(diagram: DiagramRecord, path: Path) -> str:
     """The L2 norm, and beside it a signed measure that keeps mirror images apart. Stable parts are solid."""
     picture = figure(10, 4.4)
     norm, signed = picture.subplots(1, 2, sharex=True)
@@ -34,20 +35,20 @@ def draw_diagram(diagram: Diagram, path: Path) -> None:
     for s in diagram.special_points:
         norm.plot(s.parameter, s.l2_norm, marker=_MARKS[s.kind][0], **style)
         signed.plot(s.parameter, s.heights.sum(), marker=_MARKS[s.kind][0], **style)
-    norm.set(xlabel=diagram.name, ylabel="$L^2$ norm of $u$", xlim=diagram.range)
-    signed.set(
-        xlabel=diagram.name, ylabel="height of $u$" if len(diagram.indices) == 1 else "sum of the heights of $u$"
-    )
+    norm.set(ylabel="$L^2$ norm of $u$", xlim=diagram.range)
+    signed.set(ylabel="height of $u$" if len(diagram.indices) == 1 else "sum of the heights of $u$")
+    for axes in (norm, signed):
+        axes.set_xlabel(printable(diagram.name), parse_math=False, usetex=False)
     indices = sorted({int(index) for branch in diagram.branches for index in branch.morse_index})
     keys = [Line2D([], [], label=f"Morse index {i}" if i else "stable", **_line(i)) for i in indices]
     kinds = sorted({s.kind for s in diagram.special_points})
     keys += [Line2D([], [], marker=_MARKS[kind][0], label=_MARKS[kind][1], **style) for kind in kinds]
     if keys:
         picture.legend(handles=keys, loc="outside lower center", ncols=min(len(keys), 7), fontsize=9, frameon=False)
-    write(picture, path)
+    return write(picture, path)
 
 
-def _joint(diagram: Diagram, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+def _joint(diagram: DiagramRecord, a: np.ndarray, b: np.ndarray) -> np.ndarray:
     middle = (a + b) / 2
     if not diagram.special_points:
         return middle

@@ -1,21 +1,18 @@
-"""The pictures of a result: df/du, the fiber's image, the certificate's boxes, and the gallery."""
-
-from pathlib import Path
-from typing import Any
+"""The pictures of a result: df/du, the fiber's image, and the certificate's boxes."""
 
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from ..arrays import lengths
-from ..meshes.cells import Cells
-from ..parallel import numerics, warn
-from ..reduced.cover import AROUND_ZERO, BY_SLOPES, BY_TANGENT, OUTSIDE, UNDECIDED, Boxes
-from ..solutions import Solutions
-from .curves import FiberImage, SlopeGraph, fiber_image, slope_graph
-from .gallery import NoRenderer, draw_gallery
+from ..certificate.boxes import Boxes
+from ..certificate.cover import AROUND_ZERO, BY_SLOPES, BY_TANGENT, OUTSIDE, UNDECIDED
+from ..records.solutions import SolutionsRecord
+from ..storage.saving import Stage
+from ..support.arrays import lengths
+from .curves import FiberImage, SlopeGraph
 from .style import figure, index_colour, write
 
 _BOXES = {
@@ -27,39 +24,22 @@ _BOXES = {
 }
 
 
-class Pictures:
-    """Computes on all ranks when it is made, and draws on one."""
+def draw_slopes(graph: SlopeGraph, stage: Stage) -> list[str]:
+    """Write slopes.png."""
+    return [write(_slopes(graph), stage.folder / "slopes.png")]
 
-    def __init__(self, solutions: Solutions) -> None:
-        self._solutions, origin = solutions, solutions._origin
-        with numerics():
-            self._slopes = origin and slope_graph(solutions, origin)
-            self._fiber = (
-                fiber_image(solutions, origin) if origin and origin.scales and origin.splitting.dim <= 2 else None
-            )
-        self._boxes = origin.verdict.boxes if origin else []
 
-    def draw(self, folder: Path, vtu: Path, grid: Cells) -> list[str]:
-        """Write the pictures, and return their names."""
-        solutions, names = self._solutions, []
-        try:
-            names += draw_gallery(folder, vtu, grid, [s.morse_index for s in solutions]) if len(solutions) else []
-        except NoRenderer as error:
-            warn(
-                solutions.V.mesh.comm,
-                f"the gallery was not drawn ({error}); everything else is saved. "
-                "On Debian or Ubuntu: apt-get install libegl1 libegl-mesa0 libgl1-mesa-dri",
-            )
-        if self._slopes:
-            names.append(write(_slopes(self._slopes), folder / "slopes.png"))
-        if self._fiber:
-            picture = (_fiber_line if len(solutions.indices) == 1 else _fiber_plane)(self._fiber, solutions)
-            if self._fiber.from_model:
-                picture.supxlabel("The curves are those of a reduced model of the mesh.", fontsize=8, color="grey")
-            names.append(write(picture, folder / "fiber.png"))
-        if self._boxes:
-            names.append(write(_boxes(self._boxes, solutions), folder / "boxes.png"))
-        return names
+def draw_fiber(image: FiberImage, solutions: SolutionsRecord, stage: Stage) -> list[str]:
+    """Write fiber.png."""
+    picture = (_fiber_line if len(solutions.indices) == 1 else _fiber_plane)(image, solutions)
+    if image.from_model:
+        picture.supxlabel("The curves are those of a reduced model of the mesh.", fontsize=8, color="grey")
+    return [write(picture, stage.folder / "fiber.png")]
+
+
+def draw_boxes(groups: list[tuple[int, Boxes]], solutions: SolutionsRecord, stage: Stage) -> list[str]:
+    """Write boxes.png."""
+    return [write(_boxes(groups, solutions), stage.folder / "boxes.png")]
 
 
 def _slopes(graph: SlopeGraph) -> Figure:
@@ -78,7 +58,7 @@ def _slopes(graph: SlopeGraph) -> Figure:
     return picture
 
 
-def _mark(axes: Any, solutions: Solutions, level: float | None = None) -> None:
+def _mark(axes: Axes, solutions: SolutionsRecord, level: float | None = None) -> None:
     """Mark the solutions at their heights, or on a line at their one height."""
     for number, s in enumerate(solutions, start=1):
         place = tuple(s.heights) if level is None else (s.heights[0], level)
@@ -87,11 +67,11 @@ def _mark(axes: Any, solutions: Solutions, level: float | None = None) -> None:
             axes.annotate(f"$u_{{{number}}}$", place, xytext=(5, 6), textcoords="offset points", zorder=6)
 
 
-def _height(solutions: Solutions, axis: int, of: str = "u") -> str:
+def _height(solutions: SolutionsRecord, axis: int, of: str = "u") -> str:
     return rf"height of ${of}$ on $\varphi_{{{solutions.indices[axis]}}}$"
 
 
-def _fiber_line(image: FiberImage, solutions: Solutions) -> Figure:
+def _fiber_line(image: FiberImage, solutions: SolutionsRecord) -> Figure:
     picture = figure()
     axes = picture.subplots()
     axes.plot(*image.paths[0][1:], color="black", label="image of the fiber")
@@ -104,7 +84,7 @@ def _fiber_line(image: FiberImage, solutions: Solutions) -> Figure:
     return picture
 
 
-def _fiber_plane(image: FiberImage, solutions: Solutions) -> Figure:
+def _fiber_plane(image: FiberImage, solutions: SolutionsRecord) -> Figure:
     picture = figure(10, 4.6)
     domain, target = picture.subplots(1, 2)
     colours = iter(colormaps["viridis"]([0.8, 0.45, 0.05]))
@@ -124,7 +104,7 @@ def _fiber_plane(image: FiberImage, solutions: Solutions) -> Figure:
     return picture
 
 
-def _boxes(groups: list[tuple[int, Boxes]], solutions: Solutions) -> Figure:
+def _boxes(groups: list[tuple[int, Boxes]], solutions: SolutionsRecord) -> Figure:
     line = len(solutions.indices) == 1
     picture = figure(10, 3.2) if line else figure(10, 5.2)
     whole, close = picture.subplots(2, 1) if line else picture.subplots(1, 2)

@@ -1,10 +1,11 @@
 """What all the pictures share."""
 
 from pathlib import Path
-from typing import Any
 
 from matplotlib import colormaps
 from matplotlib.figure import Figure
+
+from ..support.signals import pause
 
 _INDEX_COLOURS = colormaps["tab10"].colors
 
@@ -14,12 +15,13 @@ def figure(width: float = 6.0, height: float = 4.2) -> Figure:
     return Figure(figsize=(width, height), layout="constrained")
 
 
-def index_colour(index: int) -> Any:
+def index_colour(index: int) -> tuple[float, float, float]:
     """The colour of a Morse index."""
     return _INDEX_COLOURS[index % len(_INDEX_COLOURS)]
 
 
 def write(picture: Figure, path: Path) -> str:
     """Save at a resolution fit for print, and return the file's name."""
+    pause()
     picture.savefig(path, dpi=200)
     return path.name

@@ -1,0 +1,1 @@
+"""How well the mesh stands in for the PDE."""

@@ -1,0 +1,127 @@
+"""Carrying a problem to the mesh with every edge halved: Functions, expressions, forms with their tags, conditions."""
+
+from dataclasses import replace
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+
+from ..discrete.boundary import Condition, Dirichlet, fixed_dofs
+from ..discrete.fields import Expression, Field
+from ..discrete.operator import AXES, Added
+from ..flat_map.map import FlatMap
+from ..meshes.cells import children, lagrange, refined, tabulate
+from ..meshes.facets import dofs_on, facet_count, facets_of_cells
+from ..meshes.groups import Labels, local_labels, refined_labels
+from ..meshes.transfer import distribute, gather_by_cell, gather_cells, gather_values, nodal_variant, scatter_values
+from ..support.arrays import Array
+from ..support.errors import InputError
+from ..support.parallel import anywhere, shared_errors
+
+
+class Carrier:
+    """The finer mesh, with the space that takes the place of V. A Function keeps its values exactly."""
+
+    def __init__(self, V: fem.FunctionSpace) -> None:
+        self._coarse, cells = V.mesh, gather_cells(V.mesh)
+        self._shape, self._root = cells.shape, V.mesh.comm.rank == 0
+        with shared_errors(V.mesh.comm):
+            finer = refined(cells) if self._root else None
+        self.mesh = distribute(V.mesh.comm, finer)
+        self.V = self._space(V)
+        self._tags: dict[int, mesh.MeshTags] = {}
+
+    def _space(self, V: fem.FunctionSpace) -> fem.FunctionSpace:
+        if (element := V.ufl_element()).family_name != "P":
+            raise InputError(f"only Lagrange Functions can be carried to a finer mesh, and not {element}")
+        variant, shape = basix.LagrangeVariant(nodal_variant(element)), element.reference_value_shape or None
+        element = basix.ufl.element(
+            "P", self._shape, element.degree, variant, shape=shape, discontinuous=element.discontinuous
+        )
+        return fem.functionspace(self.mesh, element)
+
+    def function(self, u: fem.Function, target: fem.Function) -> fem.Function:
+        """Fill a Function on the finer mesh with u."""
+        element = target.function_space.element.basix_element
+        nodes = tabulate(lagrange(self._shape, 1), element.points)
+        values = gather_values(u, element)
+        values = np.concatenate([tabulate(element, nodes @ child) @ values for child in children(self._shape)])
+        return scatter_values(target, values if self._root else None)
+
+    def expression(
+        self, expression: Expression, replacements: dict[Expression, Expression] | None = None
+    ) -> Expression:
+        """The same on the finer mesh. None stays None."""
+        if expression is None:
+            return None
+        mapping = dict(replacements or {})
+        for terminal in ufl.corealg.traversal.traverse_unique_terminals(expression):
+            if isinstance(terminal, fem.Function):
+                mapping[terminal] = self.function(terminal, fem.Function(self._space(terminal.function_space)))
+            elif isinstance(terminal, fem.Constant):
+                mapping[terminal] = fem.Constant(self.mesh, np.array(terminal.value))
+            elif isinstance(terminal, ufl.Argument):
+                mapping[terminal] = ufl.Argument(self.V, terminal.number())
+            elif isinstance(terminal, ufl.classes.GeometricQuantity):
+                mapping[terminal] = type(terminal)(self.mesh.ufl_domain())
+        return ufl.replace(expression, mapping)
+
+    def _labels(self, dim: int, entities: Array, labels: Array | int) -> Array:
+        """For each cell or facet of the finer mesh, the label of the entity that it is a part of, or 0."""
+        topology, of_cells = self._coarse.topology, facets_of_cells(self._coarse.topology)
+        on_cells, on_facets = np.zeros(len(of_cells), np.int32), np.zeros(facet_count(topology), np.int32)
+        (on_cells if dim == topology.dim else on_facets)[entities] = labels
+        coarse = Labels(gather_by_cell(self._coarse, on_cells), gather_by_cell(self._coarse, on_facets[of_cells]))
+        return local_labels(self.mesh, refined_labels(self._shape, coarse) if self._root else None)[topology.dim - dim]
+
+    def _meshtags(self, tags: mesh.MeshTags) -> mesh.MeshTags:
+        if not hasattr(tags, "indices") or tags.dim < self._coarse.topology.dim - 1:
+            raise InputError("only a measure whose subdomain_data are tags of cells or facets can go to a finer mesh")
+        if id(tags) not in self._tags:
+            least = self.mesh.comm.allreduce(int(tags.values.min(initial=0)), min)
+            labels = self._labels(tags.dim, tags.indices, tags.values - least + 1)
+            tagged = np.flatnonzero(labels).astype(np.int32)
+            self._tags[id(tags)] = mesh.meshtags(self.mesh, tags.dim, tagged, labels[tagged] + np.int32(least - 1))
+        return self._tags[id(tags)]
+
+    def form(self, form: ufl.Form) -> ufl.Form:
+        """The same form on the finer mesh."""
+        integrals = []
+        for integral in form.integrals():
+            tags = None if integral.subdomain_data() is None else self._meshtags(integral.subdomain_data())
+            integrand = self.expression(integral.integrand())
+            integrals.append(integral.reconstruct(integrand, domain=self.mesh.ufl_domain(), subdomain_data=tags))
+        return ufl.Form(integrals)
+
+    def _dirichlet(self, facets: Array, value: Expression) -> Dirichlet:
+        finer = np.flatnonzero(self._labels(self._coarse.topology.dim - 1, facets, 1))
+        return Dirichlet(finer, Field(self.expression(value), self.mesh, "the boundary value"))
+
+    def _conditions(self, F: FlatMap, conditions: list[Condition]) -> list[Condition]:
+        if all(isinstance(condition, Dirichlet) for condition in conditions):
+            return [self._dirichlet(condition.facets, condition.value.expression) for condition in conditions]
+        # DOLFINx's conditions know only their dofs and their values there.
+        space = F.state().space
+        facets = space.dirichlet_facets()
+        fixed = np.concatenate([fixed_dofs(F.V, condition) for condition in conditions])
+        if anywhere(space.comm, len(np.setdiff1d(fixed, dofs_on(F.V, facets)))):
+            raise InputError("only conditions on whole facets of the boundary can be carried to a finer mesh")
+        return [self._dirichlet(facets, F.boundary_values.function(space))]
+
+    def flat_map(self, F: FlatMap) -> FlatMap:
+        """The same map on the finer mesh."""
+        parts, operator, conditions = F.expressions(), F.state().space.operator, F.boundary_values.conditions
+        form = None if operator.given_form is None else self.form(operator.given_form)
+        return FlatMap(
+            self.V,
+            lambda _, u: self.expression(parts["f"], {F.unknown: u}),
+            F.stated_slopes,
+            u_range=F.u_range,
+            boundary=self.expression(parts.get("boundary")),
+            diffusion=self.expression(operator.diffusion),
+            bcs=None if conditions is None else self._conditions(F, conditions),
+            operator=replace(operator.form, form=form) if isinstance(operator.form, Added) else form,
+            weight=self.expression(operator.weight),
+            periodic=[AXES[axis] for axis in operator.periodic],
+        )

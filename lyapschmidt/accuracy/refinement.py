@@ -1,0 +1,121 @@
+"""From the discrete problem towards the PDE: the same equation on a mesh with every edge halved."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+import ufl
+
+from ..certificate.a_priori import without_unreachable_values
+from ..discrete.equation import GOAL, LIMIT
+from ..discrete.fields import Expression
+from ..discrete.space import Space
+from ..fiber.walker import FiberWalker
+from ..flat_map.functional import Source
+from ..flat_map.map import FlatMap
+from ..horizontal.choice import solver_for
+from ..meshes.cells import SIMPLICES
+from ..records.solutions import SolutionsRecord
+from ..search.search import Search
+from ..support.arrays import TINY, Array
+from ..support.memory import check_fits, memory_of
+from ..support.parallel import extent, numerics, warn_all
+from ..support.progress import Monitor
+from ..support.signals import held
+from .carrier import Carrier
+
+#: A solution within this distance, relatively, of one on the finer mesh may be that one, whatever their indices.
+_NEAR = 0.5
+#: Near a fold or a branch point it may move much farther. It then keeps its index, and this cosine to its old shape.
+_ALIKE = 0.5
+#: In pairing, a change of index counts as much as this relative distance.
+_INDEX_COST = 0.3
+#: A solution counts as no smaller than this share of the lift's variation.
+_RELIEF = 0.1
+
+
+@dataclass(frozen=True)
+class Refined:
+    """What became of one solution on the finer mesh."""
+
+    number: int
+    """Its place in the table, counted from 1."""
+    vanished: bool
+    error: float | None
+    """Its relative error in L2, by Richardson's estimate for convergence of order degree + 1."""
+    morse_index: int | None
+    """The index on the finer mesh."""
+
+    def summary(self) -> dict[str, Any]:
+        """The same as plain data for JSON."""
+        return asdict(self)
+
+    def __str__(self) -> str:
+        if self.vanished:
+            return f"Solution {self.number} vanished on a finer mesh: it may be an artefact of this one."
+        return (
+            f"Solution {self.number} persists on a finer mesh with index {self.morse_index}; "
+            f"its relative error is about {self.error:.1e}."
+            + " So large a change calls for a finer mesh."
+            * (self.error is not None and self.error > _NEAR)
+        )
+
+
+def _carried_source(carrier: Carrier, g: Source, space: Space) -> Expression | ufl.Form:
+    if isinstance(g.given, ufl.Form):
+        return carrier.form(g.given)
+    if g.field is not None:
+        return carrier.expression(g.field.expression)
+    # A g that is known only by its moments is taken to be the function of V that has them.
+    return carrier.expression(space.dofs.function(space.inverse_mass(g.moments(space)[None], GOAL)[0]))
+
+
+def check_refined(solutions: SolutionsRecord, F: FlatMap, g: Source) -> list[Refined]:
+    """Solve on the finer mesh, starting from the solutions, and pair each with the one that it has become."""
+    space = F.state().space
+    degree, topology = F.V.ufl_element().degree, F.V.mesh.topology
+    count = topology.index_map(space.dim).size_global * 2**space.dim
+    check_fits(count, space.dim, topology.cell_name() in SIMPLICES.values(), degree, memory_of(space.comm))
+    with numerics(), held():
+        carrier = Carrier(F.V)
+        finer = carrier.flat_map(F)
+        state, solver = finer.state(), solver_for(finer, None, searching=False)
+        walker = without_unreachable_values(FiberWalker(solver, _carried_source(carrier, g, space)))
+        carried = [state.unknowns(carrier.function(s.u, state.space.dofs.blank())) for s in solutions]
+        hints = np.array(carried).reshape(len(carried), state.space.dofs.local_size)
+        search, equation = Search(walker, Monitor(space.comm), solutions.max_index), walker.equation
+        search.run(1.0, hints)
+        partners = _partners(search, hints, [s.morse_index for s in solutions])
+        outcome = [Refined(number, True, None, None) for number in range(1, len(solutions) + 1)]
+        measures = [zero.measured(equation)[1] for zero in search.zeros]
+        for old, new in partners.items():
+            change = state.space.l2_norms(hints[[old]] - search.zeros[new].v)[0]
+            change /= max(solutions[old].l2_norm, measures[new].l2_norm) or 1.0
+            error = float(change / (1 - 0.5 ** (degree + 1)))
+            outcome[old] = Refined(old + 1, False, error, search.zeros[new].morse_index)
+    sought = (new for new, zero in enumerate(search.zeros) if search.wants(zero) and new not in partners.values())
+    if added := sum(measures[new].in_range for new in sought):
+        warn_all(space.comm, f"the finer mesh has {added} solution{'s' * (added > 1)} that this one lacks.")
+    if F.u_range and len(partners) < len(solutions):
+        warn_all(space.comm, "a solution that vanished on the finer mesh may only have left u_range: try a wider one.")
+    return outcome
+
+
+def _partners(search: Search, carried: Array, indices: list[int]) -> dict[int, int]:
+    """For each carried solution that has one, which of the finer mesh's it has become, in `u_range` or not."""
+    from scipy.optimize import linear_sum_assignment  # slow to import
+
+    if not len(carried) or not search.zeros:
+        return {}
+    equation = search.walker.equation
+    space, lift = equation.space, equation.f.lift
+    old, new = space.l2_norms(carried)[:, None], np.array([zero.size for zero in search.zeros])
+    distances = np.column_stack([space.l2_norms(carried - zero.v) for zero in search.zeros])
+    # Sizes are those of u - lift, so that an offset of u changes nothing. The lift itself moves with the mesh.
+    relief = 0.0 if lift is None else np.ptp(extent(space.comm, lift)) * np.sqrt(space.quadrature.volume) * _RELIEF
+    relative = distances / (np.maximum(old, new).clip(relief + LIMIT * equation.lift_norm) + TINY)
+    cosines = (old**2 + new**2 - distances**2) / (2 * old * new + TINY)
+    same_index = np.array(indices)[:, None] == [zero.morse_index for zero in search.zeros]
+    possible = (relative <= _NEAR) | (same_index & (abs(cosines) >= _ALIKE))
+    costs = np.where(possible, relative + _INDEX_COST * ~same_index, 2 + _INDEX_COST)  # no relative distance exceeds 2
+    return {int(i): int(j) for i, j in zip(*linear_sum_assignment(costs)) if possible[i, j]}

@@ -1,0 +1,54 @@
+"""Whether the mesh is fine enough for the discrete spectrum to stand in for the true one."""
+
+import math
+
+import numpy as np
+
+from ..discrete.space import Space
+from ..discrete.spectrum import Modes
+from ..support.arrays import Array
+from ..support.parallel import total
+
+#: The estimate is doubled, for the slower convergence at re-entrant corners.
+_CAUTION = 2.0
+#: The cells' size is averaged over about this many points.
+_SAMPLED_POINTS = 5000
+#: An eigenvalue of the PDE may lie above the discrete one, as on a curved domain, by this share of the estimate.
+_FROM_BELOW = 0.1
+
+
+def eigenvalue_errors(space: Space, modes: Modes) -> Array:
+    """An estimate of how far each eigenvalue lies above that of the PDE.
+
+    It is the dispersion error of degree p in one dimension, lambda (p!/(2p)!)^2 (k h)^2p / (2p + 1), with the cells'
+    diameter h averaged under the square of the eigenfunction.
+    """
+    quadrature, p = space.quadrature, space.V.ufl_element().degree
+    some = slice(0, quadrature.cells, 1 + quadrature.size // (_SAMPLED_POINTS * len(quadrature.points)))
+    cells = np.arange(quadrature.cells, dtype=np.int32)[some]
+    shape = len(cells), len(quadrature.points)
+    weights = quadrature.weights.reshape(quadrature.cells, shape[1])[some]
+    diameters = space.V.mesh.h(space.dim, cells)
+    sums = np.empty((2, len(modes.values)))
+    for index, vector in enumerate(modes.vectors):
+        density = (quadrature.values(space.dofs.padded(vector[None]), some).reshape(shape) ** 2 * weights).sum(axis=1)
+        sums[:, index] = density @ diameters ** (2 * p), density.sum()
+    sums = total(space.comm, sums)
+    values = abs(space.unshifted(modes.values))
+    squared_wave_numbers = values * (space.weyl_volume / space.plain_volume) ** (2 / space.dim)
+    constant = (math.factorial(p) / math.factorial(2 * p)) ** 2 / (2 * p + 1)
+    return _CAUTION * constant * values * squared_wave_numbers**p * sums[0] / sums[1]
+
+
+def resolution_warning(space: Space, modes: Modes, slopes: tuple[float, float]) -> str | None:
+    """A sentence on the first eigenvalue that may lie on the other side of a slope for the PDE, if there is one."""
+    for index, (value, error) in enumerate(zip(modes.values, eigenvalue_errors(space, modes)), start=1):
+        for end in slopes:
+            if error and value - min(error, value / 2) <= end <= value + _FROM_BELOW * error:
+                value, end = space.unshifted(np.array([value, end]))
+                return (
+                    f"The eigenvalue lambda_{index} = {value:.7g} lies within its discretisation error, about "
+                    f"{error:.1e}, of the slope {end:.7g}. The PDE may have another number of solutions than this "
+                    "mesh has: refine it, or raise the degree."
+                )
+    return None

@@ -1,0 +1,1 @@
+"""How the solutions change with a parameter."""

@@ -1,0 +1,158 @@
+"""Pseudo-arclength continuation of the zeros of r(t, p), locating folds and branch points on the way."""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ..support.arrays import TINY, Array, lengths, vecdot
+from .arcs import MOST_TURN, Corrector, Node, between, turn
+from .events import BRANCH, Event, EventLocator, side_directions
+
+#: Steps along a curve, in the nodes' metric.
+_LONGEST, _SHORTEST, _GROWTH = 0.05, 1e-6, 1.6
+#: Below this step, a corner or a pile of events is passed as it is. An f with kinks has corners.
+_CORNER = 2e-4
+#: The node beyond a corner may be this many steps away. The edge of the region of interest is located to this step.
+_ROUND_CORNER, _EDGE = 20, 5 * _CORNER
+#: A point this close to a curve lies on it. One that stays on a known curve for this many long steps retraces it.
+_ON_CURVE, _RETRACED = 3e-4, 3
+#: A side branch is sought this far from its branch point, in this many steps.
+_OFF_BRANCH, _SWITCHING_STEPS = 0.01, 12
+#: p is at an end of its range to within this.
+_AT_END = 1e-12
+#: A curve is followed between its nodes by this many points.
+_CHORD_POINTS = 9
+_MOST_NODES, _MOST_CURVES = 1500, 200
+
+
+@dataclass
+class Curve[Record]:
+    """The nodes of one branch, in order, with what was recorded of each."""
+
+    nodes: list[Node]
+    records: list[Record]
+    closed: bool = False
+    events: list[Event] = field(default_factory=list)
+
+
+class Tracer[Record]:
+    """Follows curves from seeds. `record` describes a node, or gives None if it is beyond the region of interest."""
+
+    def __init__(self, corrector: Corrector, record: Callable[[Node], Record | None], largest: float) -> None:
+        self.corrector, self._record, self._largest = corrector, record, largest
+        self.curves: list[Curve[Record]] = []
+        self.events: list[Event] = []
+        self.escaped: list[float] = []
+        """The values of p at which a curve grew past the largest size."""
+        self.lost: list[float] = []
+        """Those at which one could not be followed."""
+        self._chords: list[Array] = []
+        self._switched = 0
+
+    def covers(self, y: Array, metric: Array) -> bool:
+        """Whether a curve that has been traced passes through y."""
+        return any(_passes(chords, y, metric) for chords in self._chords)
+
+    def add(self, seed: Node | None) -> None:
+        """Trace the curve through a node unless it is known, and then the curves that branch off it."""
+        self._trace(seed)
+        while self._switched < len(self.events):
+            event = self.events[self._switched]
+            self._switched += 1
+            for direction in side_directions(event) if event.kind == BRANCH else ():
+                y = event.y + _OFF_BRANCH * direction
+                self._trace(self.corrector.node(y, direction, direction, event.near.point, _SWITCHING_STEPS))
+
+    def _trace(self, seed: Node | None) -> None:
+        if seed is None or not seed.regular or self.covers(seed.y, seed.metric):
+            return
+        if (first := self._record(seed)) is None:
+            return
+        if len(self.curves) >= _MOST_CURVES:
+            self.lost.append(float(seed.y[-1]))
+            return
+        curve = self._follow(seed, first)
+        if not curve.closed:
+            back = self._follow(_reversed(seed), first)
+            nodes = [*map(_reversed, back.nodes[:0:-1]), *curve.nodes]
+            curve = Curve(nodes, back.records[:0:-1] + curve.records, False, back.events + curve.events)
+        self.curves.append(curve)
+        self._chords.append(np.vstack([seed.y if len(curve.nodes) == 1 else curve.nodes[0].y, *_chords(curve.nodes)]))
+        for event in curve.events:
+            self._note(event)
+
+    def _note(self, event: Event) -> None:
+        """Keep an event once, though each curve through a branch point meets it."""
+        position = next((position for position, known in enumerate(self.events) if event.is_same_as(known)), None)
+        if position is None:
+            self.events.append(event)
+        elif event.crossing and not self.events[position].crossing:
+            self.events[position] = event
+
+    def _follow(self, start: Node, first: Record) -> Curve[Record]:
+        curve = Curve([replace(start, point=None)], [first])
+        node, step, retraced = start, _LONGEST / 3, 0
+        while not _leaving(node):
+            if step < _SHORTEST or len(curve.nodes) > _MOST_NODES:
+                self.lost.append(float(node.y[-1]))
+                break
+            new = self._advance(node, step)
+            returning = new is not None and len(curve.nodes) > 3 and _passes(_chord(node, new), start.y, start.metric)
+            returning = returning and (start.tangent * start.metric) @ (node.tangent * node.metric) > 0
+            new = start if returning else new
+            events = None if new is None else EventLocator(self.corrector).between(node, new, step <= _CORNER)
+            record = None if new is None or events is None else self._record(new)
+            if new is None or events is None or record is None:
+                if events is not None and step <= _EDGE:
+                    break  # the edge of the region of interest
+                step /= 2
+                continue
+            curve.nodes.append(replace(new, point=None))
+            curve.records.append(record)
+            curve.events += events
+            curve.closed = bool(returning)
+            retraced = retraced + 1 if self.covers(new.y, new.metric) and step > 10 * _ON_CURVE else 0
+            if 1 / new.metric[0] > self._largest:
+                self.escaped.append(float(new.y[-1]))
+            if returning or retraced >= _RETRACED or 1 / new.metric[0] > self._largest:
+                break
+            node, step = new, min(_LONGEST, step * (_GROWTH if turn(node, new) < MOST_TURN / 2 else 1.0))
+        return curve
+
+    def _advance(self, node: Node, step: float) -> Node | None:
+        """The next node, or None if the step is too long to trust."""
+        y, across = node.y + step * node.tangent, node.tangent
+        if not 0 <= y[-1] <= 1:  # land on the end of the range
+            y = node.y + node.tangent * (np.clip(y[-1], 0, 1) - node.y[-1]) / node.tangent[-1]
+            y[-1], across = np.round(y[-1]), np.eye(len(y))[-1]
+        new = self.corrector.node(y, across, node.tangent, node.point)
+        if new is None or step <= _CORNER:
+            return new if new is not None and node.distance(new.y) < _ROUND_CORNER * step else None
+        return new if turn(node, new) <= MOST_TURN and new.distance(y) <= MOST_TURN * step else None
+
+
+def _reversed(node: Node) -> Node:
+    return replace(node, tangent=-node.tangent, orientation=-node.orientation)
+
+
+def _leaving(node: Node) -> bool:
+    return bool(
+        (node.y[-1] <= _AT_END and node.tangent[-1] < 0) or (node.y[-1] >= 1 - _AT_END and node.tangent[-1] > 0)
+    )
+
+
+def _chord(a: Node, b: Node) -> Array:
+    return between(a, b, np.linspace(0, 1, _CHORD_POINTS))
+
+
+def _chords(nodes: list[Node]) -> list[Array]:
+    return [_chord(a, b)[1:] for a, b in itertools.pairwise(nodes)] or [nodes[0].y[None]]
+
+
+def _passes(chords: Array, y: Array, metric: Array) -> bool:
+    """Whether a broken line passes through y."""
+    start, along = (chords[:-1] - y) * metric, np.diff(chords, axis=0) * metric
+    s = np.clip(-vecdot(start, along) / (vecdot(along, along) + TINY), 0, 1)
+    return bool(lengths(start + s[:, None] * along).min() <= _ON_CURVE)

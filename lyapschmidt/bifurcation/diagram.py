@@ -1,0 +1,251 @@
+"""How the solutions change with one parameter."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from dolfinx import fem
+
+from ..certificate.a_priori import without_unreachable_values
+from ..decomposition.limits import MAX_DIM, TooLarge
+from ..decomposition.split import IDecomposition
+from ..discrete.fields import holds
+from ..fiber.walker import FiberWalker
+from ..flat_map.functional import RightHandSide, Source
+from ..flat_map.guesses import guess_vectors
+from ..flat_map.map import FlatMap
+from ..horizontal.choice import solver_for
+from ..horizontal.solver import HorizontalSolver
+from ..records.diagram import Branch, SpecialPoint
+from ..records.solutions import INTERRUPTED
+from ..results.diagram import Diagram
+from ..search.search import Search, prefers_factorising
+from ..support.arguments import SAMPLES, as_count, as_interval, as_positive
+from ..support.arrays import Array
+from ..support.errors import ConvergenceError, InputError, Interrupted
+from ..support.parallel import anywhere, numerics
+from ..support.progress import Monitor, Progress
+from ..support.signals import held
+from .arcs import Corrector, Node
+from .continuation import Curve, Tracer
+from .family import FiberFamily, Record, walker_for_all
+
+#: A branch that grows to this many times the largest sampled solution is taken to go to infinity.
+_ESCAPE = 30.0
+#: Heights below this share of the smallest sampled solution are taken for zero.
+_NEGLIGIBLE = 1e-9
+#: Newton's steps from a sampled solution or a near miss to its branch.
+_STEPS_FROM_SEED = 20
+
+
+class _Seed(NamedTuple):
+    p: float
+    """Its place in the range, from 0 to 1."""
+    u: fem.Function
+    morse_index: int | None
+    """None for a near miss, or a degenerate solution."""
+
+
+@dataclass
+class _Samples:
+    """What solving in full at several values gave."""
+
+    solutions: list[_Seed] = field(default_factory=list)
+    misses: list[_Seed] = field(default_factory=list)
+    slopes: list[float] = field(default_factory=list)
+    stiffness: list[float] = field(default_factory=list)
+    """The trace of the operator's matrix at each value."""
+
+
+def diagram(
+    F: FlatMap,
+    g: RightHandSide,
+    parameter: fem.Constant,
+    range: Sequence[float],
+    *,
+    samples: int = SAMPLES,
+    name: str = "parameter",
+    effort: float = 1.0,
+    max_dim: int | None = None,
+    progress: Progress | None = None,
+) -> Diagram:
+    """The branches of solutions of F(u) = g as a Constant varies, with their folds and branch points.
+
+    No starting solution is needed: the equation is solved in full at several values, and the solutions are joined by
+    pseudo-arclength continuation. The Constant has its own value again afterwards.
+
+    Args:
+        F: The map.
+        g: A number, a UFL expression, a Function, or a value F(u0).
+        parameter: The scalar Constant to vary: in f, g, the operator or the boundary values.
+        range: Its first and last values.
+        samples: At how many evenly spaced values to solve in full.
+        name: The parameter's name, for the table and the picture.
+        effort: As for `solve`.
+        max_dim: As for `solve`, over the whole range.
+        progress: As for `solve`.
+
+    Raises:
+        Interrupted: On Ctrl-C or SIGTERM. Its `diagram` holds the branches followed so far, once there is one.
+    """
+    if not isinstance(F, FlatMap) or not isinstance(parameter, fem.Constant) or parameter.ufl_shape:
+        raise InputError("diagram takes a FlatMap, g, a scalar fem.Constant and its range (lo, hi)")
+    ends = as_interval(range, "the range")
+    if ends[0] == ends[1]:
+        raise InputError("the range must have two different ends")
+    values, effort = np.linspace(*ends, as_count(samples, "samples", 2)), as_positive(effort, "effort")
+    source, comm = Source(g, F.state().space), F.state().space.comm
+    changing = _changing_parts(F, source, parameter, name)
+    own, interruption = float(parameter.value), None
+    try:
+        with numerics(), held():
+            monitor = Monitor(comm, progress)
+            thresholds = _thresholds(F, g, max_dim)
+            sampled = _sample(F, g, parameter, values, effort, max_dim, monitor)
+            slopes = min(sampled.slopes), max(sampled.slopes)
+            parameter.value = values[np.argmin(sampled.stiffness)]
+            highest = max((seed.morse_index or 0 for seed in sampled.solutions), default=0)
+            walker = walker_for_all(_walker(F, g, max_dim), slopes, "operator" in changing, highest, max_dim)
+            family = FiberFamily(walker, parameter, ends, changing, monitor)
+            tracer = _tracer(family, sampled)
+            try:
+                _trace(family, tracer, sampled)
+            except Interrupted as error:
+                if not tracer.curves:
+                    raise
+                interruption = error
+            special = [SpecialPoint(event.kind, *family.describe(event.y, event.near)) for event in tracer.events]
+    finally:
+        parameter.value = own
+    result = Diagram(
+        branches=[_branch(curve) for curve in tracer.curves],
+        special_points=sorted(special, key=lambda point: (float(f"{point.parameter:.7g}"), *point.heights)),
+        name=name,
+        range=ends,
+        indices=family.indices,
+        thresholds=thresholds,
+        thresholds_at=own,
+        notes=_notes(F, family, tracer, name, len(values)) + [INTERRUPTED] * (interruption is not None),
+        problem={**F.description(), "g": source.description()},
+        _comm=comm,
+    )
+    if interruption is not None:
+        interruption.diagram = result
+        raise interruption
+    return result
+
+
+def _changing_parts(F: FlatMap, source: Source, parameter: fem.Constant, name: str) -> set[str]:
+    """The parts of the map that hold the parameter."""
+    own, before = float(parameter.value), F.checksums()
+    parameter.value = own + 1 + abs(own)
+    after, parameter.value = F.checksums(), own
+    changing = {part for part in before if anywhere(F.V.mesh.comm, before[part] != after[part])}
+    if "weight" in changing:
+        raise InputError(f"a diagram cannot vary the weight, which holds {name}. Solve at each value instead")
+    if not changing and not holds(source.expression, parameter):
+        raise InputError(f"neither f nor g depends on {name}, nor do the operator and the boundary values")
+    return changing
+
+
+def _walker(F: FlatMap, g: RightHandSide, max_dim: int | None) -> FiberWalker:
+    return FiberWalker(solver_for(F, max_dim), g)
+
+
+def _slopes(F: FlatMap) -> tuple[float, float]:
+    state = F.state()
+    return state.slopes.working[0] - state.space.shift, state.slopes.working[1] - state.space.shift
+
+
+def _thresholds(F: FlatMap, g: RightHandSide, max_dim: int | None) -> Array | None:
+    try:
+        split = IDecomposition(F, _slopes(F), max_dim=MAX_DIM if max_dim is None else max_dim)
+        return FiberWalker(HorizontalSolver(F, split), g).thresholds() if split.dim == 1 else None
+    except (TooLarge, ConvergenceError):  # the second, far out in a very wide u_range
+        return None
+
+
+def _sample(
+    F: FlatMap,
+    g: RightHandSide,
+    parameter: fem.Constant,
+    values: Array,
+    effort: float,
+    max_dim: int | None,
+    monitor: Monitor,
+) -> _Samples:
+    """The solutions and the near misses at each value, and the slopes there and in between."""
+    sampled = _Samples()
+    for value in (values[1:] + values[:-1]) / 2:
+        parameter.value = value
+        sampled.slopes += _slopes(F)
+    last: list[fem.Function] = []
+    for p, value in zip(np.linspace(0, 1, len(values)), values):
+        parameter.value = value
+        sampled.slopes += _slopes(F)
+        walker = without_unreachable_values(_walker(F, g, max_dim))
+        search, equation = Search(walker, monitor.as_stage("solving at each value", p)), walker.equation
+        search.run(effort, guess_vectors(last if prefers_factorising(walker) else [], F.state()))
+        space = equation.space
+        sampled.stiffness.append(space.K.getDiagonal().sum() - space.shift * space.M.getDiagonal().sum())
+        for zero in search.zeros:  # one that leaves u_range is no seed, and its size must not set the scale
+            u, measures = zero.measured(equation)
+            if measures.in_range:
+                sampled.solutions.append(_Seed(p, u, None if zero.degenerate else zero.morse_index))
+        last = [seed.u for seed in sampled.solutions if seed.p == p]
+        if search.on_model and len(search.on_model.misses):
+            sampled.misses += [_Seed(p, equation.function(v), None) for v in walker.predict(search.on_model.misses)[0]]
+    return sampled
+
+
+def _tracer(family: FiberFamily, sampled: _Samples) -> Tracer[Record]:
+    vectors = (family.vector(seed.p, seed.u) for seed in sampled.solutions or sampled.misses)
+    sizes = [size for v in vectors if (size := family.size(v))] or [family.unit]
+    family.negligible = _NEGLIGIBLE * min(sizes)
+    return Tracer(Corrector(family, float(np.median(sizes))), family.record, _ESCAPE * max(sizes))
+
+
+def _trace(family: FiberFamily, tracer: Tracer[Record], sampled: _Samples) -> None:
+    def node(p: float, v: Array, exact: bool) -> Node | None:
+        y = np.append(family.coordinates(v), p)
+        if tracer.covers(y, tracer.corrector.metric(len(y) - 1, family.size(v))):
+            return None
+        # From a near miss, Newton's method with p free reaches a branch that ends just short of the sampled value.
+        along_p = np.eye(len(y))[-1]
+        return tracer.corrector.node(y, along_p if exact else None, along_p, None, _STEPS_FROM_SEED)
+
+    seeds = [*sampled.solutions, *sampled.misses]
+    for number, seed in enumerate(seeds):
+        family.share = number / len(seeds)
+        start = node(seed.p, family.vector(seed.p, seed.u), exact=number < len(sampled.solutions))
+        if (
+            start
+            and start.regular
+            and family.varies_operator
+            and seed.morse_index not in (None, family.morse_index(start))
+        ):
+            raise ConvergenceError(
+                f"at the value {family.value(seed.p):.6g} the operator is softer, in a part of the domain, than one "
+                "set of modes can follow. Split the range into shorter ones"
+            )
+        tracer.add(start)
+
+
+def _branch(curve: Curve[Record]) -> Branch:
+    columns = {name: np.array(column) for name, column in zip(Record.__annotations__, zip(*curve.records))}
+    return Branch(**columns, closed=curve.closed)
+
+
+def _notes(F: FlatMap, family: FiberFamily, tracer: Tracer[Record], name: str, samples: int) -> list[str]:
+    notes = [f"Solved in full at {samples} values. A branch that lies wholly between two of them may be missed."]
+    if not family.flat:
+        notes.append(
+            f"The indices and heights are those of the lowest {len(family.indices)} modes, not the whole fiber."
+        )
+    if F.u_range:
+        notes.append(f"A branch ends where its values leave u_range [{F.u_range[0]:.12g}, {F.u_range[1]:.12g}].")
+    for places, what in ((tracer.escaped, "grows without bound"), (tracer.lost, "could not be followed further")):
+        values = dict.fromkeys(f"{family.value(p):.5g}" for p in places)
+        notes += [f"A branch {what} near {name} = {value}." for value in values]
+    return notes

@@ -1,0 +1,186 @@
+"""The fibers of F(u) = g for all values of a parameter, in one decomposition."""
+
+import functools
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from dolfinx import fem
+
+from ..decomposition.limits import MAX_DIM, TooLarge
+from ..decomposition.split import IDecomposition
+from ..discrete.equation import LIMIT
+from ..discrete.factorisation import can_factorise
+from ..discrete.jacobian import FactorisedEquation
+from ..fiber.points import Points
+from ..fiber.walker import FiberWalker
+from ..horizontal.choice import LOWEST_MODES
+from ..horizontal.local import LocalSolver
+from ..search.search import prefers_factorising
+from ..support.arrays import Array, lengths
+from ..support.errors import ConvergenceError, InputError, SlopeError
+from ..support.parallel import extent
+from ..support.progress import Monitor
+from .arcs import Node
+
+#: The step of the difference quotient in the parameter, as a share of its range.
+_STEP = 1e-6
+#: The errors left in r and in S, as shares of them. Newton's method must converge fast, and signs must be right.
+_R_SHARE, _S_SHARE = 1e-3, 1e-4
+#: The relative error of a node.
+_NODE_ERROR = 1e-8
+#: Where the fiber is too large, this many more of the lowest modes are taken for each unit of a Morse index.
+_MODES_PER_INDEX = 2
+#: The equations of this many values are kept.
+_KEPT = 8
+
+
+class Record(NamedTuple):
+    """A solution on a branch. The fields are those of `Branch`."""
+
+    parameter: float
+    heights: Array
+    morse_index: int
+    residual: float
+    l2_norm: float
+    min: float
+    max: float
+
+
+def walker_for_all(
+    walker: FiberWalker, slopes: tuple[float, float], operator_varies: bool, highest_index: int, max_dim: int | None
+) -> FiberWalker:
+    """From the walker at one value, one whose decomposition serves all. `slopes` hold for all, and have no shift."""
+    F, space = walker.solver.F, walker.split.space
+    # Where the eigenvalues move, a mode below the slopes may rise into them.
+    slopes = min(slopes[0] + space.shift, 0.0 if operator_varies else np.inf), slopes[1] + space.shift
+    try:
+        split = IDecomposition(F, (-np.inf, -space.shift), max_dim=MAX_DIM if max_dim is None else max_dim, count=False)
+        split = split.for_slopes(slopes)
+    except TooLarge:
+        if max_dim is not None or not can_factorise(space.dofs, space.dim):
+            raise
+        split = IDecomposition.lowest(F, LOWEST_MODES + _MODES_PER_INDEX * highest_index)
+    if not split.dim:  # a branch needs at least one coordinate
+        nearest = min(split.neighbours, key=lambda value: abs(value - slopes[1]))
+        split = split.for_slopes((min(slopes[0], nearest), max(slopes[1], nearest)))
+    walker = walker.on(replace(walker.equation, slopes=slopes), split)
+    walker.solver = LocalSolver(F, split) if prefers_factorising(walker) else walker.solver
+    return walker
+
+
+class FiberFamily:
+    """r(t, p), where p runs from 0 to 1 over the parameter's range. It sets the Constant as it goes.
+
+    A new value only re-evaluates the parts that hold it. Nothing is compiled or factorised: if the operator changes,
+    the modes and the preconditioner stay those of the first walker, whose operator should be the softest.
+
+    Args:
+        walker: One from `walker_for_all`.
+        parameter: The Constant.
+        ends: Its first and last values.
+        changing: The parts of the map that hold the parameter.
+        monitor: Where to report.
+    """
+
+    def __init__(
+        self,
+        walker: FiberWalker,
+        parameter: fem.Constant,
+        ends: tuple[float, float],
+        changing: set[str],
+        monitor: Monitor,
+    ) -> None:
+        self._parameter, self._ends, self._monitor = parameter, ends, monitor
+        self._changing, split = changing, walker.split
+        self._first, self._split, self._space = walker, split, split.space
+        self.flat = walker.flat
+        """Whether the decomposition holds every eigenvalue that the slopes meet, at any value."""
+        self._state = walker.solver.F.state()
+        self._walker = functools.lru_cache(_KEPT)(self._new_walker)
+        self.indices, self.relative = split.indices, split.relative_eigenvalues
+        self.scale = float(split.shifted_eigenvalues[-1])
+        self.unit = float(np.sqrt(split.space.quadrature.volume))
+        self.varies_operator = "operator" in changing
+        self.negligible = 0.0
+        """Smaller heights are taken for zero, so that the trivial branch stays exact."""
+        self.share = 0.0
+        """How much of the work is done, for the monitor."""
+
+    def value(self, p: float) -> float:
+        """The parameter itself."""
+        return float((1 - p) * self._ends[0] + p * self._ends[1])
+
+    def vector(self, p: float, u: fem.Function) -> Array:
+        """u less the lift at p."""
+        lift, owned = self._walker(p).equation.lift, self._space.dofs.owned
+        return u.x.array[owned] - (0.0 if lift is None else lift.x.array[owned])
+
+    def coordinates(self, v: Array) -> Array:
+        """t for a vector."""
+        return self._split.coordinates(v[None])[0]
+
+    def morse_index(self, node: Node) -> int:
+        """That of the solution at a node."""
+        return self._split.positions.start + node.index
+
+    def size(self, v: Array) -> float:
+        """The L2 norm of a vector."""
+        return float(self._space.l2_norms(v[None])[0])
+
+    def _new_walker(self, p: float) -> FiberWalker:
+        first, self._parameter.value = self._first, self.value(p)
+        state = first.solver.F.resampled(self._state, self._split.shifted_interval, self._changing)
+        return first.on(state.equation(first.source.moments(self._space), first.equation.poisson))
+
+    def _t(self, y: Array) -> Array:
+        return y[None, :-1] * (lengths(y[:-1]) > self.negligible)
+
+    def evaluate(self, y: Array, near: Points | None) -> tuple[Points, Array] | None:
+        """r at y = (t, p) and its derivative by p, or None where it cannot be evaluated."""
+        self._monitor("following the branches", self.share)
+        t, p = self._t(y), float(y[-1])
+        before, after = max(p - _STEP, 0.0), min(p + _STEP, 1.0)
+        try:
+            walker = self._walker(p)
+            v, Z = walker.predict(t, near)
+            point = walker.linearise(t, walker.correct(t, v, _R_SHARE), Z, _S_SHARE)
+            residuals = [self._walker(side).equation.residual(point.state[:, 0])[0] for side in (before, after)]
+        except (ConvergenceError, InputError):
+            return None
+        # J Z is vertical, so the change of the fiber's point with p does not enter.
+        return point, self._space.dofs.gram(point.state[0, 1:], residuals[1] - residuals[0])[:, 0] / (after - before)
+
+    def record(self, node: Node) -> Record | None:
+        """The solution at a node, polished and measured; None if it leaves `u_range`."""
+        assert node.point is not None
+        walker, value = self._walker(float(node.y[-1])), self.value(node.y[-1])
+        equation, (below, above) = walker.equation, self._split.neighbours
+        solved = walker.correct(node.point.t, node.point.state[:, 0])
+        least, greatest = extent(self._space.comm, equation.slope_values(solved.vectors)[0])
+        if self.flat and (not (below < least or np.isinf(below)) or not greatest < above):
+            raise SlopeError(
+                f"at the value {value:.6g}, df/du leaves the slopes of all the sampled values: "
+                "use more samples (--samples)"
+            )
+        residual = float(equation.relative_residuals(solved.vectors)[0])
+        if not residual <= LIMIT:
+            raise ConvergenceError(
+                f"at the value {value:.6g}, rounding allows no residual below {residual:.1e}. "
+                "Rewrite f to avoid cancellation, or use a coarser mesh"
+            )
+        measures = equation.measures(equation.function(solved.vectors[0]), _NODE_ERROR * self.size(solved.vectors[0]))
+        if not measures.in_range:
+            return None
+        heights, index = walker.heights(node.y[:-1]), self.morse_index(node)
+        if not self.flat:  # a mode that is left out may count too
+            with FactorisedEquation(equation) as system:
+                system.factorise(solved.vectors[0])
+                index = system.negatives()
+        return Record(value, heights, index, residual, *measures[:3])
+
+    def describe(self, y: Array, near: Node) -> tuple[float, Array, float]:
+        """The parameter, the heights and the L2 norm at a located point."""
+        walker, t = self._walker(float(np.clip(y[-1], 0, 1))), self._t(y)
+        u = walker.equation.function(walker.correct(t, walker.predict(t, near.point)[0]).vectors[0])
+        return self.value(y[-1]), walker.heights(t[0]), walker.equation.measures(u, 0.0).l2_norm

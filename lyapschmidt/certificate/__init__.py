@@ -1,0 +1,1 @@
+"""Showing that no solution is missing. `docs/certificate.md` has the argument."""

@@ -1,0 +1,150 @@
+"""Whether the solutions found are all that there are, and in what sense."""
+
+import numpy as np
+
+from ..decomposition.split import TOUCHING
+from ..discrete.factorisation import can_factorise, why_no_factorisation
+from ..fiber.walker import FiberWalker
+from ..records.solutions import CERTIFIED, UNCERTIFIED, WITHIN_RADIUS, Region
+from ..search.on_model import ModelSearch
+from ..search.search import Search
+from ..support.arrays import Array, lengths
+from ..support.errors import ConvergenceError
+from ..support.progress import Monitor
+from .boxes import Boxes, merged
+from .cover import DRAWN_UP_TO, UNDECIDED, Cover
+from .enclosures import ONE_SOLUTION, Enclosures
+from .extent import extent_of_zeros, in_heights
+from .inexactness import known_modes
+from .regions import Budget, exclude
+from .verdict import LARGEST_UNASKED, Request, Verdict
+
+_MOST_REGIONS = 6
+#: The size that u = 0 counts as having. The zone around a switch at 0 is far narrower.
+_SMALLEST_SIZE = 1e-20
+#: A norm squares rounding errors, times a cell's volume. With scales below this, that could underflow to 0.
+_SMALLEST_SCALE = 1e-100
+
+
+def certify_search(search: Search, request: Request) -> Verdict:
+    """Try for a certificate, if one is wanted and can be had. That adds to the search's zeros any that it missed."""
+    if obstacle := _obstacle(search, request):
+        return Verdict.declined(obstacle)
+    try:
+        if search.on_model is None:
+            return _invertible(search)
+        verdict = _cover_fiber(search.on_model, request, search.monitor)
+    except ConvergenceError as error:
+        return Verdict.declined(f"The certificate was given up: {error}")
+    if verdict.completeness == CERTIFIED and not search.walker.equation.f.u_range and search.on_model.lacks_a_zero:
+        return Verdict.declined("The certificate was withdrawn, since it disagrees with the topological degree.")
+    return verdict
+
+
+def _obstacle(search: Search, request: Request) -> str | None:
+    """Why no certificate is tried."""
+    walker, space = search.walker, search.walker.split.space
+    counted = walker.split.modes.counted_below
+    if request.certify is False and (walker.dim or counted is None):
+        return "No certificate was asked for."
+    if search.failure:
+        return "No certificate was tried."
+    if walker.equation.doubt:
+        return f"There can be no certificate: {walker.equation.doubt}."
+    if not walker.flat:
+        return "The fiber is too large to compute, and a certificate needs all of it."
+    if walker.dim and np.isinf(walker.equation.slopes[0]):
+        return (
+            "There can be no certificate: df/du has no lower bound, and the equation gives none for its solutions. "
+            "A u_range that bounds df/du allows one."
+        )
+    if walker.dim and not request.covers(space, walker.dim):
+        large = f"A fiber of dimension {walker.dim}" if walker.dim > LARGEST_UNASKED else "This mesh"
+        return f"{large} is too large for a certificate unasked; certify=True (--certify) tries for one."
+    if (walker.dim or counted is None) and not can_factorise(space.dofs, space.dim):
+        return f"A certificate needs the stiffness matrix factorised, and {why_no_factorisation(space.comm)}."
+    if counted is None or counted <= walker.band.slopes[1]:
+        return "A certificate needs the eigenvalues counted past the slopes, as by IDecomposition.of(F)."
+    first, size = walker.split.modes.values[0], search.on_model.scales.inner if search.on_model else 1.0
+    if min(first, size, first * size) < _SMALLEST_SCALE:
+        return "There can be no certificate: its errors are too small for double precision. Choose other units."
+    return None
+
+
+def _invertible(search: Search) -> Verdict:
+    """The verdict when the fiber is a point."""
+    walker, split = search.walker, search.walker.split
+    distance = split.distance_to(walker.equation.slopes) - known_modes(split)[1]
+    if distance < TOUCHING * abs(walker.equation.slopes[1]):
+        return Verdict.declined("An eigenvalue touches the slopes. IDecomposition.of(F) takes it into the fiber.")
+    size = max(search.zeros[0].size, _SMALLEST_SIZE * np.sqrt(split.space.quadrature.volume))
+    if walker.equation.gap_norm > ONE_SOLUTION * distance * size:
+        return Verdict.declined("Rounding at a switch of f could hide a jump that matters at this size.")
+    return Verdict(CERTIFIED, ("No eigenvalue lies in the slopes, so F is invertible.",))
+
+
+def _cover_fiber(search: ModelSearch, request: Request, monitor: Monitor) -> Verdict:
+    """Bound the heights of all zeros, then cover what is left with boxes that hold none, and balls that hold one."""
+    polisher, split = search.polisher, search.polisher.walker.split
+    enclosures, points = Enclosures(polisher), request.points(split.space)
+    polisher.allowance = np.inf  # the budget of points governs from here on
+    search.train(2 * max(float(abs(polisher.t).max(initial=0.0)), search.scales.inner), more=4)
+
+    budget = Budget(points // 2, lambda share: monitor("bounding the far field", share))
+    extent = extent_of_zeros(enclosures, polisher, request.radius, budget)
+    reasons, radius_points = list(extent.reasons), enclosures.count
+
+    cover = Cover(enclosures.sector, extent.box)
+    budget = Budget(points - radius_points, lambda share: monitor("certifying", share))
+    exclude(enclosures, cover, extent.ellipsoid, budget)
+    if len(cover.open):
+        reasons.append(_why_unfinished(budget, points))
+    undecided = _undecided(enclosures, cover, polisher.walker, extent.ellipsoid)
+    completeness = CERTIFIED if extent.ellipsoid is None else WITHIN_RADIUS
+    groups = [*cover.closed, (UNDECIDED, cover.stuck), (UNDECIDED, cover.open)] if split.dim <= DRAWN_UP_TO else []
+    return Verdict(
+        completeness=UNCERTIFIED if undecided else completeness,
+        reasons=tuple(reasons),
+        radius=extent.radius,
+        undecided=undecided,
+        points=enclosures.count - radius_points,
+        radius_points=radius_points,
+        boxes=[(reason, in_heights(polisher.walker, boxes)) for reason, boxes in groups if len(boxes)],
+    )
+
+
+def _why_unfinished(budget: Budget, points: int) -> str:
+    if budget.curtailed:
+        return "The cover was given up, since one region could not be decided with any budget."
+    if budget.points <= 0:
+        return f"The budget of {points} fiber points ran out. --budget sets another, and --certify raises the default."
+    return "The cover grew to more boxes than can be kept."
+
+
+def _cause(solutions: int, unfinished: bool) -> str:
+    if solutions > 1 or (solutions and unfinished):
+        return "the solutions here are degenerate or nearly so, and may form a continuum, as under a symmetry"
+    if solutions:
+        return "the solution here could not be shown to be the only one: it is at or near a fold, or on a kink of f"
+    if unfinished:
+        return "the work ended before this region was decided, as when the budget is spent"
+    return "the equation holds here to within rounding, as it does at a fold or along a continuum"
+
+
+def _undecided(
+    enclosures: Enclosures, cover: Cover, walker: FiberWalker, ellipsoid: Array | None
+) -> tuple[Region, ...]:
+    balls = enclosures.balls()
+    doubtful = balls[~balls.isolated]
+    if ellipsoid is not None:
+        doubtful = doubtful[lengths(doubtful.centres * ellipsoid) <= 1]
+    around = Boxes(doubtful.centres, np.repeat(doubtful.radii[:, None], walker.dim, axis=1))
+    boxes = merged(Boxes.joined([cover.open, cover.stuck, around]), _MOST_REGIONS)
+    regions = []
+    for centre, half in zip(boxes.centres, boxes.halves):
+        solutions = int((abs(doubtful.centres - centre) <= half).all(axis=1).sum())
+        unfinished = bool((abs(cover.open.centres - centre) <= half).all(axis=1).any())
+        regions.append(
+            Region(walker.heights(centre - half), walker.heights(centre + half), _cause(solutions, unfinished))
+        )
+    return tuple(regions)

@@ -1,0 +1,1 @@
+"""The I-decomposition into vertical and horizontal spaces."""

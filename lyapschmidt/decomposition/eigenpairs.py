@@ -1,0 +1,51 @@
+"""The lowest eigenpairs, as Functions."""
+
+import numpy as np
+from dolfinx import fem
+
+from ..discrete.fields import Coefficient
+from ..discrete.operator import Operator
+from ..discrete.options import Options
+from ..discrete.space import Space, check_space, space_of
+from ..discrete.spectrum import Modes, lowest_modes
+from ..flat_map.map import FlatMap
+from ..support.arguments import as_count
+from ..support.arrays import Array
+from ..support.errors import InputError
+from ..support.parallel import numerics
+
+
+def eigenpairs(
+    V: fem.FunctionSpace | FlatMap,
+    count: int,
+    *,
+    diffusion: Coefficient | None = None,
+    petsc_options: Options | None = None,
+    petsc_options_prefix: str = "",
+) -> tuple[Array, list[fem.Function]]:
+    """The lowest `count` eigenvalues, with eigenfunctions of norm 1 in H^1. The first is positive.
+
+    They are those of a map's own operator, or of a space with Dirichlet conditions and the given diffusion.
+    """
+    space = space_for(V, diffusion)
+    count = as_count(count, "the number of eigenpairs")
+    if count > space.dofs.size:
+        raise InputError(f"{count} eigenpairs were asked for, but there are only {space.dofs.size} unknowns: refine")
+    with numerics():
+        modes = lowest_modes(space, space.poisson(False, petsc_options, petsc_options_prefix), count)
+    return space.unshifted(modes.values[:count]), as_functions(space, modes, range(count))
+
+
+def space_for(V: fem.FunctionSpace | FlatMap, diffusion: Coefficient | None) -> Space:
+    """That of a map, or that of a function space with Dirichlet conditions."""
+    if not isinstance(V, FlatMap):
+        check_space(V)
+        return space_of(V, Operator.checked(V, diffusion))
+    if diffusion is not None:
+        raise InputError("a FlatMap brings its own diffusion. Leave that argument out")
+    return V.state().space
+
+
+def as_functions(space: Space, modes: Modes, which: range) -> list[fem.Function]:
+    """Some of the modes, with norm 1 in H^1."""
+    return [space.dofs.function(modes.vectors[i] / np.sqrt(modes.values[i]), name=f"phi_{i + 1}") for i in which]

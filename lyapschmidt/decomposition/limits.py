@@ -1,0 +1,66 @@
+"""Refusing a fiber that is too large, before its eigenpairs are computed."""
+
+import numpy as np
+
+from ..discrete.factorisation import can_factorise
+from ..discrete.space import Space
+from ..discrete.spectrum import count_below, weyl_count, weyl_estimate
+from ..flat_map.state import State
+from ..support.errors import InputError
+
+#: The largest fiber that is computed whole, unless the user says otherwise.
+MAX_DIM = 50
+#: Every eigenpair up to the interval's upper end is held in memory: at most this many times the limit above.
+_MODES_PER_DIM = 20
+#: With more unknowns than this a count takes a while, and an estimate this many times over the limit is proof enough.
+_SLOW_TO_COUNT, _FAR_OVER = 20_000, 10
+#: The highest Morse index of the lift from which a search can set out, and the fewest unknowns for each unit of it.
+_HIGHEST_INDEX, _LEAST_RESOLVED = 500, 2
+
+
+class TooLarge(InputError):
+    """The fiber has too many dimensions."""
+
+
+def refuse_if_out_of_reach(state: State) -> None:
+    """Refuse a problem whose small solutions would have more waves than can be searched, or than the mesh can hold."""
+    space, f = state.space, state.f
+    weights = space.quadrature.weights
+    slopes = np.nan_to_num(f.slope(np.zeros(len(weights)))).clip(0.0)
+    slope = (space.comm.allreduce(weights @ slopes ** (space.dim / 2)) / space.quadrature.volume) ** (2 / space.dim)
+    index = weyl_estimate(space, slope)
+    # A wave needs room on both sides of the lift, which a population or a temperature does not leave it.
+    one_sided = f.lift is None and 0.0 in (f.u_range or ()) and state.slopes.working[0] < space.unit
+    if index > min(_HIGHEST_INDEX, space.dofs.size / _LEAST_RESOLVED) and not one_sided:
+        raise TooLarge(
+            f"about {index:.3g} eigenvalues lie below {slope - space.shift:.6g}, the slope of f for small solutions, "
+            f"which is out of reach on this mesh of {space.dofs.size} unknowns. Check the units of the mesh and of f. "
+            "If they are right, max_dim (--max-dim) asks for a fiber of that dimension."
+        )
+
+
+def refuse_if_too_many(space: Space, lo: float, hi: float, max_dim: int) -> None:
+    """Count before computing, when Weyl's law says that there may be too many eigenpairs."""
+    below, up_to = weyl_count(space, lo), weyl_count(space, hi)
+    if up_to <= max_dim:
+        return
+    doubtful = space.dofs.size < _SLOW_TO_COUNT or up_to - below < _FAR_OVER * max_dim
+    if doubtful and can_factorise(space.dofs, space.dim):
+        below, up_to = count_below(space, lo), count_below(space, hi)
+    lo, hi = lo - space.shift, hi - space.shift
+    check_dimension(up_to - below, lo, hi, max_dim)
+    if up_to > _MODES_PER_DIM * max_dim:
+        raise TooLarge(
+            f"about {up_to:.0f} eigenvalues lie below the slope {hi:.6g}, and the limit is {_MODES_PER_DIM} times "
+            f"that on the fiber's dimension, {max_dim}. Check the units, or raise max_dim (--max-dim)."
+        )
+
+
+def check_dimension(dim: float, lo: float, hi: float, max_dim: int) -> None:
+    """Raise if this many eigenvalues, counted or estimated, are too many."""
+    if dim > max_dim:
+        raise TooLarge(
+            f"{'' if isinstance(dim, int) else 'about '}{dim:.0f} eigenvalues lie in the slopes [{lo:.6g}, {hi:.6g}], "
+            f"and the limit on the fiber's dimension is {max_dim}. "
+            "Narrow the slopes or u_range, check the mesh's units, or raise max_dim (--max-dim)."
+        )

@@ -1,0 +1,266 @@
+"""The I-decomposition: vertical spaces from the eigenvalues in an interval, horizontal ones from the rest."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Self
+
+import numpy as np
+from dolfinx import fem
+
+from ..discrete.equation import Equation
+from ..discrete.fields import Coefficient, Field
+from ..discrete.options import Options
+from ..discrete.spectrum import MULTIPLE, lowest_modes, modes_up_to
+from ..flat_map.functional import Functional, Source
+from ..flat_map.map import FlatMap
+from ..support.arguments import BOUNDED_ABOVE, as_count, as_interval
+from ..support.arrays import Array
+from ..support.errors import InputError
+from ..support.parallel import anywhere, numerics
+from .band import Band
+from .eigenpairs import as_functions, space_for
+from .limits import MAX_DIM, check_dimension, refuse_if_too_many
+
+#: An eigenvalue closer to the slopes than this, relatively, cannot be told to lie outside them.
+TOUCHING = 100 * MULTIPLE
+#: One that is within both these shares, of the slopes' half-width and of their upper end, is taken in too.
+_NEAR_BY_WIDTH, _NEAR_BY_SIZE = 0.01, 0.003
+#: Taking one in may bring the next near. So often are near ones taken in, and so often any.
+_NEAR_ROUNDS, _ROUNDS = 2, 4
+
+
+class IDecomposition:
+    """Splits X = H^1_0 and Y = H^-1 into the span of the eigenfunctions of an interval, and its complement.
+
+    The projections act on X when given a Function or UFL expression, and on Y when given a value of F.
+
+    Args:
+        V: A `FlatMap`, for its own operator; or a function space, for Dirichlet conditions.
+        interval: (a, b), usually `F.slopes`. A multiple eigenvalue at an end is taken whole.
+        diffusion: With a space, the map's D if it has one.
+        max_dim: The most eigenvalues that the interval may hold.
+        petsc_options: For the preconditioner of the stiffness matrix.
+        petsc_options_prefix: The prefix under which PETSc reads them.
+        count: Check the number of eigenvalues by a factorisation, even under multigrid. A certificate needs that.
+    """
+
+    def __init__(
+        self,
+        V: fem.FunctionSpace | FlatMap,
+        interval: Sequence[float],
+        *,
+        diffusion: Coefficient | None = None,
+        max_dim: int = MAX_DIM,
+        petsc_options: Options | None = None,
+        petsc_options_prefix: str = "",
+        count: bool = True,
+    ) -> None:
+        self._interval = as_interval(interval, "the interval", BOUNDED_ABOVE)
+        self.space = space = space_for(V, diffusion)
+        lo, hi = self.shifted_interval = self._interval[0] + space.shift, self._interval[1] + space.shift
+        self._for_interval = functools.partial(
+            IDecomposition,
+            V,
+            diffusion=diffusion,
+            max_dim=max_dim,
+            petsc_options=petsc_options,
+            petsc_options_prefix=petsc_options_prefix,
+            count=count,
+        )
+        with numerics():
+            refuse_if_too_many(space, lo, hi, as_count(max_dim, "max_dim", 0))
+            poisson = space.poisson(False, petsc_options, petsc_options_prefix)
+            self.modes = modes_up_to(space, poisson, hi + 10 * MULTIPLE * abs(hi), count)
+        self.positions = _positions(self.modes.values, lo, hi)
+        """Those of the vertical modes among all that are known."""
+        self.phi, self.moments = self.modes.vectors[self.positions], self.modes.moments[self.positions]
+        """The vertical modes as vectors of norm 1 in L2, and M times them."""
+        self._bands: dict[tuple[float, float], Band] = {}
+        check_dimension(self.dim, *self._interval, max_dim)
+
+    @classmethod
+    def of(
+        cls,
+        F: FlatMap,
+        *,
+        max_dim: int = MAX_DIM,
+        petsc_options: Options | None = None,
+        petsc_options_prefix: str = "",
+        count: bool = True,
+    ) -> Self:
+        """The decomposition for a map's own operator and slopes, with any eigenvalue that nearly touches them."""
+        if not isinstance(F, FlatMap):
+            raise InputError(f"IDecomposition.of takes a FlatMap, not {type(F).__name__}")
+        for_interval = functools.partial(
+            cls,
+            F,
+            max_dim=max_dim,
+            petsc_options=petsc_options,
+            petsc_options_prefix=petsc_options_prefix,
+            count=count,
+        )
+        return _well_separated(for_interval, F.state().slopes.working, F.state().space.shift)
+
+    @classmethod
+    def lowest(cls, F: FlatMap, count: int) -> Self:
+        """The decomposition for about this many of the lowest eigenvalues, whatever the slopes are."""
+        space = F.state().space
+        count = min(count, space.dofs.size)
+        with numerics():
+            highest = lowest_modes(space, space.factorised(), count).values[count - 1] - space.shift
+        return cls(F, (-np.inf, highest), max_dim=space.dofs.size)
+
+    def for_slopes(self, slopes: tuple[float, float]) -> "IDecomposition":
+        """The decomposition of the same space that `of` would give for other slopes, with the shift in them."""
+        return _well_separated(self._for_interval, slopes, self.space.shift)
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        """The interval I."""
+        return self._interval
+
+    @property
+    def dim(self) -> int:
+        """The dimension of the vertical spaces, and so of each fiber."""
+        return len(self.phi)
+
+    @property
+    def indices(self) -> list[int]:
+        """The index set: the positions, counted from 1, of the eigenvalues in the interval."""
+        return list(range(self.positions.start + 1, self.positions.stop + 1))
+
+    @property
+    def eigenvalues(self) -> Array:
+        """The eigenvalues in the interval."""
+        return self.space.unshifted(self.shifted_eigenvalues)
+
+    @functools.cached_property
+    def eigenfunctions(self) -> list[fem.Function]:
+        """Their eigenfunctions, orthonormal in H^1."""
+        return as_functions(self.space, self.modes, range(self.positions.start, self.positions.stop))
+
+    @property
+    def neighbours(self) -> tuple[float, float]:
+        """The nearest horizontal eigenvalues, below and above."""
+        padded = np.concatenate([[-np.inf], self.modes.values, [np.inf]])
+        return float(padded[self.positions.start]), float(padded[self.positions.stop + 1])
+
+    def distance_to(self, slopes: tuple[float, float]) -> float:
+        """From these slopes to the nearest horizontal eigenvalue. F is flat if that is positive."""
+        below, above = self.neighbours
+        return min(slopes[0] - below if np.isfinite(below) else np.inf, above - slopes[1])
+
+    def heights(self, u: Coefficient | Functional) -> Array:
+        """The coefficients on the eigenfunctions of norm 1: in H^1 for a function, in H^-1 for a value of F."""
+        dofs = self.space.dofs
+        if isinstance(u, Functional):
+            self.check_current()
+            return dofs.gram(self.phi, Source(u, self.space).moments(self.space)[None])[:, 0] / self.sqrt_eigenvalues
+        u = self.interpolant(u)
+        v = u.x.array[dofs.owned]
+        if anywhere(dofs.comm, u.x.array[dofs.boundary].any()):
+            v = v - self.space.harmonic(u)[0].x.array[dofs.owned]  # which is orthogonal to H^1_0
+        return self.coordinates(v[None])[0] * self.sqrt_eigenvalues
+
+    def vertical(self, u: Coefficient | Functional) -> fem.Function | Functional:
+        """Q_X u, or Q_Y of a value of F."""
+        if isinstance(u, Functional):
+            return Functional(self.space, (self.heights(u) * self.sqrt_eigenvalues) @ self.moments)
+        return self._vertical_function(u)
+
+    def horizontal(self, u: Coefficient | Functional) -> fem.Function | Functional:
+        """P_X u, or P_Y of a value of F."""
+        if isinstance(u, Functional):
+            return u - self.vertical(u)
+        result = self.interpolant(u)
+        result.x.array[:] -= self._vertical_function(result).x.array
+        return result
+
+    def _vertical_function(self, u: Coefficient) -> fem.Function:
+        return self.space.dofs.function((self.heights(u) / self.sqrt_eigenvalues) @ self.phi)
+
+    def interpolant(self, u: Coefficient) -> fem.Function:
+        """A new Function of the space."""
+        self.check_current()
+        return Field(u, self.space.V.mesh, "u").interpolate(self.space.dofs.blank())
+
+    def check_current(self) -> None:
+        """Raise unless the eigenpairs are still those of the operator."""
+        if anywhere(self.space.comm, self.space.state != self.space.present_state()):
+            raise InputError("the mesh or the operator has changed since this IDecomposition was made: make a new one")
+
+    # The same on vectors of the free dofs, one to a row. Their coordinates t are on eigenfunctions of norm 1 in L2.
+
+    @property
+    def shifted_eigenvalues(self) -> Array:
+        """Those of the space's K, which are positive. Slopes and eigenvalues on this side hold the shift."""
+        return self.modes.values[self.positions]
+
+    @property
+    def sqrt_eigenvalues(self) -> Array:
+        """sqrt(lambda): the heights are those of the lift, plus this times t."""
+        return np.sqrt(self.shifted_eigenvalues)
+
+    def coordinates(self, rows: Array) -> Array:
+        """t for each row."""
+        return self.space.dofs.gram(rows, self.moments)
+
+    def origin(self, equation: Equation) -> Array:
+        """The heights of the equation's lift, at which t is 0."""
+        if equation.lift_moments is None:
+            return np.zeros(self.dim)
+        return self.space.dofs.gram(self.phi, equation.lift_moments[None])[:, 0] / self.sqrt_eigenvalues
+
+    def moved_to(self, rows: Array, t: Array) -> Array:
+        """The rows, moved vertically to these coordinates."""
+        return rows + (t - self.coordinates(rows)) @ self.phi
+
+    def horizontal_residuals(self, residuals: Array) -> Array:
+        """P_Y of each row."""
+        return residuals - self.space.dofs.gram(residuals, self.phi) @ self.moments
+
+    def in_heights(self, S: Array) -> Array:
+        """Reduced Jacobians in the paper's heights, in which the Laplacian's part of them is the identity."""
+        return S / np.outer(self.sqrt_eigenvalues, self.sqrt_eigenvalues)
+
+    def relative_eigenvalues(self, S: Array) -> Array:
+        """The eigenvalues of reduced Jacobians, each against the size of the terms that cancel in it."""
+        return np.linalg.eigvalsh(self.in_heights(np.nan_to_num(S)))
+
+    def band(self, slopes: tuple[float, float]) -> Band:
+        """How these slopes lie among the eigenvalues."""
+        if slopes not in self._bands:
+            self._bands = {slopes: Band(self.space, self.modes, self.positions, slopes)}
+        return self._bands[slopes]
+
+    def __repr__(self) -> str:
+        values = ", ".join(f"{value:.6g}" for value in self.eigenvalues)
+        return f"IDecomposition(indices={self.indices}, eigenvalues=[{values}])"
+
+
+def _positions(values: Array, lo: float, hi: float) -> slice:
+    """Those of the values in [lo, hi], with every copy of one at an end."""
+    first, last = int(np.sum(values < lo * (1 - MULTIPLE))), int(np.sum(values <= hi * (1 + MULTIPLE)))
+    while 0 < first < last and values[first] - values[first - 1] <= MULTIPLE * values[first]:
+        first -= 1
+    while first < last < len(values) and values[last] - values[last - 1] <= MULTIPLE * values[last]:
+        last += 1
+    return slice(first, last)
+
+
+def _well_separated[Split: IDecomposition](
+    for_interval: Callable[[tuple[float, float]], Split], slopes: tuple[float, float], shift: float
+) -> Split:
+    """The horizontal problem's condition, and with it every bound, grows as the nearest other eigenvalue closes in."""
+    (a, b), half_width = slopes, (slopes[1] - slopes[0]) / 2
+    for done in range(_ROUNDS):
+        split = for_interval((a - shift, b - shift))
+        near = TOUCHING * abs(b)
+        if split.dim and done < _NEAR_ROUNDS:
+            near = max(near, min(_NEAR_BY_WIDTH * half_width, _NEAR_BY_SIZE * abs(b)))
+        below, above = split.neighbours
+        if split.distance_to((a, b)) >= near:
+            break
+        a = below if below > a - near else a
+        b = above if above - b < near else b
+    return split

@@ -1,1 +1,0 @@
-"""The parts behind `diagram`: the family of fibers, and the result."""

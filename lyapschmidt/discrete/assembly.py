@@ -1,0 +1,75 @@
+"""From DOLFINx's matrices on the whole space to PETSc's on the free dofs."""
+
+import functools
+
+import numpy as np
+from dolfinx import fem, la
+from petsc4py import PETSc
+
+from ..support.arrays import Array
+from .dofs import FreeDofs
+
+
+def symmetrised(A: PETSc.Mat) -> PETSc.Mat:
+    """(A + A')/2. An entry can round to zero, and be dropped, on one side alone; nested dissection then never ends."""
+    transpose = A.transpose(PETSc.Mat())
+    A.axpy(1.0, transpose, PETSc.Mat.Structure.UNKNOWN)
+    transpose.destroy()
+    A.scale(0.5)
+    A.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    return A
+
+
+def asymmetry(A: PETSc.Mat) -> float:
+    """The largest difference between two mirrored entries, against the diagonal entries that they couple."""
+    scale, difference = A.getDiagonal(), A.transpose(PETSc.Mat())
+    scale.array[:] = 1 / np.sqrt(np.where(scale.array == 0, 1.0, abs(scale.array)))
+    difference.axpy(-1.0, A, PETSc.Mat.Structure.DIFFERENT)
+    difference.diagonalScale(scale, scale)
+    return float(difference.norm(PETSc.NormType.NORM_INFINITY))
+
+
+class Assembler:
+    """Assembles bilinear forms on one set of free dofs."""
+
+    def __init__(self, V: fem.FunctionSpace, dofs: FreeDofs) -> None:
+        self._V, self._dofs = V, dofs
+
+    def matrix(self, form: fem.Form, whole: la.MatrixCSR | None = None) -> PETSc.Mat:
+        """The form's matrix. `whole` is room that DOLFINx has made for one of the same pattern."""
+        whole = fem.create_matrix(form) if whole is None else whole
+        whole.data[:] = 0.0
+        fem.assemble_matrix(whole, form)
+        whole.scatter_reverse()
+        starts = whole.indptr[: whole.index_map(0).size_local + 1]
+        columns, entries = self._numbers(whole)[whole.indices[: starts[-1]]], whole.data[: starts[-1]]
+        free = self._dofs.numbers[: len(starts) - 1] >= 0
+        keep = (columns >= 0) & (entries != 0) & np.repeat(free, np.diff(starts))
+        rows = np.concatenate([[0], np.cumsum(keep, dtype=PETSc.IntType)])[starts]
+        if not self._dofs.periodic:
+            return self._from_rows(np.append(rows[self._dofs.owned], rows[-1]), columns[keep], entries[keep])
+        # Two columns of a row may now be one, and the row of a copy belongs to its original, perhaps on another rank.
+        import scipy.sparse  # slow to import
+
+        local = scipy.sparse.csr_array((entries[keep], columns[keep], rows), (len(free), self._dofs.size))
+        local.sum_duplicates()
+        return self._spreading.transposeMatMult(self._from_rows(local.indptr, local.indices, local.data))
+
+    def _numbers(self, whole: la.MatrixCSR) -> Array:
+        """The free dofs' numbers for the matrix's columns, which have more ghosts than the space has."""
+        numbers, count = la.vector(whole.index_map(1), dtype=np.int32), whole.index_map(1).size_local
+        numbers.array[:count] = self._dofs.numbers[:count]
+        numbers.scatter_forward()
+        return numbers.array
+
+    def _from_rows(self, starts: Array, columns: Array, entries: Array) -> PETSc.Mat:
+        sizes = (len(starts) - 1, PETSc.DECIDE), self._dofs.layout
+        csr = starts.astype(PETSc.IntType), columns.astype(PETSc.IntType, copy=False), entries
+        return PETSc.Mat().createAIJ(sizes, csr=csr, comm=self._dofs.comm)
+
+    @functools.cached_property
+    def _spreading(self) -> PETSc.Mat:
+        """The matrix that gives each of V's dofs the value of its free dof."""
+        numbers = self._dofs.numbers[: self._V.dofmap.index_map.size_local]
+        free = numbers >= 0
+        return self._from_rows(np.append(0, np.cumsum(free)), numbers[free], np.ones(free.sum()))

@@ -1,0 +1,148 @@
+"""Factorising symmetric matrices with what this build of PETSc has: whether it can be done, and counting pivots."""
+
+from typing import Self
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..support.arrays import Array
+from ..support.compat import has_mumps
+from ..support.errors import ConvergenceError
+from ..support.memory import memory_of
+from ..support.signals import long_call
+from .dofs import FreeDofs
+from .options import OWN_PREFIX, Options
+
+#: By the dimension of the cells: from this many unknowns, a factorisation or a set-up of multigrid takes seconds.
+SLOW = {1: 5e6, 2: 4e5, 3: 4e4}
+#: A factorisation whose relative backward error is above this is not that of the matrix.
+BACKWARD_ERROR = 1e-12
+
+#: Up to this many unknowns, on one rank, PETSc's own Cholesky beats MUMPS, whose single solves are slower.
+_NATIVE = {1: np.inf, 2: 300_000, 3: 8_000}
+#: MUMPS's control for the ordering, and its value for minimum degree. In the plane, up to this many unknowns on one
+#: rank, nested dissection takes longer to find than it saves.
+_ORDERING, _MINIMUM_DEGREE, _DISSECTED = 7, 0, 1_500_000
+#: Its default pivot tolerance is absolute, and so depends on the units.
+_NO_PIVOT_TOLERANCE = 1e-300
+#: The bytes for an entry of a factor, with its index and the work space.
+_BYTES_PER_ENTRY = 16
+#: MUMPS's controls: percent of room for delayed pivots; no ScaLAPACK, which hides the root's pivots; null pivots.
+_FOR_COUNTING = {14: 50, 13: 1, 24: 1}
+
+
+def _has_solver(comm: MPI.Comm) -> bool:
+    return comm.size == 1 or has_mumps()
+
+
+def can_factorise(dofs: FreeDofs, dim: int) -> bool:
+    """Whether there is a solver, and two factors fit in half of the memory, by the fill of nested dissection."""
+    entries = dofs.size * {1: 10, 2: 5 * np.log2(dofs.size + 1), 3: 12 * dofs.size ** (1 / 3)}[dim]
+    return _has_solver(dofs.comm) and bool(2 * _BYTES_PER_ENTRY * entries < memory_of(dofs.comm) / 2)
+
+
+def why_no_factorisation(comm: MPI.Comm) -> str:
+    """The end of a sentence, for when `can_factorise` is false."""
+    if _has_solver(comm):
+        return "that does not fit in the memory"
+    return "on several ranks that takes MUMPS, which this PETSc lacks. Run on one rank, or build PETSc with MUMPS"
+
+
+def cholesky_options(dofs: FreeDofs, dim: int) -> Options | None:
+    """Those for the best factorisation of K that this build has, if it has one."""
+    if not _has_solver(dofs.comm):
+        return None
+    if dofs.comm.size == 1 and (dofs.size <= _NATIVE[dim] or not has_mumps()):
+        return {"pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": _NO_PIVOT_TOLERANCE}
+    controls = {f"mat_mumps_icntl_{control}": value for control, value in _ordering(dofs.comm, dofs.size, dim).items()}
+    return {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps", **controls}
+
+
+def _ordering(comm: MPI.Comm, size: int, dim: int) -> dict[int, int]:
+    return {_ORDERING: _MINIMUM_DEGREE} if dim == 2 and comm.size == 1 and size <= _DISSECTED else {}
+
+
+def solve_by(pc: PETSc.PC, dofs: FreeDofs, rows: Array) -> Array:
+    """Apply a factorisation to each row. MUMPS has a cost for each call, however many right-hand sides there are."""
+    dofs.cycles += len(rows)
+    if len(rows) < 2 or pc.getFactorSolverType() != "mumps":
+        return dofs.apply(pc.apply, rows)
+    rows = np.ascontiguousarray(rows)
+    results = np.empty_like(rows)
+    sizes = (dofs.layout, (PETSc.DECIDE, len(rows)))
+    given, solved = (PETSc.Mat().createDense(sizes, array=a.T, comm=dofs.comm) for a in (rows, results))
+    pc.getFactorMatrix().matSolve(given, solved)
+    given.destroy()
+    solved.destroy()
+    return results
+
+
+def _is_stable(A: PETSc.Mat, pc: PETSc.PC, backward_error: float) -> bool:
+    """PETSc's own factorisation does not pivot, so on an indefinite matrix it must be tried out."""
+    x, b = A.createVecs()
+    residual = b.duplicate()
+    b.array[:] = np.random.default_rng(0).standard_normal(b.getLocalSize())
+    pc.apply(b, x)
+    A.mult(x, residual)
+    residual.axpy(-1.0, b)
+    largest = PETSc.NormType.NORM_INFINITY
+    return bool(residual.norm(largest) <= backward_error * A.norm(largest) * x.norm(largest))
+
+
+def _cholesky(A: PETSc.Mat) -> PETSc.PC:
+    pc = PETSc.PC().create(A.comm)
+    pc.setOptionsPrefix(OWN_PREFIX)
+    pc.setOperators(A)
+    pc.setType("cholesky")
+    return pc
+
+
+def without_pivoting(A: PETSc.Mat) -> PETSc.PC:
+    """PETSc's own factorisation of a symmetric matrix on one rank, not yet set up."""
+    pc = _cholesky(A)
+    pc.setFactorOrdering("nd")
+    pc.setFactorPivot(zeropivot=_NO_PIVOT_TOLERANCE)
+    return pc
+
+
+class Factors:
+    """Those of a symmetric matrix, which may be indefinite. A `with` block frees them, and the matrix."""
+
+    def __init__(self, A: PETSc.Mat, dim: int) -> None:
+        self._A, self._pivoting = A, has_mumps()
+        self.pc = pc = _cholesky(A) if self._pivoting else without_pivoting(A)
+        if self._pivoting:
+            pc.setFactorSolverType("mumps")
+        pc.setFactorSetUpSolverType()
+        self._factor = pc.getFactorMatrix()
+        controls = _FOR_COUNTING | _ordering(A.comm, A.getSize()[0], dim)
+        for control, value in controls.items() if self._pivoting else ():
+            self._factor.setMumpsIcntl(control, value)
+        with long_call(A.getSize()[0] > SLOW[dim]):
+            pc.setUp()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.free()
+
+    def free(self) -> None:
+        """Give the memory back. Collective."""
+        for owned in (self._factor, self.pc, self._A):
+            owned.destroy()
+
+    def negatives(self, backward_error: float = BACKWARD_ERROR) -> int:
+        """The number of negative eigenvalues, by Sylvester's law of inertia, of a matrix that near to this one."""
+        if self.pc.getFailedReason() and self._pivoting:
+            cause = self._factor.getMumpsInfog(1)
+            raise ConvergenceError(f"MUMPS could not count the eigenvalues: its error is {cause}")
+        if not self._pivoting and (self.pc.getFailedReason() or not _is_stable(self._A, self.pc, backward_error)):
+            raise UnstableCount("counting the eigenvalues needs pivoting here, and this PETSc lacks MUMPS")
+        return int(self._factor.getInertia()[0])
+
+
+class UnstableCount(ConvergenceError):
+    """A factorisation with no pivoting met a small pivot. A slightly different shift may not."""

@@ -1,0 +1,55 @@
+"""Checks that a user's form means what it seems to."""
+
+import numpy as np
+import ufl
+from dolfinx import mesh
+from ufl.algorithms import compute_form_data
+from ufl.algorithms.check_arities import ArityMismatch
+
+from ..meshes.facets import boundary_facets
+from ..support.compat import is_arity_mismatch
+from ..support.errors import InputError
+from ..support.parallel import anywhere, warn_all
+
+
+def _check_ends(domain: mesh.Mesh, name: str) -> None:
+    """In one dimension and with no ghost cells, DOLFINx takes the points between ranks for boundary."""
+    ends = boundary_facets(domain.topology)
+    if anywhere(domain.comm, len(np.setdiff1d(mesh.exterior_facet_indices(domain.topology), ends))):
+        raise InputError(
+            f"{name} has an integral over the boundary, which DOLFINx gets wrong on a one-dimensional mesh with no "
+            "ghost cells. Make the mesh with GhostMode.shared_facet"
+        )
+
+
+def _check_linear(form: ufl.Form, name: str) -> None:
+    """Before FFCx does, whose failure leaves a lock in its cache."""
+    try:
+        compute_form_data(form)
+    except (ArityMismatch, ValueError) as error:  # the first is no Exception
+        if not is_arity_mismatch(error):
+            raise
+        raise InputError(
+            f"every term of {name} must be linear in the test function, and in the trial function if there is one. "
+            "For 3*(w - 1)*v*ds, put 3*w*v*ds in the operator and 3*v*ds in g"
+        ) from None
+
+
+def check_form(form: ufl.Form, domain: mesh.Mesh, name: str) -> None:
+    """Refuse an integral that is not linear or has no part to be found, and warn of an empty one. Collective."""
+    _check_linear(form, name)
+    for integral in form.integrals():
+        part, tags = integral.subdomain_id(), integral.subdomain_data()
+        on_boundary = integral.integral_type() == "exterior_facet"
+        if part in ("everywhere", "otherwise"):
+            if on_boundary and domain.topology.dim == 1:
+                _check_ends(domain, name)
+        elif tags is None:
+            raise InputError(f"{name} has an integral over the part {part}, but its measure has no subdomain_data")
+        elif hasattr(tags, "indices"):
+            tagged = tags.indices[np.isin(tags.values, part)]
+            if on_boundary:
+                tagged = np.intersect1d(tagged, boundary_facets(domain.topology))
+            if not anywhere(domain.comm, len(tagged)):
+                where = " on the boundary" * on_boundary
+                warn_all(domain.comm, f"{name} has an integral over the part {part}, and nothing{where} has that tag.")

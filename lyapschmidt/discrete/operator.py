@@ -1,0 +1,118 @@
+"""The linear part of the equation, as it was given: any symmetric operator, with where u is fixed."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from ..support.arrays import Array, Values
+from ..support.errors import InputError
+from .fields import Coefficient, Expression, Field, as_expression, fingerprint, require
+from .forms import check_form
+from .jit import with_lasting_rules
+from .quadrature import Quadrature
+
+AXES = ("x", "y", "z")
+#: A tensor or a matrix that differs from its transpose by less than this share of its size is symmetric.
+SYMMETRIC = 1e-10
+
+
+@dataclass(frozen=True, eq=False)
+class Added:
+    """A bilinear form that is added to that of the diffusion, as a Robin condition's is."""
+
+    form: ufl.Form
+
+
+@dataclass(frozen=True, eq=False)
+class Operator:
+    """-div(w D grad u)/w, or a form in its place."""
+
+    diffusion: Expression | None = None
+    form: ufl.Form | Added | None = None
+    weight: Expression | None = None
+    periodic: tuple[int, ...] = ()
+    fixed: Array | None = None
+    """This rank's Dirichlet dofs. None stands for the whole boundary, less axes and periodic sides."""
+
+    @classmethod
+    def checked(
+        cls,
+        V: fem.FunctionSpace,
+        diffusion: Coefficient | None = None,
+        form: ufl.Form | Added | None = None,
+        weight: Coefficient | None = None,
+        periodic: str | Sequence[str] | None = None,
+        fixed: Array | None = None,
+    ) -> "Operator":
+        """The operator for a user's arguments, or an error."""
+        if form is not None and not isinstance(form, Added):
+            spaces = [a.ufl_function_space() for a in form.arguments()] if isinstance(form, ufl.Form) else []
+            if spaces != [V, V]:
+                raise InputError("operator must be a bilinear UFL form, in a trial and a test function of V")
+            if diffusion is not None:
+                raise InputError("operator replaces the diffusion's form, so give only one of them")
+            check_form(form, V.mesh, "operator")
+        axes, names = AXES[: V.mesh.geometry.dim], list(periodic or ())
+        if not all(name in axes for name in names):
+            raise InputError(f"the periodic axes must be among {', '.join(axes)}, not {periodic!r}", part="periodic")
+        return cls(
+            None if diffusion is None else as_expression(diffusion, V.mesh, "the diffusion"),
+            form,
+            None if weight is None else as_expression(weight, V.mesh, "the weight"),
+            tuple(sorted({axes.index(name) for name in names})),
+            fixed,
+        )
+
+    @property
+    def given_form(self) -> ufl.Form | None:
+        """The form that replaces the diffusion's, or is added to it."""
+        return self.form.form if isinstance(self.form, Added) else self.form
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is a diffusion with Dirichlet conditions on the whole boundary."""
+        return self.form is None and self.weight is None and not self.periodic and self.fixed is None
+
+    def checksums(self) -> tuple[int, ...]:
+        """Those of its Constants and Functions."""
+        return fingerprint(self.diffusion, self.given_form, self.weight)
+
+    def weighted(self, integrand: Expression) -> Expression:
+        """An integrand times the weight."""
+        return integrand if self.weight is None else self.weight * integrand
+
+    def bilinear_form(self, V: fem.FunctionSpace, quadrature: Quadrature) -> ufl.Form:
+        """The form of the stiffness matrix."""
+        if isinstance(self.form, ufl.Form):
+            return with_lasting_rules(self.form)
+        flux, test = ufl.grad(ufl.TrialFunction(V)), ufl.grad(ufl.TestFunction(V))
+        # A coefficient is integrated at the points where it has been checked.
+        checked = self.diffusion is not None or self.weight is not None
+        dx = quadrature.measure(0 if checked or quadrature.affine else 2)
+        form = self.weighted(ufl.inner(flux if self.diffusion is None else self.diffusion * flux, test)) * dx
+        return form if self.form is None else form + self.form.form
+
+
+def mean_diffusion(diffusion: Expression, quadrature: Quadrature) -> Values:
+    """The diffusion at the quadrature points, once checked. For a tensor, the geometric mean of its eigenvalues."""
+    domain, gdim = quadrature.mesh, quadrature.mesh.geometry.dim
+    if not diffusion.ufl_shape:
+        values = Field(diffusion, domain, "the diffusion").values(quadrature)
+        require(quadrature, values > 0, "the diffusion must be positive, and is not{where}", "diffusion")
+        return values
+    if diffusion.ufl_shape != (gdim, gdim):
+        shape = " by ".join(map(str, diffusion.ufl_shape))
+        raise InputError(f"the diffusion must be a scalar or a {gdim} by {gdim} matrix, not {shape}", part="diffusion")
+    entries = [Field(diffusion[index], domain, "the diffusion").values(quadrature) for index in np.ndindex(gdim, gdim)]
+    D = np.stack(np.broadcast_arrays(*entries), axis=-1)
+    D = D.reshape(*D.shape[:-1], gdim, gdim)
+    symmetric = abs(D - D.swapaxes(-1, -2)).max(axis=(-1, -2)) <= SYMMETRIC * abs(D).max(axis=(-1, -2))
+    complaint = "the diffusion must be a symmetric matrix, and is not{where}. Make its entries ij and ji the same"
+    require(quadrature, symmetric, complaint, "diffusion")
+    eigenvalues = np.linalg.eigvalsh(D)
+    complaint = "the diffusion must be positive definite, and is not{where}. Its diagonal must outweigh the rest"
+    require(quadrature, eigenvalues[..., 0] > 0, complaint, "diffusion")
+    return np.exp(np.log(eigenvalues).mean(axis=-1))

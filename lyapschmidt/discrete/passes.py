@@ -1,0 +1,145 @@
+"""Passes over the quadrature points: by a compiled kernel on a large mesh, and otherwise by NumPy, block by block."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from ..kernels.compiler import CompilerFailure
+from ..kernels.kernel import Kernel
+from ..kernels.source import Result
+from ..kernels.tracing import Untraceable
+from ..support.arrays import Array, Values
+from ..support.parallel import anywhere, total, warn_all
+from .dofs import FreeDofs
+from .quadrature import Quadrature
+
+#: With fewer points than this, compiling would take longer than all the passes of a solve.
+WORTH_COMPILING = 150_000
+
+
+class Block(Protocol):
+    """Gives the inputs of a pass at some points, for some rows. They may be arrays, or a kernel's stand-ins."""
+
+    def values(self, padded: Array, /) -> Values:
+        """The point values of each row's padded vector."""
+
+    def field(self, values: Array, /) -> Values:
+        """Point values that all rows share."""
+
+    def lookup(self, table: Array, owners: Array, /) -> Values:
+        """For each row, the point values in its owner's row of a table."""
+
+    def numbers(self, numbers: Array, /) -> Values:
+        """One number for each row."""
+
+
+@dataclass(frozen=True)
+class _Arrays:
+    """A block for NumPy."""
+
+    quadrature: Quadrature
+    rows: slice
+    cells: slice
+    points: slice
+
+    def values(self, padded: Array) -> Array:
+        return self.quadrature.values(padded[self.rows], self.cells)
+
+    def field(self, values: Array) -> Array:
+        return values[self.points]
+
+    def lookup(self, table: Array, owners: Array) -> Array:
+        return table[owners[self.rows], self.points]
+
+    def numbers(self, numbers: Array) -> Array:
+        return numbers[self.rows, None]
+
+
+class Passes:
+    """Each call is collective. It takes pointwise code, which makes values from a `Block`, and a number of rows."""
+
+    def __init__(self, quadrature: Quadrature, dofs: FreeDofs) -> None:
+        self._quadrature, self._dofs = quadrature, dofs
+        self.large = self.compiles = quadrature.size >= WORTH_COMPILING
+
+    def moments(self, pointwise: Callable[[Block], Values], count: int) -> Array:
+        """The integrals of the values times each basis function."""
+        padded = np.zeros((count, self._dofs.padded_size))
+        if not self._compiled(lambda block: [pointwise(block) * self._weights(block)], Result.MOMENTS, padded):
+            for block in self._blocks(count):
+                self._quadrature.accumulate(padded[block.rows], pointwise(block), block.cells, block.points)
+        return self._dofs.folded(padded)
+
+    def values(self, pointwise: Callable[[Block], Values], count: int) -> Array:
+        """The values themselves, at this rank's points."""
+        values = np.empty((count, len(self._quadrature.weights)))
+        if not self._compiled(lambda block: [pointwise(block)], Result.VALUES, values):
+            for block in self._blocks(count):
+                values[block.rows, block.points] = pointwise(block)
+        return values
+
+    def integrals(self, pointwise: Callable[[Block], Values], count: int) -> Array:
+        """The integral of the values."""
+        sums = np.zeros(count)
+        if not self._compiled(lambda block: [pointwise(block) * self._weights(block)], Result.SUMS, sums):
+            for block in self._blocks(count):
+                sums[block.rows] += pointwise(block) @ self._weights(block)
+        return total(self._dofs.comm, sums)
+
+    def grams(self, pointwise: Callable[[Block, Values], Sequence[Values]], Z: Array, count: int) -> Array:
+        """For k padded vectors to a row, the integrals of z_i z_j times each of `count` weights.
+
+        The pointwise code gives those weights. It also gets the Euclidean norm of the z_i.
+        """
+        m, k, _ = Z.shape
+        grams = np.zeros((m, count, k, k))
+
+        def traced(block: Block) -> list[Values]:
+            norm = np.sqrt(sum(block.values(Z[:, i]) ** 2 for i in range(k)))
+            return [weight * self._weights(block) for weight in pointwise(block, norm)]
+
+        if self._compiled(traced, Result.GRAMS, grams):
+            grams += np.tril(grams, -1).swapaxes(2, 3)
+        else:
+            for block in self._blocks(m):
+                z = block.values(Z)
+                for level, weight in enumerate(pointwise(block, np.sqrt(np.einsum("ijk,ijk->ik", z, z)))):
+                    grams[block.rows, level] += (z * (weight * self._weights(block))[:, None]) @ z.swapaxes(1, 2)
+        return total(self._dofs.comm, grams)
+
+    def at_points(self, rows: Array) -> Array:
+        """The values of vectors at this rank's points."""
+        padded = self._dofs.padded(rows)
+        return self.values(lambda block: block.values(padded), len(rows))
+
+    def moments_of(self, values: Values) -> Array:
+        """The moments of one function, given by its point values or as a number."""
+        field = np.broadcast_to(values, len(self._quadrature.weights))
+        return self.moments(lambda block: block.lookup(field[None], np.zeros(1, dtype=int)), 1)[0]
+
+    def _weights(self, block: Block) -> Values:
+        return block.field(self._quadrature.weights)
+
+    def _blocks(self, count: int) -> Iterator[_Arrays]:
+        return (_Arrays(self._quadrature, *block) for block in self._quadrature.blocks(count))
+
+    def _compiled(self, outputs: Callable[[Block], Sequence[Values]], kind: Result, result: Array) -> bool:
+        """Fill the result by a kernel, and say whether this rank could."""
+        if not self.compiles:
+            return False
+        done, failure, comm = False, "", self._dofs.comm
+        try:
+            kernel = Kernel(len(result))
+            kernel.run(outputs(kernel), self._quadrature.slots, self._quadrature.basis, kind, result)
+            done = True
+        except Untraceable:
+            pass
+        except CompilerFailure as error:
+            failure = str(error)
+        if anywhere(comm, failure):
+            self.compiles = False
+            cause = max(comm.allgather(failure))
+            warn_all(comm, f"f could not be compiled, so NumPy evaluates it, which is slower. The cause: {cause}")
+        return done

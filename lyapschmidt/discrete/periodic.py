@@ -1,0 +1,55 @@
+"""Making opposite sides one: each dof on an upper side takes the number of its image on the lower one."""
+
+import numpy as np
+from dolfinx import fem, la
+
+from ..meshes.facets import ON_SIDE, boundary_facets, dofs_on, sides
+from ..support.arrays import Array
+from ..support.errors import InputError, position
+from ..support.parallel import anywhere, extent, shared_errors
+
+#: Nodes match if they are within this share of the mesh's extent. gmsh copies them to about 1e-12.
+_MATCH = 100 * ON_SIDE
+_CURE = "In gmsh, mesh one side as a copy of the other, with Periodic Curve or Periodic Surface"
+
+
+class Images:
+    """The owned dofs on the periodic sides. Only those on the lower sides are shared between the ranks."""
+
+    def __init__(self, V: fem.FunctionSpace, axes: tuple[int, ...]) -> None:
+        from scipy.spatial import KDTree  # slow to import
+
+        self._V, comm, count = V, V.mesh.comm, V.dofmap.index_map.size_local
+        (lo, hi), facets = extent(comm, V.mesh.geometry.x), boundary_facets(V.mesh.topology)
+        x = V.tabulate_dof_coordinates()[:count]
+        target, lower, upper = x.copy(), np.zeros(count, dtype=bool), np.zeros(count, dtype=bool)
+        for axis in axes:
+            low, high = (dofs[dofs < count] for dofs in (dofs_on(V, side) for side in sides(V.mesh, facets, axis)))
+            counts = [comm.allreduce(len(dofs)) for dofs in (low, high)]
+            if not min(counts) or counts[0] != counts[1] or lo[axis] == hi[axis]:
+                raise InputError(
+                    f"the sides {'xyz'[axis]} = {lo[axis]:.6g} and {hi[axis]:.6g} must be flat, with nodes that match, "
+                    f"but they have {counts[0]} and {counts[1]} dofs. {_CURE}",
+                    part="periodic",
+                )
+            lower[low], upper[high], target[high, axis] = True, True, lo[axis]
+        self.copies, self._originals = np.flatnonzero(upper), np.flatnonzero(lower & ~upper)
+        tree = KDTree(np.concatenate(comm.allgather(x[self._originals])))
+        distances, self._partners = tree.query(target[self.copies])
+        with shared_errors(comm):
+            if len(alone := self.copies[distances > _MATCH * (hi - lo).max()]):
+                place = position(x[alone[0], : V.mesh.geometry.dim])
+                raise InputError(
+                    f"the node at {place} has none to match it on the other side. {_CURE}", part="periodic"
+                )
+
+    def share(self, numbers: la.Vector, fixed: Array) -> None:
+        """Give each copy the number of its original."""
+        comm = self._V.mesh.comm
+        theirs = np.concatenate(comm.allgather(numbers.array[self._originals]))[self._partners]
+        if anywhere(comm, ((theirs < 0) != fixed[self.copies]).any()):
+            raise InputError(
+                "u is given at a node of a periodic side, and not at its image on the other. Give both or neither",
+                part="periodic",
+            )
+        numbers.array[self.copies] = theirs

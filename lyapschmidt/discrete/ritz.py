@@ -1,0 +1,72 @@
+"""The best eigenpairs in a subspace, and a few steps that improve them before SLEPc takes over."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..support.arrays import Array
+from ..support.errors import ConvergenceError
+from ..support.signals import check
+from .poisson import Poisson
+from .space import Space
+
+#: A direction with less than this share of the largest square norm depends on the others.
+_DEPENDENT = 1e-12
+#: Long vectors are combined in pieces of this length, in place and within the cache.
+_PIECE = 4096
+
+
+def _ritz(stiffness: Array, mass: Array) -> tuple[Array, Array]:
+    """The values, and the coefficients of the vectors as rows, from the Gram matrices of a basis."""
+    scale = 1 / np.sqrt(np.diag(mass))
+    squares, axes = np.linalg.eigh(mass * np.outer(scale, scale))
+    keep = squares > _DEPENDENT * squares[-1]
+    frame = scale[:, None] * axes[:, keep] / np.sqrt(squares[keep])
+    values, vectors = np.linalg.eigh(frame.T @ stiffness @ frame)
+    return values, (frame @ vectors).T
+
+
+def rayleigh_ritz(space: Space, basis: Array) -> tuple[Array, Array]:
+    """The best eigenpairs in the span of the rows, orthonormal in L2."""
+    values, coefficients = _ritz(*(space.dofs.gram(basis, times(basis)) for times in (space.stiffness, space.mass)))
+    return values, coefficients @ basis
+
+
+def errors_of(space: Space, poisson: Poisson, values: Array, vectors: Array) -> tuple[Array, Array, Array]:
+    """The residuals of some eigenpairs, a correction for each, and about its relative error in the energy norm."""
+    residuals = space.stiffness(vectors) - values[:, None] * space.mass(vectors)
+    corrections = poisson.cycle(residuals)
+    return residuals, corrections, np.sqrt(abs(space.dofs.dots(residuals, corrections)) / values)
+
+
+def head_start(space: Space, poisson: Poisson, start: Array, goals: Callable[[Array], Array], steps: int) -> Array:
+    """Improve a block by locally optimal steps, until each error meets the goal for its value.
+
+    SLEPc takes the same steps, but spends three times as long on its own vectors as on the cycles.
+    """
+    size, length = start.shape
+    basis = np.empty((3 * size, length))  # the iterates, their last steps, and the new directions
+    basis[:size] = start
+    grams, active, old, used = np.zeros((2, 0, 0)), np.ones(size, dtype=bool), 0, size
+    for _ in range(steps):
+        check(space.comm)
+        grams = np.pad(grams, ((0, 0), (0, used - old), (0, used - old)))
+        for gram, times in zip(grams, (space.stiffness, space.mass)):
+            gram[old:] = space.dofs.gram(times(basis[old:used]), basis[:used])
+            gram[:, old:] = gram[old:].T.copy()
+        if not np.isfinite(grams).all() or not (np.diag(grams[1]) > 0).all():
+            break
+        values, ritz = (part[:size] for part in _ritz(*grams))
+        if len(values) < size or values[0] <= 0:
+            break
+        change = np.vstack([ritz, ritz[active] * (np.arange(used) >= size)]) if old else ritz
+        for piece in (slice(first, first + _PIECE) for first in range(0, length, _PIECE)):
+            basis[: len(change), piece] = change @ basis[:used, piece]
+        _, corrections, errors = errors_of(space, poisson, values[active], basis[:size][active])
+        unfinished = errors > goals(values[active])
+        if not unfinished.any():
+            return basis[:size].copy()
+        active[active] = unfinished
+        grams, old, used = change @ grams @ change.T, len(change), len(change) + int(unfinished.sum())
+        basis[old:used] = corrections[unfinished]
+    raise ConvergenceError(f"the eigenpairs did not converge under multigrid in {steps} steps")

@@ -1,0 +1,61 @@
+"""A multiple of M that makes K positive definite. It is added to both sides of the equation, and never reported."""
+
+from collections.abc import Callable
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..support.arrays import Array
+from ..support.errors import ConvergenceError, InputError
+from ..support.parallel import extent
+from .factorisation import Factors
+from .poisson import Poisson
+
+#: A first eigenvalue below this share of the eigenvalues' scale is too close to zero to measure anything with.
+_NEARLY_SINGULAR = 1e-3
+#: The shift grows by this factor. An operator that needs more growths than this is taken to have the wrong sign.
+_GROWTH, _MOST_GROWTHS = 3.0, 14
+#: The response to a unit source is found to this tolerance, in so many steps, and must clear that share by this factor.
+_RESPONSE_TOLERANCE, _RESPONSE_STEPS, _CLEARLY = 1e-4, 20, 10.0
+WRONG_SIGN = "the operator has hugely negative eigenvalues. Check its sign: it stands for minus the Laplacian"
+
+
+def factors_at(K: PETSc.Mat, M: PETSc.Mat, level: float, dim: int) -> Factors:
+    """Those of K - level M."""
+    shifted = K.duplicate(copy=True)
+    shifted.axpy(-level, M)
+    shifted.setOption(shifted.Option.SPD, False)
+    shifted.setOption(shifted.Option.SYMMETRIC, True)
+    return Factors(shifted, dim)
+
+
+def eigenvalues_below(K: PETSc.Mat, M: PETSc.Mat, level: float, dim: int) -> int:
+    """Their number, from the inertia of K - level M."""
+    with factors_at(K, M, level, dim) as factors:
+        return factors.negatives()
+
+
+def clearly_positive(poisson: Callable[[], Poisson], unit_source: Array, comm: MPI.Comm, unit: float) -> bool:
+    """Whether a diffusion needs no shift, with no factorisation.
+
+    By the maximum principle its first eigenvalue is at least 1/max(w), for the response w to a unit source. The mesh
+    follows that closely enough, since the shift only sets a scale.
+    """
+    try:
+        with np.errstate(all="ignore"):
+            response = poisson().solve(unit_source[None], _RESPONSE_TOLERANCE, _RESPONSE_STEPS)[0]
+    except (ConvergenceError, PETSc.Error):
+        return False
+    return bool(extent(comm, abs(response))[1] * _CLEARLY * _NEARLY_SINGULAR * unit < 1)
+
+
+def least_shift(K: PETSc.Mat, M: PETSc.Mat, unit: float, dim: int) -> float:
+    """0 if K is safely positive, and else an s for which no eigenvalue lies below -s/2. `unit` is their scale."""
+    if not eigenvalues_below(K, M, _NEARLY_SINGULAR * unit, dim):
+        return 0.0
+    for shift in (unit * _GROWTH**power for power in range(_MOST_GROWTHS)):
+        if not eigenvalues_below(K, M, -shift / 2, dim):
+            return shift
+    raise InputError(WRONG_SIGN)

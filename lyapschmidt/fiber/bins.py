@@ -1,0 +1,83 @@
+"""A quadrature rule of bounded size, made by pooling the mesh's quadrature points."""
+
+import functools
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ..discrete.space import Space
+from ..support.arrays import Array
+from ..support.parallel import extent, offset, total
+
+#: Grid cells over the domain, by its dimension. A mesh with fewer quadrature points than this is not pooled.
+_GRID_CELLS = {1: 1000, 2: 1200, 3: 2000}
+_LEVELS = 6
+#: A thin, slanted domain fills little of its box. The grid over that box has at most this many times the cells.
+_MOST_EMPTY, _COARSENING = 100, 1.1
+
+
+def on_grid(space: Space, modes: Array) -> "Bins":
+    """Points that share a cell of a regular grid and a level of the low modes' amplitude.
+
+    The levels keep the layers of a thin domain apart.
+    """
+    quadrature, count = space.quadrature, len(space.quadrature.weights)
+    if quadrature.size <= _GRID_CELLS[space.dim]:
+        return Bins(space, offset(space.comm, count) + np.arange(count), quadrature.size)
+    lo, hi = extent(space.comm, space.V.mesh.geometry.x)
+    side = (quadrature.volume / _GRID_CELLS[space.dim]) ** (1 / space.dim)
+    while np.prod(1 + (hi - lo) / side) > _MOST_EMPTY * _GRID_CELLS[space.dim]:
+        side *= _COARSENING
+    amplitude = np.sqrt((modes**2).sum(axis=0))
+    amplitude *= _LEVELS / extent(space.comm, amplitude)[1]
+    keys, count = np.clip(space.passes.at_points(amplitude[None])[0], 0, _LEVELS - 1).astype(np.int32), _LEVELS
+    for axis in range(3):
+        if (cells := int((hi[axis] - lo[axis]) / side)) > 1:
+            position = (quadrature.coordinate(axis) - lo[axis]) * (cells / (hi[axis] - lo[axis]))
+            keys += count * np.clip(position.astype(np.int32), 0, cells - 1)
+            count *= cells
+    return Bins(space, keys, count)
+
+
+class Bins:
+    """Sets of points, from a key below `count` for each. Every rank holds the averages, a few thousand numbers."""
+
+    def __init__(self, space: Space, keys: Array, count: int) -> None:
+        self._space, self._quadrature = space, space.quadrature
+        weights = total(space.comm, np.bincount(keys, space.quadrature.weights, count).astype(float))
+        self.keys = np.flatnonzero(weights > 0)
+        self.weights = weights[self.keys]
+        self._of_point = (np.cumsum(weights > 0) - 1).astype(np.int32)[keys]
+
+    def means(self, field: Array) -> Array:
+        """The mean over each bin of some values at the points."""
+        sums = np.bincount(self._of_point, field * self._quadrature.weights, len(self.weights)).astype(float)
+        return total(self._space.comm, sums) / self.weights
+
+    def averages(self, rows: Array) -> Array:
+        """The mean of each vector over each bin."""
+        quadrature, padded = self._quadrature, self._space.dofs.padded(rows)
+        sums = np.zeros((len(rows), len(self.weights)))
+        for some, cells, points in quadrature.blocks(len(rows)):
+            bins = self._of_point[points].astype(np.intp)
+            for row, values in zip(sums[some], quadrature.values(padded[some], cells) * quadrature.weights[points]):
+                np.add.at(row, bins, values)
+        return total(self._space.comm, sums) / self.weights
+
+    @functools.cached_property
+    def _representatives(self) -> tuple[Array, Array]:
+        """The bins for which this rank holds the point that was drawn, and those points."""
+        comm = self._space.comm
+        lots = np.random.default_rng(comm.rank).random(len(self._of_point))
+        winning = np.zeros(len(self.weights))
+        np.maximum.at(winning, self._of_point, lots)
+        points = np.flatnonzero(lots == total(comm, winning, MPI.MAX)[self._of_point])
+        return self._of_point[points], points
+
+    def samples(self, field: Array) -> Array:
+        """The value at one point of each bin. Means of several fields could fit together at no point."""
+        bins, points = self._representatives
+        values = np.zeros(len(self.weights))
+        values[bins] = field[points]
+        return total(self._space.comm, values)

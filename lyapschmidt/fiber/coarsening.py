@@ -1,0 +1,148 @@
+"""A sparse basis of bounded size for any mesh: the mesh's own if that is small, else hats on some of its vertices."""
+
+from dataclasses import dataclass
+
+import basix
+import numpy as np
+from scipy import sparse
+
+from ..discrete.space import Space
+from ..meshes.facets import boundary_facets, dofs_on
+from ..support.arrays import Array, lengths, vecmat
+from ..support.compat import cell_nodes
+from ..support.errors import InputError
+from ..support.parallel import extent, offset
+from .bins import Bins
+
+#: By the dimension of the cells: a mesh with no more unknowns than this is its own basis.
+_OWN_UP_TO = {1: 2500, 2: 3000, 3: 2000}
+#: A curve or a surface in space has no coarser basis, and is its own up to this many times that.
+_CURVED_ALLOWANCE = 6
+#: A point is looked for in this many of the nearest coarse cells. One flatter than this share is a sliver.
+_CELLS_TRIED, _SLIVER = 24, 1e-4
+#: Moves the vertices of a regular mesh off their common circles, by this share of a coarse cell.
+_TIE_BREAK = 1e-7
+
+
+@dataclass(frozen=True)
+class Basis:
+    """Functions on the mesh, with a rule of bounded size to integrate over them. All ranks have the same numbering."""
+
+    at_dofs: sparse.csr_array
+    """Their values at this rank's free dofs."""
+    at_bins: sparse.csr_array
+    bins: Bins
+    x: Array
+    """The node of each."""
+    exact: bool
+    """Whether they are the mesh's own, with its own rule."""
+
+
+def _axes(space: Space) -> Array:
+    """Those along which the mesh extends."""
+    lo, hi = extent(space.comm, space.V.mesh.geometry.x)
+    return np.flatnonzero(hi > lo)
+
+
+def has_basis(space: Space) -> bool:
+    """Whether `basis_for` can serve. Collective."""
+    return len(_axes(space)) == space.dim or space.dofs.size <= _CURVED_ALLOWANCE * _OWN_UP_TO[space.dim]
+
+
+def basis_for(space: Space, nodes: int) -> Basis:
+    """A basis of about this many functions, unless the mesh's own is not much larger. Collective."""
+    axes = _axes(space)
+    if not has_basis(space):
+        raise InputError(
+            "on a curve or a surface in space, so large a fiber can be searched only with up to "
+            f"{_CURVED_ALLOWANCE * _OWN_UP_TO[space.dim]} unknowns. Use a coarser mesh, or narrow u_range"
+        )
+    if space.dofs.size <= max(_OWN_UP_TO[space.dim], 2 * nodes * (space.dim > 1)) or len(axes) > space.dim:
+        return _own(space)
+    return _coarse(space, axes, nodes)
+
+
+def _rows(columns: Array, values: Array, width: int) -> sparse.csr_array:
+    """The matrix with these entries in each row. Those in a negative column are left out."""
+    keep = columns >= 0
+    return sparse.csr_array((values[keep], (np.nonzero(keep)[0], columns[keep])), (len(columns), width))
+
+
+def _own(space: Space) -> Basis:
+    dofs, quadrature, comm = space.dofs, space.quadrature, space.comm
+    table = space.V.element.basix_element.tabulate(0, quadrature.points)[0, :, :, 0]
+    cells = np.concatenate(comm.allgather(dofs.numbers[space.V.dofmap.list[: quadrature.cells]]))
+    at_points = _rows(np.repeat(cells, len(table), axis=0), np.tile(table, (len(cells), 1)), dofs.size)
+    count = len(quadrature.weights)
+    bins = Bins(space, offset(comm, count) + np.arange(count), quadrature.size)
+    own = _rows(dofs.numbers[dofs.owned, None], np.ones((dofs.local_size, 1)), dofs.size)
+    return Basis(own, at_points, bins, np.concatenate(comm.allgather(dofs.coordinates())), True)
+
+
+def _best_in_each(keys: Array, merits: Array) -> Array:
+    order = np.lexsort((-merits, keys))
+    return order[np.diff(keys[order], prepend=-1) != 0]
+
+
+def _vertices(space: Space, axes: Array, nodes: int) -> tuple[Array, Array]:
+    """One vertex near each node of a grid, on the boundary if that is near; and whether u is free there."""
+    V, corners = space.V, len(basix.geometry(space.V.mesh.basix_cell()))
+    numbers, first = np.unique(V.dofmap.list[:, :corners], return_index=True)
+    x = V.mesh.geometry.x[cell_nodes(V.mesh)[:, :corners].ravel()[first]]
+    lo, hi = extent(space.comm, x[:, axes])
+    counts = np.maximum(np.round((hi - lo) / (space.plain_volume / nodes) ** (1 / space.dim)), 2)
+    scaled = (x[:, axes] - lo) / (hi - lo) * counts
+    keys = np.ravel_multi_index(np.round(scaled).astype(int).T, counts.astype(int) + 1)
+    outer = np.isin(numbers, dofs_on(V, boundary_facets(V.mesh.topology)))
+    free = space.dofs.numbers[numbers] >= 0
+    merits = 2.0 * outer + 2.0 * ~free - lengths(scaled - np.round(scaled))
+    best = _best_in_each(keys, merits)
+    keys, merits, x, free = (np.concatenate(space.comm.allgather(z[best])) for z in (keys, merits, x, free))
+    best = _best_in_each(keys, merits)
+    return x[best], free[best]
+
+
+class _Simplices:
+    """The Delaunay cells of some points, less the slivers along a flat boundary."""
+
+    def __init__(self, x: Array) -> None:
+        from scipy.spatial import Delaunay, cKDTree  # slow to import
+
+        dim, spacing = x.shape[1], np.ptp(x, axis=0).max() / len(x) ** (1 / x.shape[1])
+        corners: Array = np.arange(len(x) - 1)[:, None] + [0, 1]  # in one dimension they come in order
+        if dim > 1:
+            noise = _TIE_BREAK * np.random.default_rng(0).standard_normal(x.shape)
+            corners = Delaunay((x - x.mean(axis=0)) / spacing + noise).simplices
+        edges = x[corners[:, 1:]] - x[corners[:, :1]]
+        solid = abs(np.linalg.det(edges / lengths(edges).max(axis=1)[:, None, None])) > _SLIVER
+        self.corners, self._inverses = corners[solid], np.linalg.inv(edges[solid])
+        self._origins, self._tree = x[self.corners[:, 0]], cKDTree(x[self.corners].mean(axis=1))
+
+    def locate(self, x: Array) -> tuple[Array, Array]:
+        """The cell of each point, or one close by, and its barycentric coordinates there."""
+        cells, shares = np.zeros(len(x), dtype=int), np.full((len(x), x.shape[1] + 1), -np.inf)
+        for place in range(1, min(_CELLS_TRIED, len(self.corners)) + 1):
+            left = np.flatnonzero(shares.min(axis=1) < -_SLIVER)
+            tried = self._tree.query(x[left], [place])[1][:, 0]
+            others = vecmat(x[left] - self._origins[tried], self._inverses[tried])
+            new = np.column_stack([1 - others.sum(axis=1), others])
+            better = new.min(axis=1) > shares[left].min(axis=1)
+            cells[left[better]], shares[left[better]] = tried[better], new[better]
+        shares = shares.clip(0.0)
+        return cells, shares / shares.sum(axis=1, keepdims=True)
+
+
+def _coarse(space: Space, axes: Array, nodes: int) -> Basis:
+    x, free = _vertices(space, axes, nodes)
+    simplices, dim = _Simplices(x[:, axes]), space.dim
+    columns = np.where(free, np.cumsum(free) - 1, -1).take(simplices.corners)
+    cells, shares = simplices.locate(space.dofs.coordinates()[:, axes])
+    at_dofs = _rows(columns[cells], shares, int(free.sum()))
+
+    # The points nearest to a corner of a coarse cell are pooled in that corner's point of the rule of degree 2.
+    cells, shares = simplices.locate(np.column_stack([space.quadrature.coordinate(axis) for axis in axes]))
+    bins = Bins(space, cells * (dim + 1) + np.argmax(shares, axis=1), columns.size)
+    cells, corners = bins.keys // (dim + 1), bins.keys % (dim + 1)
+    excess = 1 / np.sqrt(dim + 2)
+    rule = (1 - excess) / (dim + 1) + excess * np.eye(dim + 1)
+    return Basis(at_dofs, _rows(columns[cells], rule[corners], int(free.sum())), bins, x[free], False)

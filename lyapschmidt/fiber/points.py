@@ -1,0 +1,44 @@
+"""What the algorithms on R^k see of a fiber."""
+
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+from ..support.arrays import Array
+from ..support.tables import Rows
+
+
+@dataclass(frozen=True)
+class Points(Rows):
+    """Values of r, which is a gradient."""
+
+    t: Array
+    r: Array
+    S: Array
+    """The Jacobian of r, which is symmetric."""
+    size: Array
+    """The norm of the fiber's point, at least |t|. Steps are measured against it."""
+    noise: Array
+    """The error that rounding leaves in r."""
+    state: Array
+    """Whatever helps the map to evaluate itself nearby."""
+
+    def bare(self) -> "Points":
+        """The same without the state, which is large."""
+        return replace(self, state=np.empty((len(self), 0)))
+
+
+class ReducedMap(Protocol):
+    """A map r on R^k with a symmetric Jacobian: a `FiberWalker`, or its model."""
+
+    @property
+    def dim(self) -> int:
+        """k."""
+
+    @property
+    def width(self) -> float:
+        """Near the zeros, the eigenvalues of the Jacobian lie within about twice this of 0."""
+
+    def evaluate(self, t: Array, near: Points | None = None) -> Points:
+        """r at each row of t, starting from the corresponding row of `near`."""

@@ -1,0 +1,171 @@
+"""What is known about df/du over the whole mesh: its bounds, and whether they are proved."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..discrete.fields import place
+from ..discrete.space import Space
+from ..formulas import symbolic
+from ..formulas.continuity import check_continuity
+from ..formulas.intervals import Interval
+from ..formulas.pointwise import Nonlinearity, Sampled
+from ..formulas.slopes import FAR, SlopeBounds, Witness, bound_slopes
+from ..formulas.symbolic import Expr
+from ..support.arrays import Values
+from ..support.errors import InputError, SlopeError
+from ..support.parallel import anywhere, extent, shared_errors
+
+#: A stated slope may be off by this share of its size, as a rounded decimal is.
+_STATED_TOLERANCE = 1e-9
+#: Stated slopes that the enclosure exceeds by their whole width, and by this share of their size, cannot be confirmed.
+_CONFIRMED = 1e-6
+_EVERYWHERE = -np.inf, np.inf
+
+
+@dataclass(frozen=True)
+class Slopes:
+    """Bounds a <= df/du <= b."""
+
+    reported: tuple[float, float]
+    """Those that the user stated, or else the enclosure."""
+    working: tuple[float, float]
+    """Those to compute with: the reported ones, widened to hold the enclosure, plus the space's shift."""
+    doubt: str | None
+    """Why the working slopes are taken on trust, if they are."""
+    gap: float = 0.0
+    """A bound on the jumps of f that cannot be told from rounding."""
+    extremes: tuple[float, float] = 0.0, 0.0
+    """Values of u at which df/du is about least, and about greatest."""
+
+    def shifted(self, shift: float) -> "Slopes":
+        """With the working slopes of f(x, u) + shift u, rounded outwards."""
+        a, b = np.nextafter(np.add(self.working, shift), [-np.inf, np.inf])
+        return replace(self, working=(float(a), float(b)))
+
+
+def _unbounded(u: float, f: Sampled) -> str:
+    if abs(u) >= FAR:
+        return (
+            f"df/du is unbounded above, or no bound for it could be found, as u -> {'+' if u > 0 else '-'}inf. "
+            "Set u_range = [lo, hi], with that end finite, to find the solutions with values in that range, or state "
+            "slopes if df/du has them."
+        )
+    message = (
+        f"f is not defined, or df/du is unbounded or overflows, near u = {u:.6g}. "
+        "A u_range that avoids that value finds the solutions that stay away from it"
+    )
+    if not symbolic.has_roots(f.program.expr):
+        return f"{message}."
+    return (
+        f"{message}, and no others. For one that reaches it, as a dead core does, give the root a finite slope: write "
+        "sqrt(u) as u/sqrt(abs(u) + 1e-6), and u^p as u*(abs(u) + 1e-6)^(p - 1), with a number far below the size of u."
+    )
+
+
+def _period(f: Sampled, df: Sampled) -> float | None:
+    """A period of df/du, if f has no pole that a look at one period could miss."""
+    period = symbolic.period(df.program.expr)
+    return None if period is None or np.isnan(f.on_interval(Interval(*np.array([-FAR, FAR]))).lo).any() else period
+
+
+def cut_off(space: Space, pointwise: Nonlinearity, u_range: tuple[float, float]) -> Nonlinearity:
+    """The same f, continued linearly outside a range. Collective."""
+    steps = np.array(
+        [pointwise.clearance(pointwise.filled(end)).max(initial=0.0) if np.isfinite(end) else 0.0 for end in u_range]
+    )
+    below, above = np.minimum(extent(space.comm, steps[None])[1], (u_range[1] - u_range[0]) / 4)
+    return replace(pointwise, u_range=u_range, inner_range=(float(u_range[0] + below), float(u_range[1] - above)))
+
+
+def _change_on_slivers(pointwise: Nonlinearity) -> float:
+    """How much f varies between the ends of `u_range` and those of the inner range, where no slope is taken."""
+    change = 0.0
+    for ends in zip(pointwise.u_range or (), pointwise.inner_range or ()):
+        if ends[0] != ends[1]:
+            sliver = Interval(*(pointwise.filled(end) for end in sorted(ends)))
+            values, slopes = pointwise.f.on_interval(sliver), pointwise.df.on_interval(sliver)
+            change += float(np.max(values.hi - values.lo)) if np.isfinite(slopes.hi - slopes.lo).all() else np.inf
+    return change
+
+
+def _check_stated(space: Space, pointwise: Nonlinearity, bounds: SlopeBounds, stated: tuple[float, float]) -> None:
+    smallest_scale = min(space.unit, max(map(abs, stated)))
+    for witness, limit, side in ((bounds.least, stated[0], -1), (bounds.greatest, stated[1], 1)):
+        if side * (witness.slope - limit) > _STATED_TOLERANCE * max(abs(limit), smallest_scale):
+            where = f" and {place(space.quadrature, witness.point)}" if pointwise.df.varying else ""
+            cure = "Widen them, or leave them out to have them worked out."
+            raise SlopeError(
+                f"the slopes [{stated[0]:.9g}, {stated[1]:.9g}] do not bound df/du, which is {witness.slope:.9g} at "
+                f"u = {witness.u:.6g}{where}. "
+                f"{cure if bounds.trouble is None else _unbounded(bounds.trouble, pointwise.f)}",
+                part="slopes",
+            )
+
+
+def _doubt_from_underflow(space: Space, pointwise: Nonlinearity, values: Callable[[Expr], Values]) -> str | None:
+    """Refuse a coefficient that underflows on all ranks. An exponential may well be negligible, and is only doubted."""
+    here = {str(part): part for function in (pointwise.f, pointwise.df) for part in function.underflowing(values)}
+    everywhere = set(here)
+    for names in space.comm.allgather(set(here) if space.quadrature.cells else None):
+        everywhere = everywhere if names is None else everywhere & names
+    if anywhere(space.comm, any(not here[name].has(symbolic.exp) for name in everywhere)):
+        raise InputError("a coefficient in f is too small for double precision. Measure u in other units")
+    return "a coefficient in f is too small for double precision" if anywhere(space.comm, everywhere) else None
+
+
+def find_slopes(
+    space: Space, pointwise: Nonlinearity, values: Callable[[Expr], Values], stated: tuple[float, float] | None
+) -> Slopes:
+    """Enclose df/du at the sampled points, and hold the stated slopes against it. Collective."""
+    f, df, u_range = pointwise.f, pointwise.df, pointwise.u_range
+    local, doubt = np.empty((0, 3)), _doubt_from_underflow(space, pointwise, values)
+    witnesses: list[Witness] = []
+    with shared_errors(space.comm):
+        if space.quadrature.cells:
+            gap, jump = check_continuity(f, df, values, *u_range or _EVERYWHERE)
+            if jump is not None:
+                raise SlopeError(
+                    f"f jumps at u = {jump:.6g}. It must be continuous in u, though kinks are fine: "
+                    "replace the step by a steep ramp or a tanh."
+                )
+            period = None if u_range else _period(f, df)
+            lo, hi = (0.0, period) if period else pointwise.inner_range or _EVERYWHERE
+            bounds = bound_slopes(df, lo, hi, space.unit, f)
+            if stated:
+                _check_stated(space, pointwise, bounds, stated)
+            elif bounds.trouble is not None:
+                raise SlopeError(_unbounded(bounds.trouble, f))
+            gap = np.nan_to_num(gap + _change_on_slivers(pointwise), nan=np.inf, posinf=np.inf)
+            local, witnesses = np.array([[bounds.lower, bounds.upper, gap]]), [bounds.least, bounds.greatest]
+    least, greatest = extent(space.comm, local)
+    enclosure, gap = (float(least[0]), float(greatest[1])), float(greatest[2])
+    met = sorted((witness.slope, witness.u) for some in space.comm.allgather(witnesses) for witness in some)
+    extremes = met[0][1], met[-1][1]
+    if np.isinf(gap):
+        doubt, gap = (
+            "f has a switch in u across which it could not be shown continuous with a bounded slope. A solution that "
+            "rests on it may have another Morse index",
+            0.0,
+        )
+    if stated is None:
+        return Slopes(enclosure, enclosure, doubt, gap, extremes)
+    hull = min(stated[0], enclosure[0]), max(stated[1], enclosure[1])
+    width = stated[1] - stated[0] if np.isfinite(stated[0]) else max(abs(stated[1]), space.unit)
+    excess = hull[1] - stated[1] + (stated[0] - hull[0] if hull[0] < stated[0] else 0.0)
+    if excess <= width + _CONFIRMED * abs(stated[1]):
+        return Slopes(stated, hull, doubt, gap, extremes)
+    doubt = "interval arithmetic could not enclose df/du, so the stated slopes are taken on trust"
+    return Slopes(stated, stated, doubt, gap, extremes)
+
+
+def slopes_within(space: Space, pointwise: Nonlinearity, known: tuple[float, float]) -> tuple[float, float]:
+    """The slopes of an f that has been cut off to a part of the range for which they are known. Collective."""
+    assert pointwise.inner_range is not None
+    local = np.empty((0, 2))
+    if space.quadrature.cells:
+        bounds = bound_slopes(pointwise.df, *pointwise.inner_range, space.unit)
+        local = np.clip([[bounds.lower, bounds.upper]], *known)
+    least, greatest = extent(space.comm, local)
+    return float(least[0]), float(greatest[1])

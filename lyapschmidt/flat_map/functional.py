@@ -1,0 +1,118 @@
+"""Elements of the range Y = H^-1, and the right-hand sides that become one."""
+
+import numbers
+
+import numpy as np
+import ufl
+
+from ..discrete.fields import Coefficient, Field, describe, fingerprint
+from ..discrete.forms import check_form
+from ..discrete.space import Space
+from ..support.arrays import Array
+from ..support.errors import InputError
+from ..support.parallel import anywhere, extent, warn_all
+
+#: A term whose moments inside are below this share of those on the boundary has only rounding there.
+_IDLE = 1e-10
+
+
+type RightHandSide = Coefficient | ufl.Form | Functional
+"""g in any of its forms."""
+
+
+class Functional:
+    """An element of the range, such as F(u): its integrals against the basis functions that vanish on the boundary.
+
+    Functionals can be added, subtracted and scaled, and can stand wherever g does.
+    """
+
+    __array_ufunc__ = None  # so that a NumPy number times a Functional is a Functional
+
+    def __init__(self, space: Space, moments: Array) -> None:
+        self.space, self.moments = space, moments
+
+    def norm(self, kind: str = "H-1") -> float:
+        """The norm in H^-1, sqrt(g' K^-1 g), or with "L2" the paper's H^0 norm, sqrt(g' M^-1 g)."""
+        if kind not in ("H-1", "L2"):
+            raise InputError(f'the norm must be "H-1" or "L2", not {kind!r}')
+        measure = self.space.dual_l2_norms if kind == "L2" else self.space.poisson().dual_norms
+        return float(measure(self.moments[None])[0])
+
+    def __add__(self, other: RightHandSide) -> "Functional":
+        return Functional(self.space, self.moments + Source(other, self.space).moments(self.space))
+
+    def __sub__(self, other: RightHandSide) -> "Functional":
+        return Functional(self.space, self.moments - Source(other, self.space).moments(self.space))
+
+    def __mul__(self, factor: float) -> "Functional":
+        if not isinstance(factor, numbers.Real):
+            return NotImplemented
+        return Functional(self.space, self.moments * factor)
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __truediv__(self, divisor: float) -> "Functional":
+        return self * (1 / divisor)
+
+    def __neg__(self) -> "Functional":
+        return self * -1.0
+
+    def __repr__(self) -> str:
+        return f"Functional on {self.space.dofs.size} unknowns"
+
+
+def warn_of_idle_terms(form: ufl.Form, space: Space, name: str) -> None:
+    """Warn of an integral over the boundary that lies wholly where u is given. The form is linear or bilinear."""
+    integrals = [integral for integral in form.integrals() if integral.integral_type() != "cell"]
+    for term in (ufl.Form([integral]) for integral in integrals):
+        if len(term.arguments()) == 2:
+            one = space.dofs.blank()
+            one.x.array[:] = 1.0
+            term = ufl.replace(term, {term.arguments()[1]: one})
+        inside, boundary = (extent(space.comm, abs(part))[1] for part in space.assemble_parts(term))
+        if inside <= _IDLE * boundary and boundary > 0:
+            warn_all(
+                space.comm,
+                f"{name} has an integral over the boundary, such as a flux, and it is ignored, since u is given there. "
+                "Pass bcs for the Dirichlet parts alone, or bcs=[] if there are none.",
+            )
+
+
+def _same_dofs(a: Space, b: Space) -> bool:
+    return a is b or (a.V == b.V and not anywhere(a.comm, not np.array_equal(a.dofs.numbers, b.dofs.numbers)))
+
+
+class Source:
+    """A right-hand side g in any of its forms: a number, a UFL expression or linear form, a Function, a Functional."""
+
+    def __init__(self, g: RightHandSide, space: Space) -> None:
+        self.given = g
+        self.field = None if isinstance(g, Functional | ufl.Form) else Field(g, space.V.mesh, "g")
+        self.expression = self.field.expression if self.field else g if isinstance(g, ufl.Form) else None
+        """g in UFL, unless it is a value of F."""
+        if isinstance(g, Functional) and not _same_dofs(g.space, space):
+            raise InputError("g is a value of F on another function space, or with other boundary conditions")
+        if isinstance(g, ufl.Form) and [a.ufl_function_space() for a in g.arguments()] != [space.V]:
+            raise InputError("as a UFL form, g must be linear in one test function of the problem's space")
+        if isinstance(g, ufl.Form):
+            check_form(g, space.V.mesh, "g")
+            warn_of_idle_terms(g, space, "g")
+
+    def moments(self, space: Space) -> Array:
+        """The integrals of g, as it is now, against the free basis functions."""
+        if self.field is not None:
+            return space.passes.moments_of(self.field.values(space.quadrature))
+        moments = self.given.moments if isinstance(self.given, Functional) else space.assemble(self.given)
+        if anywhere(space.comm, not np.isfinite(moments).all()):
+            raise InputError("g is not finite")
+        return moments
+
+    def description(self) -> str:
+        """g as text, for the record."""
+        if self.field is None:
+            return "a value of F" if isinstance(self.given, Functional) else str(self.given)
+        return describe(self.field.expression)
+
+    def checksums(self) -> tuple[int, ...]:
+        """Checksums of the Constants and Functions in g."""
+        return fingerprint(self.expression)

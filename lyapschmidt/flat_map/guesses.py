@@ -1,0 +1,51 @@
+"""A user's guesses as vectors, from whatever they have: formulas, Functions, or solutions on another mesh."""
+
+from collections.abc import Iterable
+
+import numpy as np
+from dolfinx import fem
+
+from ..discrete.fields import Coefficient
+from ..records.solutions import Solution
+from ..support.arrays import Array
+from ..support.errors import InputError
+from ..support.parallel import extent
+from .state import State
+
+type Guess = Coefficient | Solution
+
+#: A node within this share of the domain's size from a cell of the other mesh takes its value from that cell.
+_PADDING = 1e-6
+
+
+def _carried(u: fem.Function, state: State) -> fem.Function:
+    """The interpolant of a Function on another mesh. A node that lies outside that mesh has the lift's value."""
+    V, space = state.space.V, state.space
+    if u.ufl_shape or u.function_space.mesh.geometry.dim != V.mesh.geometry.dim:
+        raise InputError("a guess must be a scalar Function on a domain of the same dimension")
+    lo, hi = extent(space.comm, V.mesh.geometry.x)
+    cells = np.arange(len(V.dofmap.list), dtype=np.int32)
+    places = fem.create_interpolation_data(V, u.function_space, cells, padding=_PADDING * (hi - lo).max())
+    result, reached, one = space.dofs.blank(), space.dofs.blank(), u.copy()
+    one.x.array[:] = 1.0
+    result.interpolate_nonmatching(u, cells, places)
+    reached.interpolate_nonmatching(one, cells, places)
+    if state.lift.function is not None:
+        result.x.array[:] += (1 - reached.x.array) * state.lift.function.x.array
+    return result
+
+
+def guess_vector(guess: Guess, state: State) -> Array:
+    """u - lift on the free dofs."""
+    u = guess.u if isinstance(guess, Solution) else guess
+    if isinstance(u, fem.Function) and u.function_space.mesh is not state.space.V.mesh:
+        u = _carried(u, state)
+    return state.unknowns(u)
+
+
+def guess_vectors(guesses: Iterable[Guess], state: State) -> Array:
+    """The same for several, as rows."""
+    if not isinstance(guesses, Iterable) or hasattr(guesses, "ufl_shape"):
+        raise InputError("guesses must be a list, such as [u0]")
+    rows = [guess_vector(guess, state) for guess in guesses]
+    return np.array(rows).reshape(len(rows), state.space.dofs.local_size)

@@ -1,0 +1,145 @@
+"""The boundary values, carried inside as a harmonic function."""
+
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from dolfinx import fem
+
+from ..discrete.boundary import Condition, Dirichlet, fixed_dofs
+from ..discrete.equation import LIMIT, within
+from ..discrete.fields import Field, fingerprint
+from ..discrete.space import Space
+from ..meshes.facets import in_cells
+from ..support.arrays import Array
+from ..support.compat import is_condition_on
+from ..support.errors import InputError
+from ..support.parallel import anywhere, extent, total
+
+#: The error of a formula's value, as a share of its typical size.
+_FORMULA_ERROR = 1e-13
+
+
+class BoundaryValues:
+    """One formula for wherever u is fixed, or a list of conditions, of which a later one wins where they meet."""
+
+    def __init__(self, V: fem.FunctionSpace, everywhere: Field | None, conditions: Sequence[Condition] | None) -> None:
+        if conditions is not None:
+            if everywhere is not None:
+                raise InputError("give the Dirichlet values as boundary or as bcs, and not as both")
+            if not isinstance(conditions, Sequence) or not all(_is_on(V, condition) for condition in conditions):
+                raise InputError("bcs must be a list of conditions on V, as fem.dirichletbc makes them")
+        self.everywhere, self.conditions = everywhere, None if conditions is None else list(conditions)
+        self._dofs = [fixed_dofs(V, condition) for condition in conditions or ()]
+        self._size = V.dofmap.index_map.size_local + V.dofmap.index_map.num_ghosts
+
+    @property
+    def fixed(self) -> Array | None:
+        """The dofs of the conditions, if there is a list."""
+        return None if self.conditions is None else np.unique(np.concatenate([np.empty(0, np.int32), *self._dofs]))
+
+    def checksums(self) -> tuple[int, ...]:
+        """Those of the Constants and Functions behind the values."""
+        sums = list(fingerprint(self.everywhere and self.everywhere.expression))
+        for condition in self.conditions or ():
+            if isinstance(condition, Dirichlet):
+                sums += fingerprint(condition.value.expression)
+            else:
+                condition.set(values := np.zeros(self._size))
+                sums.append(zlib.crc32(values.tobytes()))
+        return tuple(sums)
+
+    def function(self, space: Space) -> fem.Function:
+        """A Function with these values at the fixed dofs. At the others it has those of a formula, or 0."""
+        u = self.everywhere.interpolate(space.dofs.blank()) if self.everywhere else space.dofs.blank()
+        for condition, dofs in zip(self.conditions or (), self._dofs):
+            if isinstance(condition, Dirichlet):
+                values = condition.value.interpolate(space.dofs.blank()).x.array
+                free = space.dofs.numbers >= 0
+                u.x.array[free] = np.fmax(abs(u.x.array[free]), abs(values[free]))
+                u.x.array[dofs] = values[dofs]
+            else:
+                condition.set(u.x.array)
+        u.x.scatter_forward()
+        return u
+
+
+def _is_on(V: fem.FunctionSpace, condition: object) -> bool:
+    return isinstance(condition, Dirichlet) or (
+        isinstance(condition, fem.DirichletBC) and is_condition_on(V, condition)
+    )
+
+
+def _rounding_scale(space: Space, boundary: fem.Function, u_range: tuple[float, float]) -> float:
+    """A spread whose accuracy is the rounding of the boundary values. sin(pi x) is rounded at 1 as it is in between.
+
+    Large values inside the domain must not count: so the mean is geometric, and the cells at the boundary limit it.
+    """
+    sizes = np.nan_to_num(abs(boundary.x.array), posinf=0.0)
+    summed, count = total(space.comm, np.array([np.log(sizes[sizes > 0]).sum(), np.count_nonzero(sizes)]))
+    cells = in_cells(space.V.mesh, space.dirichlet_facets())[0]
+    nearby = extent(space.comm, sizes[space.V.dofmap.list[cells]].ravel())[1]
+    typical = np.exp(summed / count) if count else 0.0
+    return float(min(_FORMULA_ERROR / LIMIT * float(typical), max(float(nearby), 0.0), u_range[1] - u_range[0]))
+
+
+def checked_values(space: Space, boundary: BoundaryValues, u_range: tuple[float, float] | None) -> fem.Function:
+    """A Function with the boundary values, which must be finite and lie in the range."""
+    given = boundary.function(space)
+    values = given.x.array[space.dofs.boundary]
+    if anywhere(space.comm, not np.isfinite(values).all()):
+        raise InputError("the boundary value is not finite on all of the boundary", part="boundary")
+    least, greatest = map(float, extent(space.comm, values))
+    if u_range and (least < u_range[0] or greatest > u_range[1]):
+        if not within(u_range, least, greatest, _rounding_scale(space, given, u_range)):
+            raise InputError(
+                f"u_range [{u_range[0]:.12g}, {u_range[1]:.12g}] must hold the boundary values, which run from "
+                f"{least:.12g} to {greatest:.12g}. Widen it, or set the boundary values. A part "
+                "that has been given no condition has u = 0, unless rest = { neumann = 0 } (in Python, bcs) frees it",
+                part="u_range",
+            )
+        np.clip(given.x.array, *u_range, out=given.x.array)
+    return given
+
+
+@dataclass(frozen=True)
+class Lift:
+    """What u is measured from: a level, plus the harmonic function that makes up the boundary values."""
+
+    function: fem.Function | None = None
+    """None stands for zero."""
+    residual: Array | float = 0.0
+    """K times it, less the shift's part of K times the level."""
+    level: float = 0.0
+    moments: Array | None = None
+    """K times the level. Those on the modes give the lift's heights, since a harmonic function has none."""
+
+    @classmethod
+    def of(cls, space: Space, given: fem.Function, level: float) -> "Lift":
+        """That for the boundary values of a Function."""
+        above = given.copy()
+        above.x.array[:] -= level
+        if anywhere(space.comm, above.x.array[space.dofs.boundary].any()):
+            function, residual = space.harmonic(above)
+        elif level:
+            function, residual = space.dofs.blank(), np.zeros(space.dofs.local_size)
+        else:
+            return cls()
+        if not level:
+            return cls(function, residual)
+        function.x.array[:] += level
+        function.x.array[space.dofs.boundary] = given.x.array[space.dofs.boundary]
+        own, shifted = space.applied_to_one()
+        return cls(function, residual + level * own, level, level * shifted)
+
+    def under_present_operator(self, space: Space) -> "Lift":
+        """The same function, with its residual for the present values of the operator's Constants."""
+        if self.function is None:
+            return self
+        residual = space.applied_to(self.function.x.array - self.level)
+        return replace(self, residual=residual + self.level * space.applied_to_one()[0] if self.level else residual)
+
+    def at_points(self, space: Space) -> Array | None:
+        """Its values at the quadrature points."""
+        return None if self.function is None else space.quadrature.sample(self.function)

@@ -1,0 +1,231 @@
+"""The map F(u) = -Laplace(u) - f(x, u) from H^1 to H^-1."""
+
+import functools
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import replace
+
+import numpy as np
+import sympy as sp
+import ufl
+from dolfinx import fem
+
+from ..discrete.boundary import Condition
+from ..discrete.fields import (
+    Coefficient,
+    Expression,
+    Field,
+    as_expression,
+    called,
+    describe,
+    fingerprint,
+    require,
+    source_values,
+)
+from ..discrete.jit import with_safe_rules, with_shared_tags
+from ..discrete.operator import Added, Operator
+from ..discrete.space import Space, check_space, space_of
+from ..formulas.from_ufl import translate
+from ..formulas.pointwise import Compiled, Nonlinearity
+from ..formulas.symbolic import Expr, U
+from ..support.arguments import ANYWHERE, BOUNDED_ABOVE, as_interval
+from ..support.arrays import Values
+from ..support.errors import NOT_FINITE, InputError
+from ..support.parallel import anywhere, numerics
+from .flatness import Slopes, cut_off, find_slopes
+from .functional import Functional, warn_of_idle_terms
+from .level import level_of
+from .lift import BoundaryValues, Lift, checked_values
+from .state import State
+
+_SHIFT, _LEVEL = sp.symbols("shift level")
+
+
+class FlatMap:
+    """F(u) = -div(w D grad u)/w - f(x, u) on a Lagrange space, or the same with any symmetric operator.
+
+    Args:
+        V: A scalar, continuous Lagrange space of any degree.
+        f: Takes x and u, and returns a UFL expression. It may hold `fem.Constant`s and `fem.Function`s.
+        slopes: Bounds (a, b) on df/du. They are checked if given, and worked out if not. a may be -inf.
+        u_range: The values (lo, hi) of interest, needed where df/du has no upper bound. Either may be infinite.
+            Outside them f is continued linearly.
+        boundary: The Dirichlet values: a number, UFL expression or Function. Zero if absent.
+        diffusion: The positive coefficient D, likewise, or a symmetric positive definite UFL matrix. One if absent.
+        bcs: In the place of `boundary`, a list of `fem.dirichletbc`s. Elsewhere the boundary has the natural condition.
+            If absent, u is given on the whole boundary, but for axes and periodic sides.
+        operator: In the place of `diffusion`, any symmetric bilinear form. It is taken as it stands, with no weight.
+        weight: The positive w, which multiplies every integral but those of your own forms. One if absent.
+        periodic: The axes along which opposite sides are one, such as "x" or ["x", "y"].
+    """
+
+    def __init__(
+        self,
+        V: fem.FunctionSpace,
+        f: Callable[[ufl.SpatialCoordinate, ufl.Coefficient], Expression | float],
+        slopes: Sequence[float] | None = None,
+        *,
+        u_range: Sequence[float] | None = None,
+        boundary: Coefficient | None = None,
+        diffusion: Coefficient | None = None,
+        bcs: Sequence[Condition] | None = None,
+        operator: ufl.Form | Added | None = None,
+        weight: Coefficient | None = None,
+        periodic: str | Sequence[str] | None = None,
+    ) -> None:
+        check_space(V)
+        if not callable(f) or isinstance(f, ufl.core.expr.Expr):
+            raise InputError("f must be a function of x and u, such as lambda x, u: 9 * u + ufl.atan(u)")
+        self._V, self.unknown = V, ufl.Coefficient(V)
+        self.stated_slopes = None if slopes is None else as_interval(slopes, "slopes", BOUNDED_ABOVE)
+        self._u_range = None if u_range is None else as_interval(u_range, "u_range", ANYWHERE)
+        if self._u_range and self._u_range[0] == self._u_range[1]:
+            raise InputError("u_range must have two different ends", part="u_range")
+        everywhere = None if boundary is None else Field(boundary, V.mesh, "the boundary value")
+        self.boundary_values = BoundaryValues(V, everywhere, bcs)
+        self._operator = Operator.checked(V, diffusion, operator, weight, periodic, self.boundary_values.fixed)
+        self._f = as_expression(called(f, "f", x=ufl.SpatialCoordinate(V.mesh), u=self.unknown), V.mesh, "f")
+        self._translation = translate(self._f, self.unknown)
+        self._compiled = Compiled(self._translation.expr)
+        self._checksums: dict[str, tuple[int, ...]] = {}
+        self._last: State | None = None
+        space = self.state().space
+        if isinstance(operator, ufl.Form):
+            warn_of_idle_terms(operator, space, "operator")
+
+    @property
+    def V(self) -> fem.FunctionSpace:
+        """The function space."""
+        return self._V
+
+    @property
+    def u_range(self) -> tuple[float, float] | None:
+        """The values of u outside which f is continued linearly."""
+        return self._u_range
+
+    @property
+    def diffusion(self) -> Expression | None:
+        """D as a UFL expression, or None."""
+        return self._operator.diffusion
+
+    @property
+    def slopes(self) -> tuple[float, float]:
+        """(a, b) with a <= df/du <= b, for the present values of the Constants and Functions. Collective."""
+        return self.state().slopes.reported
+
+    def __call__(self, u: Coefficient) -> Functional:
+        """F(u), for a Function or for the interpolant of a UFL expression."""
+        state = self.state()
+        equation = state.equation(np.zeros(state.space.dofs.local_size), state.space.poisson())
+        v = state.unknowns(u)[None]
+        with numerics():
+            return Functional(state.space, (state.space.stiffness(v) - equation.reaction(v))[0] - equation.load)
+
+    def form(self, u: fem.Function) -> ufl.Form:
+        """F(u) as a linear UFL form, with the quadrature that the package uses."""
+        state, x = self.state(), u
+        space = state.space
+        lo, hi = self._u_range or ANYWHERE
+        x = ufl.max_value(lo, x) if np.isfinite(lo) else x
+        x = ufl.min_value(hi, x) if np.isfinite(hi) else x
+        f = ufl.replace(self._f, {self.unknown: x})
+        if ends := [end for end in state.f.inner_range or () if np.isfinite(end)]:
+            end = ufl.variable(ufl.conditional(ufl.gt(u, ends[-1]), ends[-1], ends[0]))
+            f += ufl.diff(ufl.replace(self._f, {self.unknown: end}), end) * (u - x)
+        reaction = self._operator.weighted(f * ufl.TestFunction(self._V)) * space.quadrature.measure()
+        return with_shared_tags(with_safe_rules(ufl.action(space.stiffness_form, u) - reaction))
+
+    def derivative(self, u: fem.Function) -> ufl.Form:
+        """DF(u) as a bilinear UFL form."""
+        return ufl.derivative(self.form(u), u, ufl.TrialFunction(self._V))
+
+    def __repr__(self) -> str:
+        assert self._last is not None
+        a, b = self._last.slopes.reported
+        return f"FlatMap on {self._last.space.dofs.size} unknowns, last slopes [{a:.6g}, {b:.6g}]"
+
+    def expressions(self) -> dict[str, Expression | ufl.Form]:
+        """Those of f, in `unknown`, and of whichever other parts it has."""
+        operator, boundary = self._operator, self.boundary_values.everywhere
+        parts = {
+            "f": self._f,
+            "boundary": boundary and boundary.expression,
+            "diffusion": operator.diffusion,
+            "operator": operator.given_form,
+            "weight": operator.weight,
+        }
+        return {name: part for name, part in parts.items() if part is not None}
+
+    def checksums(self) -> dict[str, tuple[int, ...]]:
+        """Those of the Constants and Functions in each part, on this rank."""
+        return {
+            "f": fingerprint(self._f),
+            "boundary": self.boundary_values.checksums(),
+            "operator": self._operator.checksums(),
+            "weight": fingerprint(self._operator.weight),
+        }
+
+    def description(self) -> dict[str, str]:
+        """The map as text, for the record."""
+        return {name: describe(part, self.unknown) for name, part in self.expressions().items()}
+
+    def state(self) -> State:
+        """The map for the present values of its Constants and Functions. Collective."""
+        space = space_of(self._V, self._operator)
+        checksums = self.checksums()
+        if self._last is None or anywhere(space.comm, space is not self._last.space or checksums != self._checksums):
+            with numerics():
+                self._last = self._new_state(space)
+            self._checksums = checksums
+        return self._last
+
+    def resampled(self, state: State, slopes: tuple[float, float], changed: Collection[str]) -> State:
+        """A state on the same space, with the present values in some parts, and slopes that the caller answers for."""
+        space, f, lift = state.space, state.f, state.lift
+        if "f" in changed:
+            new = self._shifted(space, source_values(self._translation, space.quadrature), lift.level)
+            f = replace(f, f=new.f, df=new.df, switches=new.switches)
+        if "boundary" in changed:
+            lift = Lift.of(space, checked_values(space, self.boundary_values, None), lift.level)
+            f = replace(f, lift=lift.at_points(space))
+        K = None
+        if "operator" in changed:
+            K, lift = space.present_stiffness(), lift.under_present_operator(space)
+        return replace(state, f=f, slopes=Slopes(slopes, slopes, None), lift=lift, K=K, unshifted=None)
+
+    @functools.cached_property
+    def _compiled_with_shift(self) -> Compiled:
+        return Compiled(self._translation.expr + _SHIFT * (U - _LEVEL))
+
+    def _shifted(self, space: Space, values: dict[Expr, Values], level: float) -> Nonlinearity:
+        """f(x, u) + s (u - level), which makes up for the s M in the space's K."""
+        compiled = self._compiled_with_shift if space.shift else self._compiled
+        return compiled.sampled({**values, _SHIFT: np.float64(space.shift), _LEVEL: np.float64(level)}.__getitem__)
+
+    def _sampled(self, space: Space) -> tuple[Nonlinearity, dict[Expr, Values]]:
+        """f at the quadrature points and then at the nodes, since x often has its extremes on the boundary."""
+        quadrature, count = space.quadrature, len(space.quadrature.weights)
+        values = source_values(self._translation, quadrature, nodes=True)
+        pointwise = self._compiled.sampled(values.__getitem__)
+        finite: Values = np.True_
+        for field in pointwise.f.fields + pointwise.df.fields:
+            finite = finite if field is None else finite & np.isfinite(field)
+        require(quadrature, finite[:count] if finite.ndim else finite, f"f is not finite{{where}}: {NOT_FINITE}", "f")
+        if not finite.all():  # at a node alone, as sin(x)/x at 0
+            values = {symbol: np.where(finite, z, z[0]) if np.ndim(z) else z for symbol, z in values.items()}
+            pointwise = self._compiled.sampled(values.__getitem__)
+        return pointwise, values
+
+    def _new_state(self, space: Space) -> State:
+        pointwise, values = self._sampled(space)
+        if self._u_range:
+            pointwise = cut_off(space, pointwise, self._u_range)
+        slopes = find_slopes(space, pointwise, values.__getitem__, self.stated_slopes)
+        given = checked_values(space, self.boundary_values, self._u_range)
+        lift = Lift.of(space, given, level_of(space, pointwise, slopes, given.x.array[space.dofs.boundary]))
+        count, unshifted = len(space.quadrature.weights), None
+        if space.shift:
+            unshifted = replace(pointwise.at(slice(count)), lift=lift.at_points(space))
+            new, slopes = self._shifted(space, values, lift.level), slopes.shifted(space.shift)
+            pointwise = replace(pointwise, f=new.f, df=new.df, switches=new.switches)
+        pointwise = replace(pointwise.at(slice(count)), lift=lift.at_points(space))
+        return State(space, pointwise, slopes, lift, self._u_range, unshifted=unshifted)

@@ -1,0 +1,17 @@
+"""Ready-made nonlinearities."""
+
+import math
+from collections.abc import Callable
+
+import ufl
+from dolfinx import fem
+
+from ..discrete.fields import Expression
+
+
+def arctan_family(a: float | fem.Constant, b: float | fem.Constant) -> Callable[[object, Expression], Expression]:
+    """The paper's f, with f(0) = 0 and df/du = (b - a)/pi atan(u) + (a + b)/2.
+
+    The slope tends to `a` as u -> -inf and to `b` as u -> +inf. Either may be a number or a `fem.Constant`.
+    """
+    return lambda x, u: (b - a) / math.pi * (u * ufl.atan(u) - ufl.ln(1 + u**2) / 2) + (a + b) / 2 * u

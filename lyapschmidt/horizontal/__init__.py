@@ -1,0 +1,1 @@
+"""Moving horizontally, with the operator L_c."""

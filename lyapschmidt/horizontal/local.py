@@ -1,0 +1,74 @@
+"""A horizontal solver for large fibers, and for decompositions that hold only the lowest of their modes."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..discrete.equation import GOAL, LIMIT, Equation
+from ..discrete.jacobian import FactorisedEquation
+from ..flat_map.state import State
+from ..support.arrays import TINY, Array, lengths
+from ..support.errors import ConvergenceError
+from ..support.parallel import extent
+from .points import Solved, Tangents
+from .solver import HorizontalSolver
+
+_MOST_STEPS = 12
+#: A factorisation is kept for as long as each step leaves no more than this share of the residual.
+_CONTRACTION = 0.05
+
+
+class LocalSolver(HorizontalSolver):
+    """Moves horizontally by factorising DF(u), at a cost that goes by the mesh and hardly by k.
+
+    F need not be flat. The fiber then exists only near a point whose horizontal Jacobian is regular, and a guess must
+    be good.
+    """
+
+    def check_flat(self, state: State) -> None:
+        """Any slopes will do."""
+
+    def _tangents_at(self, system: FactorisedEquation, v: Array) -> Array:
+        system.factorise(v)
+        responses = system.solve(self.split.moments)
+        if not np.isfinite(compliance := self.split.coordinates(responses)).all():
+            raise ConvergenceError("the Jacobian could not be factorised")
+        return np.linalg.pinv(compliance, rcond=0.0) @ responses
+
+    def _corrected(self, equation: Equation, system: FactorisedEquation, v: Array, share: float) -> Array:
+        split, last, Z = self.split, np.inf, None
+        for _ in range(_MOST_STEPS):
+            residual, size = equation.residual(v[None])
+            horizontal = split.horizontal_residuals(residual)
+            norm = float(equation.poisson.dual_norms(horizontal)[0])
+            vertical = float(lengths(split.space.dofs.gram(residual, split.phi) / split.sqrt_eigenvalues)[0])
+            stalled = last / 2 < norm <= LIMIT * size[0] / 2
+            if norm <= max(GOAL * size[0], share * vertical) or stalled:
+                return v
+            if not norm < 2 * last:
+                break
+            if Z is None or norm > _CONTRACTION * last:
+                Z = self._tangents_at(system, v)
+            step = system.solve(horizontal)
+            v, last = v - (step - split.coordinates(step) @ Z)[0], norm + TINY
+        raise ConvergenceError("the fiber could not be reached from the guess")
+
+    def correct(self, equation: Equation, t: Array, guess: Array, share: float = 0.0) -> Solved:
+        """Move the guesses onto the fiber at t, by Newton's method."""
+        start = self.split.moved_to(guess, t)
+        if equation.zero_solves:
+            start[~t.any(axis=1)] = 0.0
+        with FactorisedEquation(equation) as system:
+            vectors = np.array([self._corrected(equation, system, v, share) for v in start])
+        return Solved(vectors, equation.residual(vectors)[0], np.full(len(t), np.nan))
+
+    def tangents(
+        self, equation: Equation, points: Array, guess: Array, goal: Callable[[Array], Array], first_order: bool = False
+    ) -> Tangents:
+        """The tangents at each point, to rounding."""
+        (m, k, n), slopes = guess.shape, equation.slope_values(points)
+        with FactorisedEquation(equation) as system:
+            Z = np.array([self._tangents_at(system, v) for v in points])
+        images = equation.derivative(slopes, np.repeat(np.arange(m), k), Z.reshape(m * k, n)).reshape(Z.shape)
+        scales = np.fmax(extent(self.split.space.comm, abs(slopes).T)[1], self.split.shifted_eigenvalues[-1])
+        return Tangents(Z, images, np.full((m, k), np.nan), scales)

@@ -1,1 +1,0 @@
-"""Problem files, mesh files and saved results."""

@@ -1,0 +1,1 @@
+"""Compiling pointwise NumPy code into one C loop over the cells."""

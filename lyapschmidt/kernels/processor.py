@@ -1,0 +1,47 @@
+"""The vector instructions that may be used here, and the C library's functions on such vectors."""
+
+import ctypes
+import functools
+import importlib
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Vectors(NamedTuple):
+    """One width of vector."""
+
+    lanes: int
+    flags: tuple[str, ...]
+    """Those for the compiler."""
+    letter: str
+    """What stands for it in the names of glibc's vector functions."""
+
+
+#: By the features that they need, the widest first. A newer NumPy turns these off only under the name of their level.
+_WIDE = {
+    ("X86_V4", "AVX512F", "AVX512DQ", "AVX512_SKX"): Vectors(8, ("-mavx512f", "-mavx512dq"), "e"),
+    ("X86_V3", "AVX2", "FMA3"): Vectors(4, ("-mavx2",), "d"),
+}
+
+
+@functools.cache
+def vectors() -> Vectors:
+    """The widest that NumPy uses. So NPY_DISABLE_CPU_FEATURES holds for the kernels too."""
+    core = "numpy.core" if np.__version__.startswith("1.") else "numpy._core"
+    features = getattr(importlib.import_module(f"{core}._multiarray_umath"), "__cpu_features__", {})
+    wide = [
+        kind for (level, *needed), kind in _WIDE.items() if features.get(level, True) and all(map(features.get, needed))
+    ]
+    return wide[0] if wide else Vectors(2, (), "b" if features.get("SSE2") else "n")
+
+
+@functools.cache
+def vector_function(name: str, arguments: int) -> int | None:
+    """The address of glibc's vector form of a function, if it has one. Its error is at most 4 ulps."""
+    lanes, _, letter = vectors()
+    try:
+        function = getattr(ctypes.CDLL("libmvec.so.1"), f"_ZGV{letter}N{lanes}{'v' * arguments}_{name}")
+    except (OSError, AttributeError):
+        return None
+    return ctypes.cast(function, ctypes.c_void_p).value

@@ -1,0 +1,67 @@
+"""The facets of a DOLFINx mesh: which lie on the boundary, where they are, and values on them held cell by cell."""
+
+import basix
+import numpy as np
+from dolfinx import fem, la, mesh
+
+from ..support.arrays import Array
+from ..support.compat import cell_nodes
+from ..support.parallel import extent
+
+#: A node within this share of the mesh's extent lies on a side of its bounding box.
+ON_SIDE = 1e-9
+
+
+def facets_of_cells(topology: mesh.Topology) -> Array:
+    """The facets of each cell on this rank, ghosts included, in the order of the reference cell."""
+    topology.create_connectivity(topology.dim, topology.dim - 1)
+    topology.create_connectivity(topology.dim - 1, topology.dim)
+    per_cell = len(basix.topology(basix.CellType[topology.cell_name()])[-2])
+    return topology.connectivity(topology.dim, topology.dim - 1).array.reshape(-1, per_cell)
+
+
+def facet_count(topology: mesh.Topology) -> int:
+    """How many facets this rank has, ghosts included."""
+    topology.create_entities(topology.dim - 1)
+    index_map = topology.index_map(topology.dim - 1)
+    return int(index_map.size_local + index_map.num_ghosts)
+
+
+def boundary_facets(topology: mesh.Topology) -> Array:
+    """The facets, ghosts included, that belong to one cell of the whole mesh.
+
+    DOLFINx's `exterior_facet_indices` also lists the points between ranks of a 1D mesh with no ghost cells.
+    """
+    owned = facets_of_cells(topology)[: topology.index_map(topology.dim).size_local]
+    counts = la.vector(topology.index_map(topology.dim - 1), dtype=np.int32)
+    counts.array[:] = np.bincount(owned.ravel(), minlength=len(counts.array))
+    counts.scatter_reverse(la.InsertMode.add)
+    counts.scatter_forward()
+    return np.flatnonzero(counts.array == 1).astype(np.int32)
+
+
+def in_cells(domain: mesh.Mesh, facets: Array) -> tuple[Array, Array]:
+    """For each facet, a cell that has it and the numbers of its corners within that cell."""
+    of_cells = facets_of_cells(domain.topology)
+    to_cells = domain.topology.connectivity(domain.topology.dim - 1, domain.topology.dim)
+    cells = to_cells.array[to_cells.offsets[facets]]
+    sides = np.argmax(of_cells[cells] == facets[:, None], axis=1)
+    return cells, np.array(basix.topology(domain.basix_cell())[-2])[sides]
+
+
+def corners_of(domain: mesh.Mesh, facets: Array) -> Array:
+    """The coordinates of each facet's corners."""
+    cells, corners = in_cells(domain, facets)
+    return domain.geometry.x[cell_nodes(domain)[cells[:, None], corners]]
+
+
+def sides(domain: mesh.Mesh, facets: Array, axis: int) -> tuple[Array, Array]:
+    """Those of the facets that lie where a coordinate is least, and where it is greatest. Collective."""
+    x, (lo, hi) = corners_of(domain, facets)[:, :, axis], extent(domain.comm, domain.geometry.x[:, axis])
+    low, high = ((abs(x - end) <= ON_SIDE * (hi - lo)).all(axis=1) for end in (lo, hi))
+    return facets[low], facets[high]
+
+
+def dofs_on(V: fem.FunctionSpace, facets: Array) -> Array:
+    """This rank's dofs, ghosts included, on some facets. Collective."""
+    return fem.locate_dofs_topological(V, V.mesh.topology.dim - 1, facets.astype(np.int32))

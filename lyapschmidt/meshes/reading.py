@@ -1,0 +1,136 @@
+"""From a mesh file, as people save them, to a DOLFINx mesh."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+from dolfinx import mesh
+
+from ..support.arguments import as_count
+from ..support.errors import MeshError
+from ..support.memory import check_fits, memory_of
+from ..support.parallel import anywhere, shared_errors, warn_all
+from .cells import SIMPLICES, Block, Cells, refined, tags, unified
+from .checks import Allowed, check_cells
+from .gmsh_file import NO_CELLS, read_gmsh
+from .groups import Group, MeshData, labelled, mesh_data, refined_labels
+from .transfer import distribute
+
+_GMSH, _XDMF = (".msh", ".geo"), (".xdmf", ".xmf")
+_HIGHEST_ORDER = 3
+#: A coordinate below this share of the mesh's size is zero.
+_ZERO = 1e-12
+#: More doublings than this would overflow a float, and are too many in any case.
+_MOST_DOUBLINGS = 900
+
+
+def read_mesh(
+    path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD, *, refine: int = 0, allow_slits: bool = False
+) -> mesh.Mesh:
+    """Read the cells of the highest dimension from a .msh, .geo or .xdmf file, and check that they form a domain.
+
+    A .geo file is a script, and gmsh runs it. Nothing is ever run for the other formats.
+
+    Args:
+        path: The file. Rank 0 reads it.
+        comm: The ranks that share the mesh.
+        refine: How many times to halve every edge.
+        allow_slits: Accept parts that touch without sharing nodes, as the two sides of a slit. Both are boundary.
+    """
+    return read_for_degree(Path(path), comm, as_count(refine, "refine", 0), Allowed(allow_slits), 1, False)[0]
+
+
+def read_mesh_data(
+    path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD, *, refine: int = 0, allow_slits: bool = False
+) -> MeshData:
+    """`read_mesh`, with the file's physical groups as `cell_tags`, `facet_tags` and `physical_groups`.
+
+    A closed curve or surface is accepted here. A `FlatMap` on it needs `bcs=[]`.
+    """
+    allowed = Allowed(allow_slits, closed=True)
+    data = read_for_degree(Path(path), comm, as_count(refine, "refine", 0), allowed, 1, True)[1]
+    assert data is not None
+    for marked in (data.cell_tags, data.facet_tags):
+        members = sum(len(part) for key, part in data.members.items() if key.dim == marked.dim)
+        if anywhere(comm, members > len(marked.indices)):
+            overlap = f"groups of dimension {marked.dim} overlap, and the tags hold only the last."
+            warn_all(comm, f"{Path(path).name}: {overlap}")
+    return data
+
+
+def read_for_degree(
+    path: Path, comm: MPI.Comm, refine: int, allowed: Allowed, degree: int, with_groups: bool
+) -> tuple[mesh.Mesh, MeshData | None]:
+    """The mesh, and if asked its groups. One that is too large for elements of this degree is refused."""
+    available, cells, labels, notes = memory_of(comm), None, None, list[str]()
+    with shared_errors(comm):
+        if comm.rank == 0:
+            try:
+                cells, groups, notes = read_cells(path, with_groups)
+                check_cells(cells, allowed)
+            except MeshError as error:
+                raise MeshError(f"{path}: {error}") from None
+            count = len(cells.nodes) * 2.0 ** min(cells.dim * refine, _MOST_DOUBLINGS)
+            check_fits(count, cells.dim, cells.shape in SIMPLICES.values(), degree, available)
+            labels = labelled(cells, groups) if with_groups else None
+            for _ in range(refine):
+                cells, labels = refined(cells), labels and refined_labels(cells.shape, labels)
+    for note in comm.bcast(notes):
+        warn_all(comm, f"{path.name}: {note}")
+    domain = distribute(comm, cells)
+    return domain, mesh_data(domain, labels) if with_groups else None
+
+
+def read_cells(path: Path, with_groups: bool = False) -> tuple[Cells, list[Group], list[str]]:
+    """The file's cells, as yet unchecked; if asked, its groups; and what the user should know about them."""
+    if path.suffix.lower() not in _GMSH + _XDMF:
+        raise MeshError("a mesh file must end in .msh, .geo or .xdmf. gmsh can convert most other formats to .msh")
+    try:
+        path.open("rb").close()
+    except (OSError, ValueError) as error:
+        reason = "there is no such file" if isinstance(error, FileNotFoundError) else f"it cannot be opened ({error})"
+        raise MeshError(f"{reason}. Check the path") from None
+    if path.suffix.lower() in _GMSH:
+        blocks, groups, notes = read_gmsh(path, with_groups)
+    else:
+        from .xdmf import read_xdmf  # only these files need lxml
+
+        blocks, groups, notes = read_xdmf(path, with_groups)
+    if not blocks:
+        raise MeshError(NO_CELLS)
+    cells = _one_kind([_without_repeats(block) for block in blocks], notes)
+    # Coordinates that are zero throughout are dropped from the end. A surface elsewhere in space keeps all three.
+    gdim = cells.x.shape[1]
+    while gdim > cells.dim and abs(cells.x[:, gdim - 1]).max() <= _ZERO * np.ptp(cells.x, axis=0).max():
+        gdim -= 1
+    return replace(cells, x=cells.x[:, :gdim]), groups, notes
+
+
+def _without_repeats(block: Block) -> Block:
+    """MSH 2 lists a cell once for each physical group that it is in."""
+    first = np.unique(tags(block.vertices).sum(axis=1), return_index=True)[1]
+    return block if len(first) == len(block.nodes) else replace(block, nodes=block.nodes[np.sort(first)])
+
+
+def _one_kind(blocks: list[Block], notes: list[str]) -> Cells:
+    shapes = sorted({block.shape for block in blocks})
+    shape = shapes[0]
+    if len(shapes) > 1 or shape in ("prism", "pyramid"):
+        shape = SIMPLICES[blocks[0].dim]
+        notes.append(f"its cells ({', '.join(shapes)}) were split so that every cell is a {shape}.")
+    elements = [block.element() for block in blocks]
+    highest = max(element.degree for element in elements)
+    if highest > _HIGHEST_ORDER:
+        notes.append(f"its cells of order {highest} were lowered to order {_HIGHEST_ORDER}.")
+    for block, element in zip(blocks, elements):
+        if element.dim < len(block.reference):
+            notes.append(f"its incomplete {len(block.reference)}-node cells were lowered to straight ones.")
+        elif element.family != basix.ElementFamily.P:
+            notes.append(
+                f"its {element.dim}-node serendipity cells were made complete cells of order {element.degree}."
+            )
+    return unified(blocks, shape, min(highest, _HIGHEST_ORDER))

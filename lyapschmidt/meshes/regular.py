@@ -1,0 +1,51 @@
+"""Regular meshes of intervals, rectangles and boxes."""
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import mesh
+
+from ..support.arrays import Array
+from ..support.compat import Numbered, cell_nodes, numbered_mesh, partitioner, takes_numbered_meshes
+from ..support.parallel import offset
+
+#: A mesh is cut into slabs for up to this many ranks, if each is this many cells thick.
+_MOST_SLABS, _THINNEST_SLAB = 8, 4
+
+
+def regular_mesh(comm: MPI.Comm, lo: Array, hi: Array, counts: list[int]) -> mesh.Mesh:
+    """DOLFINx's mesh of simplices between two corners, with this many cells along each axis."""
+    if (dim := len(counts)) == 1:
+        # DOLFINx refuses a very short interval by an absolute tolerance.
+        domain = mesh.create_unit_interval(comm, counts[0], ghost_mode=mesh.GhostMode.shared_facet)
+        domain.geometry.x[:, 0] = lo + (hi - lo) * domain.geometry.x[:, 0]
+        return domain
+    create = mesh.create_rectangle if dim == 2 else mesh.create_box
+    in_slabs = comm.size <= max(1, min(_MOST_SLABS, counts[-1] // _THINNEST_SLAB))
+    if in_slabs and takes_numbered_meshes():
+        return _stacked(comm, create(MPI.COMM_SELF, [np.zeros(dim), np.ones(dim)], [1] * dim), lo, hi, counts)
+    corners = [np.zeros(dim), (hi - lo) / max(hi - lo)]
+    slabs = partitioner(_slabs) if in_slabs and comm.size > 1 else None
+    domain = create(comm, corners, counts, ghost_mode=mesh.GhostMode.none, partitioner=slabs)
+    domain.geometry.x[:, :dim] = lo + max(hi - lo) * domain.geometry.x[:, :dim]
+    return domain
+
+
+def _slabs(comm: MPI.Comm, parts: int, cells: Array) -> Array:
+    """Deal out the cells in the order they were made. For a few ranks that does as well as Scotch."""
+    return (offset(comm, len(cells)) + np.arange(len(cells))) * parts // comm.allreduce(len(cells))
+
+
+def _stacked(comm: MPI.Comm, brick: mesh.Mesh, lo: Array, hi: Array, counts: list[int]) -> mesh.Mesh:
+    """Copies of a unit brick, in a slab for each rank. DOLFINx would take seconds to find out what is known here."""
+    dim, (first, last) = len(counts), counts[-1] * np.array([comm.rank, comm.rank + 1]) // comm.size
+    axes = [np.linspace(a, b, count + 1) for a, b, count in zip(lo, hi, counts)]
+    axes[-1] = axes[-1][first : last + 1]
+    x = np.column_stack([grid.ravel() for grid in np.meshgrid(*axes[::-1], indexing="ij")[::-1]])
+    strides = np.cumprod([1, *map(len, axes[:-1])])
+    origins = np.arange(len(x), dtype=np.int32).reshape([len(axis) for axis in axes[::-1]])[(slice(-1),) * dim]
+    corners = brick.geometry.x[cell_nodes(brick)[np.argsort(brick.topology.original_cell_index)], :dim]
+    cells = (origins.reshape(-1, 1, 1) + (np.rint(corners) @ strides).astype(np.int32)).reshape(-1, dim + 1)
+    shared = int(strides[-1]) if comm.rank + 1 < comm.size else 0
+    part = Numbered(cells, x, owners=np.full(shared, comm.rank + 1, dtype=np.int32))
+    return numbered_mesh(comm, brick.ufl_domain().ufl_coordinate_element(), part)

@@ -1,0 +1,262 @@
+"""Reading XDMF meshes.
+
+No library's reader serves: VTK's crashes on the files of DOLFINx, whose own HDF5 may not read meshio's compressed
+ones, and meshio's takes a single grid.
+"""
+
+import itertools
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from lxml import etree
+
+from ..support.arrays import Array
+from ..support.errors import MeshError
+from .cells import Block
+from .groups import Group, PhysicalGroup
+from .xdmf_data import Element, data, dimensions, read_document, resolved, setting
+
+_SQUARE = [(0, 0), (1, 0), (1, 1), (0, 1)]
+_TRIANGLE = [(0, 0), (1, 0), (0, 1)]
+#: For each shape, in VTK's order: its corners, then its further nodes by the corners that they lie midway between.
+_NODES: dict[str, tuple[Sequence[tuple[int, ...]], str]] = {
+    "interval": ([(0,), (1,)], "01"),
+    "triangle": (_TRIANGLE, "01 12 20"),
+    "quadrilateral": (_SQUARE, "01 12 23 30 02"),
+    "tetrahedron": ([(0, 0, 0), (1, 0, 0), (0, 1, 0), (0, 0, 1)], "01 12 20 03 13 23"),
+    "hexahedron": (
+        [(*p, z) for z in (0, 1) for p in _SQUARE],
+        "01 12 23 30 45 56 67 74 04 15 26 37 07 16 05 27 02 46 06",
+    ),
+    "prism": ([(*p, z) for z in (0, 1) for p in _TRIANGLE], "01 12 20 34 45 53 03 14 25 04 15 23"),
+    "pyramid": ([*((*p, 0) for p in _SQUARE), (0, 0, 1)], "01 12 23 30 04 14 24 34"),
+}
+_POLYVERTEX, _POLYLINE, _POLYGON = 1, 2, 3
+_FREE_LENGTH = {"polyvertex": _POLYVERTEX, "polyline": _POLYLINE, "polygon": _POLYGON}
+#: XDMF's number for each kind of cell, with its names, its shape and its number of nodes.
+_KINDS = {
+    2: ("polyline", "interval", 2),
+    4: ("triangle", "triangle", 3),
+    5: ("quadrilateral", "quadrilateral", 4),
+    6: ("tetrahedron", "tetrahedron", 4),
+    7: ("pyramid", "pyramid", 5),
+    8: ("wedge", "prism", 6),
+    9: ("hexahedron", "hexahedron", 8),
+    34: ("edge_3", "interval", 3),
+    35: ("quadrilateral_9 quad_9", "quadrilateral", 9),
+    36: ("triangle_6 tri_6", "triangle", 6),
+    37: ("quadrilateral_8 quad_8", "quadrilateral", 8),
+    38: ("tetrahedron_10 tet_10", "tetrahedron", 10),
+    39: ("pyramid_13", "pyramid", 13),
+    40: ("wedge_15", "prism", 15),
+    41: ("wedge_18", "prism", 18),
+    48: ("hexahedron_20 hex_20", "hexahedron", 20),
+    50: ("hexahedron_27 hex_27", "hexahedron", 27),
+}
+
+
+def _pieces(kind: int, nodes: list[int]) -> tuple[int, list[int]]:
+    """A line or a polygon of any length as cells of a fixed kind."""
+    if kind == _POLYLINE:
+        return kind, [node for pair in itertools.pairwise(nodes) for node in pair]
+    if len(nodes) not in (3, 4):
+        raise MeshError(f"polygons with {len(nodes)} corners are not supported. Mesh with triangles or quadrilaterals")
+    return len(nodes) + 1, nodes
+
+
+def _one_by_one(numbers: list[int]) -> Iterator[tuple[int, list[int]]]:
+    """The kind and the nodes of each cell in a mixed list."""
+    at = 0
+    while at < len(numbers):
+        kind = numbers[at]
+        if kind in (_POLYVERTEX, _POLYLINE, _POLYGON):  # these state their length
+            at, count = at + 2, numbers[at + 1]
+        elif kind in _KINDS:
+            at, count = at + 1, _KINDS[kind][2]
+        else:
+            raise MeshError(f"cells of XDMF type {kind} are not supported. Save the mesh as .msh")
+        if not 0 <= count <= len(numbers) - at:
+            raise ValueError("the list of cells ends in the middle of one")
+        nodes, at = numbers[at : at + count], at + count
+        yield kind, nodes
+
+
+def _mixed(numbers: list[int]) -> dict[int, Array]:
+    found: dict[int, list[int]] = {}
+    for kind, nodes in _one_by_one(numbers):
+        if kind != _POLYVERTEX:
+            kind, nodes = _pieces(kind, nodes) if kind in (_POLYLINE, _POLYGON) else (kind, nodes)
+            found.setdefault(kind, []).extend(nodes)
+    return {kind: np.array(nodes) for kind, nodes in found.items()}
+
+
+def _structured(sizes: list[int]) -> dict[int, Array]:
+    """The cells of a grid with this many nodes along each axis, the slowest first."""
+    numbers = np.arange(np.prod(sizes)).reshape([size for size in sizes if size > 1]).T
+    kind = {1: _POLYLINE, 2: 5, 3: 9}[numbers.ndim]
+    corners = _NODES[_KINDS[kind][1]][0]
+    shifted = [numbers[tuple(slice(1, None) if up else slice(-1) for up in corner)] for corner in corners]
+    return {kind: np.stack(shifted, axis=-1)}
+
+
+def _connectivity(topology: Element, folder: Path) -> dict[int, Array]:
+    """The nodes of the cells, by XDMF's number for their kind."""
+    name = setting(topology, "TopologyType", "Type")
+    if name.endswith("mesh"):
+        return _structured(dimensions(topology, "Dimensions", "NumberOfElements"))
+    kind = _FREE_LENGTH.get(name) or next((kind for kind, entry in _KINDS.items() if name in entry[0].split()), None)
+    if kind is None and name != "mixed":
+        raise MeshError(f"cells of type {name or 'unnamed'} are not supported. Save the mesh as .msh")
+    item = topology.find("DataItem")
+    numbers = np.empty(0, np.int64) if item is None else data(item, folder).astype(np.int64)
+    if kind is None:
+        return _mixed(numbers.ravel().tolist())
+    if kind == _POLYVERTEX:
+        return {}
+    count = _KINDS[kind][2] if kind in _KINDS else 0
+    if name in _FREE_LENGTH:
+        count = int(topology.get("NodesPerElement", numbers.shape[1] if numbers.ndim == 2 else count))
+    if item is None:  # the nodes are then taken in order
+        numbers = np.arange(count * np.prod(dimensions(topology, "NumberOfElements")))
+    numbers = numbers.reshape(-1, count)
+    if order := topology.get("Order"):
+        numbers = numbers[:, [int(position) for position in order.split()]]
+    if name in _FREE_LENGTH:
+        kind, columns = _pieces(kind, list(range(count)))
+        numbers = numbers[:, columns]
+    return {kind: numbers}
+
+
+def _coordinates(geometry: Element, topology: Element, folder: Path) -> Array:
+    layout = setting(geometry, "GeometryType", "Type", default="xyz")
+    arrays = [data(item, folder).ravel().astype(float) for item in geometry.findall("DataItem")]
+    if layout in ("x", "xy", "xyz"):
+        return arrays[0].reshape(-1, len(layout))
+    if layout in ("x_y", "x_y_z"):
+        return np.column_stack(arrays)
+    if layout in ("origin_dxdy", "origin_dxdydz"):  # given with the slowest axis first, as the sizes are
+        sizes = dimensions(topology, "Dimensions", "NumberOfElements")
+        arrays = [start + step * np.arange(size) for start, step, size in zip(*arrays, sizes)][::-1]
+    elif layout not in ("vxvy", "vxvyvz"):
+        raise MeshError(f"the geometry type {layout} is not supported. Save the mesh with Cartesian coordinates")
+    return np.column_stack([axis.ravel() for axis in np.meshgrid(*arrays[::-1], indexing="ij")[::-1]])
+
+
+def _uniform(topology: Element, geometry: Element, folder: Path) -> list[Block]:
+    x, blocks = _coordinates(geometry, topology, folder), []
+    for kind, nodes in _connectivity(topology, folder).items():
+        _, shape, count = _KINDS[kind]
+        points = np.array(_NODES[shape][0], dtype=float)
+        middles = [(points[int(pair[0])] + points[int(pair[1])]) / 2 for pair in _NODES[shape][1].split()]
+        nodes = nodes.reshape(-1, count) - int(topology.get("BaseOffset", 0))
+        if nodes.size and not 0 <= nodes.min() <= nodes.max() < len(x):
+            raise MeshError("a cell names a node that is not in the file. Save the mesh again")
+        blocks += [Block(shape, np.vstack([points, middles])[:count], nodes, x)] * bool(nodes.size)
+    return blocks
+
+
+def _highest(meshes: list[list[Block]]) -> list[list[Block]]:
+    dim = max((block.dim for blocks in meshes for block in blocks), default=0)
+    return [top for blocks in meshes if (top := [block for block in blocks if block.dim == dim])]
+
+
+def _joined(pieces: list[list[Block]]) -> list[Block]:
+    """The pieces of one domain, each with its own copy of the nodes that it shares with others."""
+    starts = np.cumsum([0, *(len(blocks[0].x) for blocks in pieces)])
+    x = np.concatenate([blocks[0].x for blocks in pieces])
+    merged, numbers = np.unique(x + 0.0, axis=0, return_inverse=True)
+    kinds: dict[tuple[str, int], list[Block]] = {}
+    for start, blocks in zip(starts, pieces):
+        if len(np.unique(blocks[0].x + 0.0, axis=0)) < len(blocks[0].x):
+            raise MeshError("a piece of the mesh has duplicate nodes, so the pieces cannot be joined. Save it whole")
+        for block in blocks:
+            nodes = numbers.ravel()[start + block.nodes]
+            kinds.setdefault((block.shape, nodes.shape[1]), []).append(replace(block, nodes=nodes, x=merged))
+    return [replace(same[0], nodes=np.concatenate([block.nodes for block in same])) for same in kinds.values()]
+
+
+def _meshes(parent: Element, folder: Path) -> list[list[Block]]:
+    """The meshes in a domain or a grid. A series in time counts by its first, and a spatial collection is one."""
+    parent = resolved(parent)
+    kind, series = setting(parent, "GridType"), setting(parent, "CollectionType") == "temporal"
+    topology, geometry = parent.find("Topology"), parent.find("Geometry")
+    if parent.tag == "Grid" and kind in ("", "uniform") and topology is not None and geometry is not None:
+        return [_uniform(resolved(topology), resolved(geometry), folder)]
+    meshes = []
+    for child in parent.iterchildren("Domain", "Grid"):
+        meshes += _meshes(child, folder)
+        if series and meshes:
+            break
+    meshes = _highest(meshes)
+    return [_joined(meshes)] if kind in ("collection", "tree") and not series and len(meshes) > 1 else meshes
+
+
+def _same(a: list[Block], b: list[Block]) -> bool:
+    """Whether two meshes share their nodes, as one does with the grid that holds its tags."""
+    return np.array_equal(a[0].x, b[0].x)
+
+
+def _tags(grid: Element, folder: Path) -> Array | None:
+    """The whole numbers on a grid's cells, if it has any. Those named like physical groups come first."""
+    attributes = [entry for entry in map(resolved, grid.findall("Attribute")) if setting(entry, "Center") == "cell"]
+    attributes = [entry for entry in attributes if "geometrical" not in setting(entry, "Name")]
+    for attribute in sorted(attributes, key=lambda entry: not re.search("physical|tag|marker", setting(entry, "Name"))):
+        values = data(attribute.findall("DataItem")[0], folder).ravel()
+        if (values == np.round(values)).all():
+            return values.astype(int)
+    return None
+
+
+def _corners(topology: Element, folder: Path) -> list[tuple[int, Array, Array]]:
+    """For each kind of cell: its dimension, the places of such cells in the list, and their corner nodes."""
+    name, item = setting(topology, "TopologyType", "Type"), topology.find("DataItem")
+    if name == "polyvertex" and item is not None:
+        points = data(item, folder).astype(int).reshape(-1, 1)
+        return [(0, np.arange(len(points)), points)]
+    kinds: dict[int, list[tuple[int, list[int]]]] = {}
+    if name == "mixed" and item is not None:
+        for place, (kind, nodes) in enumerate(_one_by_one(data(item, folder).astype(int).ravel().tolist())):
+            kinds.setdefault(_pieces(kind, nodes)[0] if kind == _POLYGON else kind, []).append((place, nodes))
+    else:
+        for kind, numbers in _connectivity(topology, folder).items():
+            kinds[kind] = list(enumerate(numbers.reshape(-1, _KINDS[kind][2]).tolist()))
+    found = []
+    for kind, cells in kinds.items():
+        corners = [()] if kind == _POLYVERTEX else _NODES[_KINDS[kind][1]][0]
+        places, nodes_of_cells = zip(*cells)
+        found.append((len(corners[0]), np.array(places), np.array(nodes_of_cells)[:, : len(corners)]))
+    return found
+
+
+def _groups(root: Element, folder: Path) -> list[Group]:
+    """A group for each dimension and each tag, from all the grids. DOLFINx writes its tags as grids of their own."""
+    entities: dict[PhysicalGroup, list[Array]] = {}
+    for grid in root.iter("Grid"):
+        topology, geometry = grid.find("Topology"), grid.find("Geometry")
+        if topology is None or (tags := _tags(grid, folder)) is None:
+            continue
+        if geometry is None:
+            raise MeshError(f"its tags {grid.get('Name', '')} have no geometry. Write the mesh into the same file")
+        topology = resolved(topology)
+        x, first = _coordinates(resolved(geometry), topology, folder), int(topology.get("BaseOffset", 0))
+        for dim, places, nodes in _corners(topology, folder):
+            for tag in np.unique(tags[places]).tolist():
+                entities.setdefault(PhysicalGroup(dim, tag), []).append(x[nodes[tags[places] == tag] - first])
+    return [Group(key, "", parts) for key, parts in sorted(entities.items(), key=lambda entry: entry[0])]
+
+
+def read_xdmf(path: Path, with_groups: bool) -> tuple[list[Block], list[Group], list[str]]:
+    """The cells of the highest dimension, from the first mesh that has such cells, and if asked the tags."""
+    try:
+        root = read_document(path)
+        meshes, groups = _meshes(root, path.parent), _groups(root, path.parent) if with_groups else []
+    except MeshError:
+        raise
+    except (etree.LxmlError, OSError, EOFError, LookupError, ValueError, TypeError, RecursionError) as error:
+        raise MeshError(f"it is truncated, damaged or not XDMF ({error}). Save the mesh again") from error
+    others = sum(not _same(meshes[0], other) for other in meshes[1:])
+    notes = [f"the file has {others + 1} meshes, and the first is taken as the domain."] * bool(others)
+    return meshes[0] if meshes else [], groups, notes

@@ -1,0 +1,312 @@
+"""The problem file: reading it, and refusing what is wrong in it before any work is done."""
+
+import math
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from ..discrete.operator import AXES
+from ..formulas.parser import CONSTANTS, FUNCTIONS, MAX_NESTING, SHADOWED, Formula, parse, plain, spelt, suggestion
+from ..support.errors import KIRCHHOFF, InputError
+from .text import read_toml
+
+#: The dimension of each built-in shape.
+SHAPES = {"interval": 1, "rectangle": 2, "box": 3}
+#: The name for all of the boundary, or all of the cells, that no other name covers.
+REST = "rest"
+MAX_DEGREE = 8
+#: The most operations in a formula once its parameters that depend on x are written out.
+MAX_STEPS = 3000
+
+_KEYS = {
+    "domain": ("mesh", *SHAPES, "cells", "degree", "refine", "allow_slits", "periodic"),
+    "parameters": (),
+    "boundary": (),
+    "equation": ("f", "g", "slopes", "u_range", "boundary", "diffusion", "weight"),
+}
+#: What people call the unknown.
+_UNKNOWNS = "T", "U", "phi", "psi", "theta"
+_KINDS = {"dirichlet": "dirichlet = 0", "neumann": "neumann = 0", "robin": "robin = [3, 1]"}
+
+
+def _instead_of_u(section: str, key: str) -> str:
+    if section == "boundary":
+        return "For n.D grad u + a u = b, write robin = [a, b]. A condition that is not linear in u is not supported"
+    if section == "parameters":
+        return f"If it is a part of f, write it out there, times a parameter that is 1 or 0 by region. {KIRCHHOFF}"
+    return {
+        "g": "Add the terms with u to f, with the same sign: -Laplace(u) - f = g",
+        "diffusion": KIRCHHOFF,
+        "boundary": "For a flux that depends linearly on u, use a robin condition in [boundary]",
+    }.get(key, "A number, or a formula in x, must stand here")
+
+
+class ProblemFile:
+    """A problem file whose keys, formulas and names have been checked."""
+
+    def __init__(self, path: Path, overrides: Mapping[str, str]) -> None:
+        self.path, self.overrides = path, {spelt(name.strip()): value for name, value in overrides.items()}
+        tables, self.text = read_toml(path)
+        self._check_keys(tables)
+        self.domain, self._equation = tables["domain"], tables.get("equation", {})
+        self.parameters: dict[str, Formula | dict[str, Formula]] = {}
+        """Each is a formula, or one for each region."""
+        self.numbers: dict[str, float] = {}
+        """The parameters that do not depend on x."""
+        self._sizes: dict[str, tuple[int, int]] = {}
+        self._read_parameters(tables.get("parameters", {}))
+        self.formulas = {
+            key: self._formula("equation", key, self._equation[key], [*AXES, *"u" * (key == "f")])
+            for key in ("f", "g", "boundary", "diffusion", "weight")
+            if key in self._equation and not (key == "diffusion" and isinstance(self._equation[key], list))
+        }
+        self.tensor = self._tensor()
+        self.conditions = {name: self._condition(name, entry) for name, entry in tables.get("boundary", {}).items()}
+        """For each part of the boundary, the kind of its condition and its formulas."""
+        self.periodic = self._periodic()
+        self.slopes, self.u_range = self._ends("slopes"), self._ends("u_range")
+        self.degree = self.whole("degree", self.domain.get("degree", 1), 1)
+        self.refine = self.whole("refine", self.domain.get("refine", 0), 0)
+        with self.at("domain", "degree"):
+            if self.degree > MAX_DEGREE:
+                raise InputError(f"the degree is {self.degree}, and the limit is {MAX_DEGREE}")
+        self.allow_slits = self.domain.get("allow_slits", False)
+        with self.at("domain", "allow_slits"):
+            if not isinstance(self.allow_slits, bool):
+                raise InputError("this must be true or false, with no quotes")
+
+    @property
+    def names_parts(self) -> bool:
+        """Whether it may need the mesh's regions, or the parts of its boundary."""
+        return bool(set(self.conditions) - {REST}) or any(isinstance(given, dict) for given in self.parameters.values())
+
+    @property
+    def allows_closed(self) -> bool:
+        """Whether it says that the mesh may have no boundary."""
+        return REST in self.conditions and self.conditions[REST][0] != "dirichlet"
+
+    def _tensor(self) -> list[list[Formula]] | None:
+        rows = self._equation.get("diffusion")
+        if not isinstance(rows, list):
+            return None
+        with self.at("equation", "diffusion"):
+            if not rows or not all(isinstance(row, list) and len(row) == len(rows) for row in rows):
+                raise InputError("a tensor is a square matrix, as in [[2, 0.5], [0.5, 1]], with points for decimals")
+        return [[self._formula("equation", "diffusion", entry, list(AXES)) for entry in row] for row in rows]
+
+    def _condition(self, name: str, entry: object) -> tuple[str, list[Formula]]:
+        with self.at("boundary", name):
+            if not isinstance(entry, dict) or len(entry) != 1:
+                examples = ", ".join(f"{{ {example} }}" for example in _KINDS.values())
+                raise InputError(f"a part has exactly one condition, in braces: {examples}")
+            ((kind, value),) = entry.items()
+            if kind == "periodic":
+                raise InputError('periodic sides take no condition here. Write periodic = ["x"] under [domain]')
+            if kind not in _KINDS:
+                raise InputError(f"unknown condition {kind}.{suggestion(kind, _KINDS)} They are {', '.join(_KINDS)}")
+        values = self.entries("boundary", name, value, 2, f"{{ {_KINDS[kind]} }}") if kind == "robin" else [value]
+        return kind, [self._formula("boundary", name, value, list(AXES)) for value in values]
+
+    def _periodic(self) -> list[str]:
+        axes = self.domain.get("periodic", [])
+        with self.at("domain", "periodic"):
+            if not isinstance(axes, list | str) or not all(axis in AXES for axis in axes):
+                raise InputError('this must be a list of axes, as in periodic = ["x", "y"]')
+        return list(axes)
+
+    @contextmanager
+    def at(self, section: str, key: str = "") -> Iterator[None]:
+        """Prefix an error in the block with the file, the line and the key."""
+        try:
+            yield
+        except InputError as error:
+            if section == "parameters" and key in self.overrides:
+                raise type(error)(f"--set {key}: {error}") from None
+            where = f"[{section}] {key}".strip() if section else key
+            raise type(error)(f"{self.path}{self._line(section, key)}: {where}: {error}") from None
+
+    def _line(self, section: str, key: str) -> str:
+        inside = ""
+        for number, line in enumerate(self.text.split("\n"), start=1):
+            if header := re.match(r"\s*\[+\s*([^\[\],]*?)\s*\]+\s*(#.*)?$", line):
+                inside = header[1]
+            if key and inside.replace('"', "") == f"{section}.{key}":
+                return f", line {number}"
+            if inside == section and (not key or spelt(re.split("[=.]", line)[0].strip(" \t\"'")) == spelt(key)):
+                return f", line {number}"
+        return ""
+
+    def _check_keys(self, tables: dict[str, Any]) -> None:
+        homes = {key: section for section, keys in _KEYS.items() for key in keys}
+        for section, table in tables.items():
+            with self.at(section) if isinstance(table, dict) else self.at("", section):
+                if not isinstance(table, dict):
+                    raise InputError(f"this must stand under a heading such as [{homes.get(section, 'parameters')}]")
+                if section not in _KEYS:
+                    raise InputError(
+                        f"unknown section.{suggestion(section, _KEYS)} The sections are {', '.join(_KEYS)}"
+                    )
+            for key in table if (known := _KEYS[section]) else ():
+                with self.at(section, key):
+                    if key not in known:
+                        hint = f" It belongs under [{homes[key]}]." if key in homes else suggestion(key, known)
+                        raise InputError(f"unknown key.{hint} The keys here are {', '.join(known)}")
+        with self.at("domain"):
+            given = [key for key in ("mesh", *SHAPES) if key in tables.get("domain", {})]
+            if len(given) != 1:
+                found = f"has {' and '.join(given)}" if given else "is missing"
+                raise InputError(f"the domain {found}. Give exactly one of mesh, interval, rectangle and box")
+            self.shape = given[0]
+            if self.shape != "mesh" and "cells" not in tables["domain"]:
+                raise InputError(f"cells is missing. Add a line such as cells = {[32] * SHAPES[self.shape]}")
+        with self.at("domain", "cells"):
+            if self.shape == "mesh" and "cells" in tables["domain"]:
+                raise InputError("a mesh file brings its own cells. Remove this, or use refine")
+
+    def _read_parameters(self, table: dict[str, Any]) -> None:
+        self._declared = [spelt(name) for name in table]
+        for name in self.overrides:
+            if name not in self._declared:
+                hint = suggestion(name, self._declared) + f" It has: {', '.join(self._declared) or 'none'}"
+                raise InputError(f"--set {name}: {self.path} has no such parameter.{hint}")
+        for name, value in zip(self._declared, table.values()):
+            with self.at("parameters", name):
+                if name in (*AXES, "u", *CONSTANTS, *FUNCTIONS) and name not in SHADOWED:
+                    raise InputError(f"{name} already has a meaning in formulas. Choose another name")
+                if name in self.parameters:
+                    raise InputError("this is given twice, once as a Greek letter. Remove one")
+                if not re.fullmatch(r"[^\W\d]\w*", name):
+                    raise InputError("a name is made of letters, digits and _, and starts with a letter")
+            if isinstance(value := self.overrides.get(name, value), dict) and value:
+                self.parameters[name] = {
+                    region: self._formula("parameters", name, entry, list(AXES)) for region, entry in value.items()
+                }
+                continue
+            formula = self._formula("parameters", name, value, list(AXES))
+            if all(used in self.numbers for used in formula.names):
+                with self.at("parameters", name):
+                    self.numbers[name] = formula.value(self.numbers)
+            self.parameters[name] = formula
+
+    def _formula(self, section: str, key: str, value: Any, variables: list[str]) -> Formula:
+        with self.at(section, key):
+            if isinstance(value, dict) and section == "equation":
+                raise InputError(
+                    "values by region go under [parameters], as in k = { core = 5, rest = 1 }. Use that name here"
+                )
+            if isinstance(value, bool) or not isinstance(value, str | int | float):
+                raise InputError(f"a number or a formula in quotes must stand here, not {str(value)[:60]}")
+            if isinstance(value, float) and not math.isfinite(value):
+                raise InputError(f"{value} is not finite")
+            formula = parse(str(value))
+            known = [*variables, *(self.parameters if variables else self.numbers)]
+            forbidden = {name: f"{name} is defined further down, or by itself. Move it up" for name in self._declared}
+            forbidden |= {
+                name: f"{name} varies over the domain, and a number must stand here"
+                for name in [*AXES, *self.parameters]
+            }
+            if key == "f":
+                forbidden = {
+                    name: f"unknown name {name}. The unknown is always called u" for name in _UNKNOWNS
+                } | forbidden
+            if variables:
+                forbidden.setdefault("r", "unknown name r. The coordinates are x, y and z: for a radius, write x")
+            forbidden["u"] = f"u may appear only in f, not in {key}. {_instead_of_u(section, key)}"
+            formula.check_names(known, forbidden)
+            sizes = [self._sizes[name] for name in formula.names if name in self._sizes and name not in self.numbers]
+            steps, depth = (
+                len(formula.steps) + sum(s for s, _ in sizes),
+                formula.depth + max((d for _, d in sizes), default=0),
+            )
+            if steps > MAX_STEPS or depth > 2 * MAX_NESTING:
+                raise InputError(
+                    f"with its parameters written out, the formula is too long or too deeply nested: the limits are "
+                    f"{MAX_STEPS} operations and {2 * MAX_NESTING} levels"
+                )
+            if section == "parameters":
+                others, deepest = self._sizes.get(key, (0, 0))  # those of its other regions
+                self._sizes[key] = others + steps, max(deepest, depth)
+            return formula
+
+    def number(self, section: str, key: str, value: Any) -> float:
+        """A number, or the value of a formula that stands for one."""
+        formula = self._formula(section, key, value, [])
+        with self.at(section, key):
+            return float(formula.value(self.numbers))
+
+    def whole(self, key: str, value: Any, least: int) -> int:
+        """A whole number in [domain]."""
+        number = self.number("domain", key, value)
+        with self.at("domain", key):
+            if abs(number - round(number)) > 1e-9 * abs(number) or number < least:
+                raise InputError(f"this must be a whole number of at least {least}, not {number:g}")
+        return round(number)
+
+    def entries(self, section: str, key: str, value: Any, count: int, example: str) -> list[Any]:
+        """A list of a given length."""
+        with self.at(section, key):
+            if not isinstance(value, list) or len(value) != count:
+                comma = isinstance(value, list) and len(value) > count
+                hint = ". For a decimal number use a point, not a comma" * comma
+                raise InputError(f"a list of {count} must stand here, as in {key} = {example}{hint}")
+        return value
+
+    def _end(self, key: str, value: object) -> float:
+        """A number, or an infinity, with or without quotes."""
+        word = plain(str(value)).replace("∞", "inf").replace(" ", "")
+        if word.lstrip("+-") == "inf" and (isinstance(value, float) or "inf" not in self.parameters):
+            return -math.inf if word.startswith("-") else math.inf
+        return self.number("equation", key, value)
+
+    def _ends(self, key: str) -> tuple[float, float] | None:
+        if key not in self._equation:
+            return None
+        lo, hi = (self._end(key, end) for end in self.entries("equation", key, self._equation[key], 2, "[-1, 2]"))
+        with self.at("equation", key):
+            if key == "slopes" and hi == math.inf:
+                raise InputError("the upper slope must be finite. Where df/du has no upper bound, set u_range")
+            if lo > hi or hi == -math.inf or (lo == hi and key == "u_range"):
+                raise InputError(f"the lower end must come first, but this is [{lo:g}, {hi:g}]")
+        return lo, hi
+
+    def dependents(self, parameter: str) -> set[str]:
+        """The parameter, and those defined from it."""
+        names = {parameter}
+        for name, given in self.parameters.items():
+            formulas = given.values() if isinstance(given, dict) else [given]
+            names |= {name} if any(names & set(formula.names) for formula in formulas) else set()
+        return names
+
+    def _keys_using(self, names: set[str]) -> list[str]:
+        def uses(value: Any) -> bool:
+            if isinstance(value, list):
+                return any(map(uses, value))
+            with suppress(InputError):  # which is raised in its place when the value is read
+                return isinstance(value, str) and bool(names & set(parse(value).names))
+            return False
+
+        entries = {
+            key: value for key, value in {**self.domain, **self._equation}.items() if key not in ("mesh", "periodic")
+        }
+        in_conditions = any(
+            names & set(formula.names) for _, formulas in self.conditions.values() for formula in formulas
+        )
+        return [key for key, value in entries.items() if uses(value)] + ["boundary"] * in_conditions
+
+    def fixed_parts_using(self, names: set[str]) -> list[str]:
+        """The keys that a diagram cannot vary, and whose values use any of these parameters."""
+        return [key for key in self._keys_using(names) if key not in ("f", "g", "slopes", "diffusion", "boundary")]
+
+    def doubts(self) -> list[str]:
+        """What the file allows, but is unlikely to be meant."""
+        homes = {key: section for section, keys in _KEYS.items() for key in keys}
+        doubts = []
+        for name in (name for name in self.parameters if not self._keys_using(self.dependents(name))):
+            if name in self.overrides:
+                doubts.append(f"--set {name} has no effect: nothing in {self.path} uses that parameter.")
+            elif name in homes:
+                place = f"{self.path}{self._line('parameters', name)}"
+                doubts.append(f"{place}: the parameter {name} is never used. Does it belong under [{homes[name]}]?")
+        return doubts

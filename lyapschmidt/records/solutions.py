@@ -1,0 +1,167 @@
+"""The solutions, and how complete their list is."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, overload
+
+import numpy as np
+from dolfinx import fem
+
+from ..support.arrays import Array
+
+CERTIFIED, WITHIN_RADIUS, UNCERTIFIED = "certified", "certified-within-radius", "uncertified"
+#: The note by which an interrupted result is known, also when it has been saved.
+INTERRUPTED = "The work was interrupted."
+#: The table shows this many heights, and one below this share of the largest as 0.
+_MOST_HEIGHTS, _NOISE = 3, 1e-7
+#: Of more eigenvalues than this, the first and the last are shown.
+_MOST_EIGENVALUES = 4
+_HEADER = (
+    f"{'':3} {'index':>6} {'L2 norm':>12} {'min':>12} {'max':>12} {'residual':>9} {'energy':>12} {'class':>6}  heights"
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """One solution of the discrete problem."""
+
+    u: fem.Function = field(repr=False)
+    heights: Array
+    """Its coefficients on the fiber's eigenfunctions, which have norm 1 in H^1."""
+    morse_index: int
+    """The number of negative eigenvalues of DF(u); 0 for a stable solution."""
+    residual: float
+    """|F(u) - g| / (|Laplace(u)| + |f(x, u)| + |g|), all in H^-1."""
+    l2_norm: float
+    min: float
+    max: float
+    """`min` and `max` are over the nodes."""
+    degenerate: bool = False
+    """Whether DF(u) is singular, to working accuracy. Its null directions do not count towards the index."""
+    energy: float | None = None
+    """The functional whose critical points are the solutions, with the primitive of f taken from u = 0."""
+    symmetry_class: int | None = None
+    """A number from 1, shared by the solutions that a symmetry of the problem maps to each other.
+
+    Both are None in results that were saved in version 1 of the format.
+    """
+
+
+def _for_json(ends: tuple[float, float]) -> list[float | None]:
+    return [end if np.isfinite(end) else None for end in ends]
+
+
+def _row(number: int, s: Solution) -> str:
+    shown = np.where(abs(s.heights) > _NOISE * abs(s.heights).max(initial=0.0), s.heights, 0.0)
+    heights = " ".join(f"{height:11.6g}" for height in shown[:_MOST_HEIGHTS]) + " ..." * (len(shown) > _MOST_HEIGHTS)
+    energy = "" if s.energy is None else f"{s.energy:.6g}"
+    row = f"{number:3} {s.morse_index:6} {s.l2_norm:12.6g} {s.min:12.6g} {s.max:12.6g} {s.residual:9.1e} "
+    row += f"{energy:>12} {s.symmetry_class or '':6}  {heights}"
+    return row.rstrip() + "  (degenerate)" * s.degenerate
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """A box of heights that a certificate left undecided."""
+
+    lower: Array
+    upper: Array
+    cause: str
+
+    def __str__(self) -> str:
+        return " x ".join(f"[{a:.6g}, {b:.6g}]" for a, b in zip(self.lower, self.upper)) + f": {self.cause}"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SolutionsRecord(Sequence[Solution]):
+    """The solutions, in order of L2 norm and then of heights."""
+
+    solutions: tuple[Solution, ...]
+    completeness: str
+    """"certified", "certified-within-radius" or "uncertified"."""
+    radius: float | None
+    """The Euclidean norm of the heights up to which a certificate looked. If "certified", no solution lies beyond."""
+    undecided: list[Region]
+    notes: list[str]
+    """What was shown and on what it rests, or why it was not."""
+    V: fem.FunctionSpace
+    dofs: int
+    """The size of V, boundary included."""
+    slopes: tuple[float, float]
+    indices: list[int]
+    eigenvalues: Array
+    u_range: tuple[float, float] | None = None
+    outside_range: int = 0
+    """How many solutions of the cut-off problem were met that leave `u_range`."""
+    work: dict[str, int] = field(default_factory=dict)
+    """Counts of fiber points and preconditioner cycles."""
+    problem: dict[str, Any] = field(default_factory=dict)
+    """The equation as text, for the record."""
+    max_index: int | None = None
+    """The highest Morse index that was sought, if there was a limit."""
+    whole_fiber: bool = True
+    """If false, `indices`, `eigenvalues` and the heights are those of the lowest modes alone."""
+
+    def __len__(self) -> int:
+        return len(self.solutions)
+
+    @overload
+    def __getitem__(self, index: int) -> Solution: ...
+    @overload
+    def __getitem__(self, index: slice) -> Sequence[Solution]: ...
+    def __getitem__(self, index: int | slice) -> Solution | Sequence[Solution]:
+        return self.solutions[index]
+
+    @property
+    def interrupted(self) -> bool:
+        """Whether a signal stopped the work."""
+        return INTERRUPTED in self.notes
+
+    def _headline(self) -> str:
+        """The answer with all that limits it, so that it is true when read alone."""
+        line = {0: "No solution", 1: "1 solution"}.get(len(self), f"{len(self)} solutions")
+        line += f" of Morse index up to {self.max_index}" * (self.max_index is not None)
+        line += " found" * (self.completeness != CERTIFIED) + " before the interruption" * self.interrupted
+        if self.u_range:
+            line += f" within u_range [{self.u_range[0]:.12g}, {self.u_range[1]:.12g}]"
+        line += f": {self.completeness}"
+        if self.completeness == WITHIN_RADIUS:
+            line += f" {self.radius:g}, and nothing is claimed for larger heights"
+        return line + f"; the search met {self.outside_range} outside that range" * bool(self.outside_range)
+
+    def summary(self) -> dict[str, Any]:
+        """Everything but the Functions, as plain data for JSON."""
+        keys = "l2_norm", "min", "max", "morse_index", "residual", "degenerate", "energy", "symmetry_class"
+        return {
+            "dofs": self.dofs,
+            "slopes": _for_json(self.slopes),
+            "indices": self.indices,
+            "eigenvalues": self.eigenvalues.tolist(),
+            "completeness": self.completeness,
+            "radius": self.radius,
+            "undecided": [
+                {"lower": r.lower.tolist(), "upper": r.upper.tolist(), "cause": r.cause} for r in self.undecided
+            ],
+            "solutions": [{**{key: getattr(s, key) for key in keys}, "heights": s.heights.tolist()} for s in self],
+            "u_range": self.u_range and _for_json(self.u_range),
+            "outside_range": self.outside_range,
+            "max_index": self.max_index,
+            "whole_fiber": self.whole_fiber,
+            "notes": self.notes,
+            "work": self.work,
+        }
+
+    def __repr__(self) -> str:
+        fiber = ", ".join(f"lambda_{i} = {value:.6g}" for i, value in zip(self.indices, self.eigenvalues))
+        if len(self.indices) > _MOST_EIGENVALUES:
+            ends = (f"lambda_{self.indices[i]} = {self.eigenvalues[i]:.6g}" for i in (0, -1))
+            fiber = " to ".join(ends)
+        lines = [
+            self._headline(),
+            f"{self.dofs} dofs, slopes [{self.slopes[0]:.6g}, {self.slopes[1]:.6g}], "
+            f"{'holding' if self.whole_fiber else 'with heights on'} {fiber or 'no eigenvalue'}",
+        ]
+        if self.solutions:
+            lines += ["", _HEADER]
+        lines += [_row(number, s) for number, s in enumerate(self, start=1)]
+        return "\n".join([*lines, "", *self.notes, *(f"Undecided: heights {region}." for region in self.undecided)])

@@ -1,0 +1,52 @@
+"""What the reader of an uncertified result should know."""
+
+from ..discrete.equation import LIMIT
+from ..search.degree import index_sum
+from ..search.search import Search
+from ..search.zeros import Zero, on_kink
+
+UNPOLISHED = f"rounding or overflow kept a likely solution from a relative residual of {LIMIT:g}"
+
+
+def _against_the_degree(search: Search) -> str:
+    """Whether the indices agree with it."""
+    cannot, degree = "The indices cannot be checked against the degree, since", search.degree
+    if degree is None:
+        return f"{cannot} f does not fix it."
+    if search.max_index is not None and search.on_model is None:
+        return f"{cannot} the higher ones were not sought."
+    if (signs := index_sum(search.walker, search.zeros, search.scale)) is None:
+        return f"{cannot} a solution is degenerate or rests on a kink."
+    cut_off = bool(search.walker.equation.u_range)
+    which = "of the cut-off problem " * cut_off
+    if signs == degree:
+        return (
+            f"The indices agree with the degree: the signs (-1)^index {which}add up to {degree}. "
+            "So any solutions that are missing come in pairs."
+        )
+    advice = "It may well lie outside u_range." if cut_off else "More effort (--effort) may find it."
+    return f"A solution {which}is missing: the signs (-1)^index add up to {signs}, and the degree is {degree}. {advice}"
+
+
+def doubts(search: Search, listed: list[Zero], finished: bool) -> list[str]:
+    """The notes, for a search that was finished or interrupted."""
+    on_model, direct, notes = search.on_model, search.direct, [search.failure] if search.failure else []
+    if on_model is None and direct is None:
+        return notes
+    if finished and not search.failure:
+        ending = direct.ending if direct else "its starts on the fiber found nothing new"
+        notes += [f"The search stopped because {ending}.", _against_the_degree(search)]
+    if on_model and on_model.polisher.unpolished:
+        notes.append(f"One is left out: {UNPOLISHED}.")
+    if on_model and on_model.polisher.skipped:
+        notes.append("Some leads were not followed up on the mesh. More effort (--effort) would follow them.")
+    if direct and direct.unsettled:
+        notes.append(f"Of the search's leads, {direct.unsettled} led to no solution on the mesh.")
+    if any(zero.degenerate for zero in listed):
+        notes.append("A degenerate solution lies at a fold or a branch point, or stands for a continuum of them.")
+    if kinked := sum(on_kink(search.walker, zero, search.scale) for zero in listed):
+        notes.append(
+            f"{kinked} of the solutions rest{'s' * (kinked == 1)} on a kink of f over a region. "
+            "The Morse index is then that for the slope on one side."
+        )
+    return notes

@@ -1,0 +1,1 @@
+"""Finding the solutions on a fiber. Nothing here shows that none is missing."""

@@ -1,0 +1,70 @@
+"""The topological degree of F, where it is known: the sum of (-1)^index over the solutions must equal it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..discrete.spectrum import count_below
+from ..fiber.walker import FiberWalker
+from ..formulas import tails
+from ..formulas.intervals import Interval
+from ..formulas.slopes import FAR
+from ..support.arrays import Array
+from ..support.errors import ConvergenceError
+from ..support.parallel import extent
+from .zeros import Zero, on_kink
+
+#: A limit this close to an eigenvalue, relatively, is resonant.
+_RESONANT = 1e-7
+#: This many times the outer scale, r has the sign that it keeps.
+_FAR_OUT = 1e8
+
+
+def asymptotic_slopes(walker: FiberWalker) -> Array:
+    """Enclosures over all x of f(x, u)/u as u -> -inf and as u -> +inf, as rows [lower, upper]. NaN if none."""
+    f, comm = walker.equation.f, walker.split.space.comm
+    limits = []
+    for side, direction in enumerate((-FAR, FAR)):
+        if f.inner_range is not None and np.isfinite(f.inner_range[side]):
+            limits.append(extent(comm, f.df(f.filled(f.inner_range[side]))))
+        else:
+            spans = [Interval(*extent(comm, field)) for field in f.f.varying]
+            ends = tails.per_s(f.f.on_tail(tails.ray(np.longdouble(direction)), spans))
+            limits.append(tuple(np.sort(np.array(ends) / direction)))
+    return np.clip(np.array(limits, dtype=float), *walker.band.slopes)
+
+
+def _eigenvalues_below(walker: FiberWalker, levels: Array) -> Array:
+    if walker.flat:
+        return np.searchsorted(walker.split.modes.values, levels)
+    counts = {level: count_below(walker.split.space, level) for level in set(levels)}
+    return np.array([counts[level] for level in levels])
+
+
+def degree(walker: FiberWalker, outer: float | None = None) -> int | None:
+    """The degree, or None where it is unknown or undefined. On a line, the outer scale lets r itself tell it."""
+    split, limits = walker.split, asymptotic_slopes(walker)
+    if not np.isfinite(limits).all():
+        return None
+    try:
+        below = _eigenvalues_below(walker, limits[:, 0] / (1 + _RESONANT))
+        reached = _eigenvalues_below(walker, limits[:, 1] / (1 - _RESONANT))
+    except ConvergenceError:
+        return None
+    if below.min() == reached.max():  # both limits in one gap of the spectrum
+        return (-1) ** int(below[0])
+    if reached.min() == 0 and below.max() > 0:  # on either side of the first eigenvalue
+        return 0
+    if outer and walker.dim == 1 and (below == reached).all():
+        far = _FAR_OUT * outer
+        slopes = walker.evaluate(np.array([[-far], [far]])).r[:, 0] / far
+        if abs(slopes).min() > 10 * _RESONANT * split.shifted_eigenvalues[0]:
+            return (-1) ** split.positions.start * int(np.diff(np.sign(slopes))[0] / 2)
+    return None
+
+
+def index_sum(walker: FiberWalker, zeros: Sequence[Zero], scale: float) -> int | None:
+    """The sum of (-1)^index, or None if a solution is degenerate or rests on a kink. `scale` is a size in L2."""
+    if any(zero.degenerate or on_kink(walker, zero, scale) for zero in zeros):
+        return None
+    return sum((-1) ** zero.morse_index for zero in zeros)

@@ -1,0 +1,133 @@
+"""A search for all the zeros of a map that is cheap to evaluate. It is thorough, but proves nothing."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..fiber.points import Points, ReducedMap
+from ..fiber.scales import Scales, directions
+from ..fiber.scan import near_zeros, scan
+from ..support.arrays import Array, lengths
+from .newton import ANY, distinct, iterate, newton_steps, settled
+
+#: The relative accuracy of the zeros, and the relative distance within which two count as one.
+TOLERANCE, SAME = 1e-5, 1e-3
+
+#: A least value of |r| below this share of its natural size may be a pair of zeros of a map nearby.
+_NEAR_MISS = 0.2
+#: A continuum, or a valley that the model has roughened, would give new zeros without end. So zeros whose Jacobian
+#: has a singular value below this share of the width are not progress, and only so many of each index are kept.
+_FLAT, _MOST_FLAT = 0.01, 12
+#: For an effort of 1: the most batches of starts in one run, and the random starts in a batch for each dimension.
+_MOST_BATCHES, _STARTS_PER_DIM = 40, 8
+#: The share of the random starts that go to the nearest zero, and not to one of a given index.
+_ANY_INDEX = 0.6
+#: Saddle searches leave this many zeros at once, along this many of their softest axes, in this many batches in a row.
+_ZEROS_AT_ONCE, _SOFT_AXES, _BATCHES_IN_A_ROW = 4, 6, 6
+#: Newton's steps in a run, beside two for each dimension.
+_STEPS = 25
+
+# These are shares of a point's size.
+#: How far from a known zero the random starts near it lie, and those of a saddle search.
+_SPREADS, _STEP_OFF = (0.02, 0.2, 0.6), 0.15
+#: The first trust region: from an earlier zero, for a saddle search, and from a random start.
+_RADIUS_AGAIN, _RADIUS_SADDLE, _RADIUS_RANDOM = 0.1, 0.2, 0.5
+#: A run that heads this close to a zero has met it. For one that is softer than this share of the width, it is less.
+_CAPTURE, _FIRM = 10 * SAME, 0.1
+#: Two near misses this close are one; and so are a zero and its image after the model has changed.
+_SAME_MISS, _MOVED = 0.1, 0.02
+
+
+class MultiStart:
+    """Rounds of Newton runs from random starts, and of saddle searches that leave each zero along its eigenvectors."""
+
+    def __init__(self, f: ReducedMap, scales: Scales, pause: Callable[[], None] = lambda: None) -> None:
+        self._f, self._scales, self._pause = f, scales, pause
+        self._rng = np.random.default_rng(0)
+        self._zeros = self._misses = f.evaluate(np.zeros((1, f.dim))).bare()[:0]
+        self._explored = np.zeros(0, dtype=bool)
+        self._visited = np.empty((0, f.dim))
+        self._sharp = self._batches = 0
+
+    def run(self, effort: float) -> tuple[Points, Points]:
+        """The zeros found so far, and a few near misses. The map may have been improved since the last run."""
+        f, earlier = self._f, Points.joined([self._zeros, self._misses])
+        self._zeros = self._misses = earlier[:0]
+        if len(earlier):
+            self._descend(earlier.t, _RADIUS_AGAIN * self._size(earlier.t))
+        if f.dim == 1:
+            self._descend(*near_zeros(scan(f, self._scales)))
+        idle, patience = 0, effort * (f.dim > 1)
+        self._batches = int(_MOST_BATCHES * effort)
+        while (idle < patience or (patience >= 1 and not self._explored.all())) and self._batches > 0:
+            before = self._sharp
+            self._scatter(int(np.ceil(_STARTS_PER_DIM * f.dim * min(effort, 1))))
+            if effort >= 1:
+                self._explore()
+            idle = idle + 1 if self._sharp == before else 0
+        misses = self._misses[np.argsort(lengths(self._misses.r) / self._size(self._misses.t))]
+        self._misses = misses[distinct(misses.t, _SAME_MISS * self._size(misses.t), self._zeros.t)[: 2 + 2 * f.dim]]
+        return self._zeros, self._misses
+
+    def _size(self, t: Array) -> Array:
+        return np.maximum(lengths(t), self._scales.inner)
+
+    def _scatter(self, count: int) -> None:
+        """Start at random: over all scales, and among the zeros found."""
+        rng, dim, known = self._rng, self._f.dim, self._zeros.t
+        distance = np.exp(rng.uniform(np.log(self._scales.inner / 2), np.log(2 * self._scales.outer), count))
+        t = rng.standard_normal((count, dim)) * distance[:, None] / np.sqrt(dim)
+        if len(known):
+            # A zero with some coordinates reversed is the image of one under a symmetry of the domain, if there is any.
+            centres = known[rng.integers(len(known), size=count // 2)]
+            spread = self._size(centres) * rng.choice(_SPREADS, len(centres)) / np.sqrt(dim)
+            t[: len(centres)] = centres * rng.choice([1, 1, -1], centres.shape)
+            t[: len(centres)] += rng.standard_normal(centres.shape) * spread[:, None]
+        index = np.where(rng.random(count) < _ANY_INDEX, ANY, rng.integers(dim + 1, size=count))
+        self._descend(t, _RADIUS_RANDOM * self._size(t), index)
+
+    def _explore(self) -> None:
+        """Seek the saddles one index above and below each new zero, as zeros of a gradient are joined that way."""
+        for _ in range(_BATCHES_IN_A_ROW):
+            # The flat zeros come last, so that a valley full of them does not starve the rest.
+            fresh = np.flatnonzero(~self._explored)
+            fresh = fresh[np.argsort(-newton_steps(self._zeros[fresh])[1], kind="stable")][:_ZEROS_AT_ONCE]
+            if not len(fresh) or self._batches <= 0:
+                return
+            self._explored[fresh] = True
+            zeros = self._zeros[fresh]
+            self._visited = np.vstack([self._visited, zeros.t])
+            starts, indices = [-zeros.t], [np.full(len(zeros), ANY)]  # an odd f has its zeros in pairs
+            for t, S, size in zip(zeros.t, zeros.S, self._size(zeros.t)):
+                values, axes = np.linalg.eigh(S)
+                index, softest = int(np.sum(values < 0)), np.argsort(abs(values))[:_SOFT_AXES]
+                both_ways = directions(len(softest), 2 * len(softest), self._rng) @ axes.T[softest]
+                starts.append(t + _STEP_OFF * size * both_ways)
+                indices.append(np.repeat(np.where(values[softest] < 0, index - 1, index + 1), 2))
+            self._descend(np.vstack(starts), _RADIUS_SADDLE * self._size(np.vstack(starts)), np.concatenate(indices))
+
+    def _descend(self, t: Array, radius: Array, index: Array | None = None) -> None:
+        self._pause()
+        self._batches -= 1
+        f, known = self._f, self._zeros.t
+        capture = _CAPTURE * self._size(known) * np.minimum(1, newton_steps(self._zeros)[1] / (_FIRM * f.width))
+        ends, absorbed = iterate(f, f.evaluate(t), radius, TOLERANCE, _STEPS + 2 * f.dim, index, (known, capture))
+        ends = ends[~absorbed].bare()
+        converged = settled(ends, TOLERANCE) | (lengths(newton_steps(ends)[0]) <= TOLERANCE**2 * self._scales.inner)
+        self._add(ends[converged])
+        close = lengths(ends.r) < _NEAR_MISS * f.width * np.minimum(ends.size, self._scales.outer)
+        self._misses = Points.joined([self._misses, ends[close & ~converged]])
+
+    def _add(self, new: Points) -> None:
+        f, known = self._f, self._zeros.t
+        zeros = Points.joined([self._zeros, new[distinct(new.t, SAME * self._size(new.t), known)]])
+        values = np.linalg.eigvalsh(zeros.S)
+        flat = abs(values).min(axis=1) < _FLAT * f.width
+        alike = flat[:, None] & ((values < 0).sum(axis=1)[:, None] == np.arange(f.dim + 1))
+        place_among_alike = (np.cumsum(alike, axis=0) * alike).sum(axis=1)
+        self._zeros = zeros[place_among_alike <= _MOST_FLAT] if f.dim > 1 else zeros
+        self._sharp = int(np.sum(~flat))
+        # A zero that has only moved with the model has been explored already.
+        added = self._zeros.t[len(known) :]
+        seen = (lengths(added[:, None] - self._visited) <= _MOVED * self._size(added)[:, None]).any(axis=1)
+        self._explored = np.append(self._explored[: len(known)], seen)

@@ -1,0 +1,62 @@
+"""Fredholm's alternative: a linear equation whose slope is an eigenvalue has a space of solutions, or none."""
+
+import numpy as np
+
+from ..discrete.equation import Equation
+from ..fiber.walker import FiberWalker
+from ..horizontal.points import Solved
+from ..support.arrays import Array
+from ..support.parallel import anywhere, total
+
+#: A slope within this share of an eigenvalue is that eigenvalue, but for rounding.
+_SINGULAR = 1e-10
+#: Terms that cancel to within this share of their size are in balance.
+_BALANCED = 1e-7
+#: Terms whose mean is below this have underflowed, and say nothing.
+_UNDERFLOW = 1e-290
+
+
+def is_singular(walker: FiberWalker) -> bool:
+    """Whether f is linear in u, with an eigenvalue for its slope. r is then the same all along the fiber."""
+    equation, space = walker.equation, walker.split.space
+    own = equation.unshifted or equation.f
+    if not walker.dim or own.df.holds_u:
+        return False
+    if space.insulated and walker.split.positions.start == 0:  # that eigenvalue is 0, however it was computed
+        return not anywhere(space.comm, own.df(own.filled(0.0)).any())
+    distances = abs(np.subtract.outer(equation.slopes, walker.split.shifted_eigenvalues))
+    return bool(distances.max() <= _SINGULAR * abs(equation.slopes[1]))
+
+
+def balances(equation: Equation, v: Array, blur: float) -> bool:
+    """Whether the sources add up to 0, or would within this share of v. Always true if u is given somewhere.
+
+    Otherwise the shift's terms, and their rounding, grow with u, and far enough out they hide any imbalance.
+    """
+    space, f = equation.space, equation.unshifted
+    if f is None or not space.floats:
+        return True
+    values, weights = space.passes.at_points(v[None])[0], space.quadrature.weights
+    u = v if equation.lift is None else v + equation.lift.x.array[space.dofs.owned]
+    outflow = space.applied_to_one()[0] * u
+    net, terms, reach = total(
+        space.comm,
+        np.array(
+            [
+                weights @ f.value(values) + equation.source.sum() - outflow.sum(),
+                weights @ f.magnitude(values) + abs(equation.source).sum() + abs(outflow).sum(),
+                weights @ abs(f.slope(values) * values),
+            ]
+        ),
+    )
+    return bool(abs(net) <= _BALANCED * terms + blur * reach) and not 0 < terms < _UNDERFLOW * space.quadrature.volume
+
+
+def least_point(walker: FiberWalker) -> Solved:
+    """The fiber's point with no heights."""
+    return walker.correct(np.zeros((1, walker.dim)), np.zeros((1, walker.split.space.dofs.local_size)))
+
+
+def imbalance(walker: FiberWalker) -> float:
+    """The relative residual that the sources leave there."""
+    return float(walker.equation.relative_residuals(least_point(walker).vectors)[0])

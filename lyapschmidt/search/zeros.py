@@ -1,0 +1,70 @@
+"""A solution as the search holds it, and what is known of its Morse index."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from dolfinx import fem
+
+from ..discrete.equation import GOAL, LIMIT, Equation, Measures
+from ..fiber.walker import FiberWalker
+from ..support.arrays import EPS, Array
+from ..support.errors import ConvergenceError
+
+#: A kink counts if df/du jumps by this share of the slopes' width, on this share of the domain.
+_KINK = 1e-3
+#: The condition is a worst case. No horizontal error is believed to exceed this share of a solution.
+_MOST_ERROR = 1e-6
+
+
+@dataclass(frozen=True)
+class Zero:
+    """A solution, as a zero of the reduced map."""
+
+    t: Array
+    v: Array
+    S: Array | None
+    """The reduced Jacobian, unless the solution was found on another fiber."""
+    size: float
+    residual: float
+    morse_index: int
+    degenerate: bool
+    blur: float
+    """Another zero within this distance is the same one."""
+    error: float
+    """About its distance in L2 from the discrete problem's exact solution."""
+
+    def measured(self, equation: Equation) -> tuple[fem.Function, Measures]:
+        """The Function u, and its size."""
+        u = equation.function(self.v)
+        return u, equation.measures(u, self.error)
+
+
+def on_kink(walker: FiberWalker, zero: Zero, scale: float) -> bool:
+    """Whether df/du jumps at the solution's values over a region, so that DF(u) is not defined. `scale` is a size."""
+    f, quadrature = walker.equation.f, walker.split.space.quadrature
+    if not f.switches:
+        return False
+    reach = (LIMIT * max(zero.size, scale) + GOAL * walker.equation.lift_norm) / np.sqrt(quadrature.volume)
+    v = walker.split.space.passes.at_points(zero.v[None])[0]
+    jumps = abs(f.slope(v + reach) - f.slope(v - reach)) > _KINK * walker.width
+    return bool(quadrature.comm.allreduce(quadrature.weights @ jumps) > _KINK * quadrature.volume)
+
+
+def horizontal_error(walker: FiberWalker, residual: float, size: float) -> float:
+    """What a relative residual leaves in the horizontal part of a solution of this size."""
+    return min((residual + EPS) * walker.band.condition, _MOST_ERROR) * size
+
+
+def only_zero(walker: FiberWalker) -> Zero:
+    """The one solution, when the fiber is a point."""
+    t, space = np.zeros((1, 0)), walker.split.space
+    v = walker.correct(t, np.zeros((1, space.dofs.local_size))).vectors
+    residual = float(walker.equation.relative_residuals(v)[0])
+    if not residual <= LIMIT:
+        raise ConvergenceError(
+            f"rounding allows no relative residual below {residual:.1e}. "
+            "Rewrite f to avoid cancellation, or use a coarser mesh"
+        )
+    size = float(space.l2_norms(v)[0])
+    error = horizontal_error(walker, residual, size)
+    return Zero(t[0], v[0], None, size, residual, walker.split.positions.start, False, 0.0, error)

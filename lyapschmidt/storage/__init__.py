@@ -1,0 +1,1 @@
+"""The files that results are saved in. `docs/results.md` describes their formats."""

@@ -1,0 +1,69 @@
+"""What saving any result has in common: the numbers come first, and an interrupted result replaces nothing."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from mpi4py import MPI
+
+from ..meshes.cells import Cells
+from ..support.errors import Interrupted
+from ..support.parallel import warn_all
+from ..support.signals import stoppable_on_root
+from .folder import Layout, publish, unused_folder
+
+
+@dataclass(frozen=True)
+class Stage:
+    """The folder that a result is being written into, with its solutions as a file and as a grid."""
+
+    folder: Path
+    vtu: str
+    grid: Cells
+
+
+type Picture = Callable[[Stage], list[str]]
+"""Draws a picture, and returns the names of its files."""
+
+
+class Drawing:
+    """What went wrong with the pictures. Neither a failure there nor a signal may cost the numbers."""
+
+    def __init__(self) -> None:
+        self.failures: list[str] = []
+        self.interruption: Interrupted | None = None
+
+    @contextmanager
+    def optional(self, failure: type[Exception] = Exception) -> Iterator[None]:
+        """A block that may fail in this way, or be interrupted. It then only leaves a picture out."""
+        try:
+            yield
+        except Interrupted as interruption:
+            self.interruption = interruption
+        except failure as error:
+            self.failures.append(str(error).rstrip("."))
+
+
+def save_files(
+    comm: MPI.Comm,
+    folder: Path,
+    layout: Layout,
+    write: Callable[[Path], list[str]],
+    drawing: Drawing,
+    interrupted: bool,
+) -> list[str]:
+    """Let rank 0 write a set of files, and return their names within the folder. Collective."""
+
+    def work() -> tuple[Path, list[str], Drawing]:
+        place = unused_folder(folder, layout) if interrupted else folder
+        return place, publish(place, layout, write), drawing
+
+    place, names, drawing = stoppable_on_root(comm, work)
+    if place != folder:
+        warn_all(comm, f"{folder} holds an earlier result, so what was found is saved in {place}.")
+    for failure in drawing.failures:
+        warn_all(comm, f"a picture was left out, and everything else is saved: {failure}.")
+    if drawing.interruption:
+        raise drawing.interruption
+    return [str(place.relative_to(folder) / name) for name in names]

@@ -1,0 +1,107 @@
+"""The differences between DOLFINx 0.9, 0.10 and 0.11, and between builds of PETSc."""
+
+import traceback
+from collections.abc import Callable
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import basix.ufl
+import dolfinx
+import numpy as np
+import ufl
+from dolfinx import cpp, fem, graph, mesh
+from petsc4py import PETSc
+
+from .arrays import Array
+from .parallel import offset
+
+_MOST_CELLS_AT_A_POINT = 2
+#: That of the messages by which DOLFINx's ranks find their neighbours.
+_TAG = 1202
+
+
+def cell_nodes(domain: mesh.Mesh) -> Array:
+    """The rows of `geometry.x` that each cell has."""
+    geometry = domain.geometry
+    return geometry.dofmaps[0] if hasattr(geometry, "dofmaps") else geometry.dofmap
+
+
+def create_mesh(comm: MPI.Comm, nodes: Array, x: Array, element: basix.ufl._ElementBase) -> mesh.Mesh:
+    """A mesh from arrays. The order of the arguments differs between versions, and their names do not."""
+    with_ghosts = None
+    if element.cell_type == basix.CellType.interval and comm.size > 1:  # or `ds` would take in the points between ranks
+        try:
+            with_ghosts = mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, _MOST_CELLS_AT_A_POINT)
+        except TypeError:  # before 0.11
+            with_ghosts = mesh.create_cell_partitioner(mesh.GhostMode.shared_facet)
+    return mesh.create_mesh(comm, nodes, x=x, e=element, partitioner=with_ghosts)
+
+
+class Numbered(NamedTuple):
+    """A rank's part of a mesh. Its last nodes belong to other ranks, with the global numbers that follow its own."""
+
+    cells: Array
+    x: Array
+    owners: Array
+    originals: tuple[Array, Array] | None = None
+    """The numbers that the cells and the nodes had as they were given, if those differ."""
+
+
+def takes_numbered_meshes() -> bool:
+    """Whether `numbered_mesh` is known to work. The constructors that it calls change with each version."""
+    return dolfinx.__version__.startswith("0.11.")
+
+
+def numbered_mesh(comm: MPI.Comm, element: basix.ufl._ElementBase, part: Numbered) -> mesh.Mesh:
+    """A mesh of cells of order 1, which keeps the given partition and numbers."""
+    cells, x, owners, originals = part
+    owned = len(x) - len(owners)
+    numbers = offset(comm, owned) + np.arange(len(x), dtype=np.int64)
+    nodes, cell_map = (
+        cpp.common.IndexMap(comm, owned, numbers[owned:], owners, _TAG),
+        cpp.common.IndexMap(comm, len(cells)),
+    )
+    vertices = graph.adjacencylist(cells)._cpp_object
+    of_cells, of_nodes = originals or (np.arange(*cell_map.local_range, dtype=np.int64), numbers)
+    cell_type = mesh.to_type(element.cell_type.name)
+    topology = cpp.mesh.Topology(cell_type, nodes, cell_map, vertices, of_cells)
+    geometry = mesh.create_geometry(nodes, cells, fem.coordinate_element(element.basix_element), x, of_nodes)
+    return mesh.Mesh(cpp.mesh.Mesh_float64(comm, topology, geometry._cpp_object), ufl.Mesh(element))
+
+
+def interpolation_points(V: fem.FunctionSpace) -> Array:
+    """The points of the reference cell at which V interpolates."""
+    return V.element.basix_element.points
+
+
+def partitioner(owners: Callable[[MPI.Comm, int, Array], Array]) -> Callable[..., object]:
+    """A partitioner for DOLFINx, from a function that gives the rank of each cell from its vertices."""
+
+    def partition(comm: MPI.Comm, parts: int, kinds: list[mesh.CellType], cells: list[Array]) -> object:
+        vertices = cells[0].reshape(-1, len(basix.geometry(basix.CellType[kinds[0].name])))
+        ranks = graph.adjacencylist(owners(comm, parts, vertices).astype("int32")[:, None])
+        return getattr(ranks, "_cpp_object", ranks)
+
+    return partition
+
+
+def has_mumps() -> bool:
+    """Whether PETSc was built with MUMPS. Spack's is not, unless asked."""
+    return bool(PETSc.Sys.hasExternalPackage("mumps"))
+
+
+def option_was_read(name: str) -> bool:
+    """Whether anything has asked PETSc's database for this option. An older petsc4py cannot tell."""
+    database = PETSc.Options()
+    return not hasattr(database, "used") or bool(database.used(name))
+
+
+def is_condition_on(V: fem.FunctionSpace, condition: fem.DirichletBC) -> bool:
+    """Whether a condition was made for this space. It may give its space as the C++ object."""
+    return bool(V._cpp_object.contains(getattr(condition.function_space, "_cpp_object", condition.function_space)))
+
+
+def is_arity_mismatch(error: BaseException) -> bool:
+    """Whether UFL has found a form not to be linear. That of 0.9 may fail while it words its own error."""
+    return traceback.extract_tb(error.__traceback__)[-1].filename.endswith("check_arities.py")

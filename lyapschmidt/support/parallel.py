@@ -1,0 +1,112 @@
+"""Keeping the ranks in step: shared errors, sums, and a communicator for PETSc."""
+
+import functools
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import cast
+
+from mpi4py import MPI
+
+import numpy as np
+import threadpoolctl
+
+from .arrays import Array
+from .errors import Interrupted, LyapschmidtError, LyapschmidtWarning
+
+_duplicates: list[MPI.Comm] = []
+
+
+def lasting(comm: MPI.Comm) -> MPI.Comm:
+    """A communicator over the same ranks that is never freed, one for each group of ranks.
+
+    petsc4py destroys a parallel object some time after Python drops it. By then the mesh's own communicator may be
+    gone, and the object would leak along with PETSc's duplicate of that communicator.
+    """
+    for known in _duplicates:
+        if comm.Compare(known) in (MPI.IDENT, MPI.CONGRUENT):
+            return known
+    _duplicates.append(comm.Dup())
+    return _duplicates[-1]
+
+
+@contextmanager
+def shared_errors(comm: MPI.Comm) -> Iterator[None]:
+    """Run a block that does not communicate. If it fails on any rank, it fails on all."""
+    if comm.size == 1:
+        yield
+        return
+    failure: BaseException | None = None
+    try:
+        yield
+    except (Exception, Interrupted) as error:
+        failure = error
+    portable = failure
+    if failure is not None and not isinstance(failure, LyapschmidtError | LyapschmidtWarning | Interrupted):
+        portable = LyapschmidtError(f"{type(failure).__name__} on rank {comm.rank}: {failure}")
+    first = next((error for error in comm.allgather(portable) if error is not None), None)
+    if first is not None:
+        raise first from failure
+
+
+def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T:
+    """Do the work on rank 0, and give every rank its result or its error."""
+    with shared_errors(comm):
+        result = work() if comm.rank == 0 else None
+    return comm.bcast(result) if comm.size > 1 else cast(T, result)
+
+
+def total(comm: MPI.Comm, local: Array, op: MPI.Op = MPI.SUM) -> Array:
+    """Reduce an array over the ranks."""
+    if comm.size == 1:
+        return local
+    reduced = np.array(local, order="C")
+    comm.Allreduce(MPI.IN_PLACE, reduced, op)
+    return reduced
+
+
+def offset(comm: MPI.Comm, count: int) -> int:
+    """The sum of the counts on all lower ranks."""
+    return int(cast(MPI.Intracomm, comm).exscan(count) or 0)
+
+
+def anywhere(comm: MPI.Comm, condition: object) -> bool:
+    """Whether the condition holds on any rank."""
+    return bool(comm.allreduce(bool(condition), MPI.LOR))
+
+
+def extent(comm: MPI.Comm, values: Array) -> tuple[Array, Array]:
+    """The least and the greatest entries along the first axis, over all ranks."""
+    ends = np.array([-values.min(axis=0, initial=np.inf), values.max(axis=0, initial=-np.inf)])
+    ends = total(comm, ends, MPI.MAX)
+    return -ends[0], ends[1]
+
+
+def sample(comm: MPI.Comm, rows: Array, count: int) -> Array:
+    """About this many of all the ranks' rows, drawn with a fixed seed, on every rank."""
+    own = -(-count * len(rows) // max(comm.allreduce(len(rows)), 1))
+    return np.concatenate(comm.allgather(rows[np.random.default_rng(0).permutation(len(rows))[:own]]))
+
+
+def warn(comm: MPI.Comm, message: str) -> None:
+    """Warn once, from rank 0."""
+    if comm.rank == 0:
+        warnings.warn(message, LyapschmidtWarning, stacklevel=3)
+
+
+def warn_all(comm: MPI.Comm, message: str) -> None:
+    """The same, as a collective call: if the user has made warnings errors, every rank has one."""
+    with shared_errors(comm):
+        warn(comm, message)
+
+
+@functools.cache
+def _thread_pools() -> threadpoolctl.ThreadpoolController:
+    return threadpoolctl.ThreadpoolController()
+
+
+@contextmanager
+def numerics() -> Iterator[None]:
+    """One BLAS thread to a rank, and no floating-point warnings: the callers test for values that are not finite."""
+    with _thread_pools().limit(limits=1), np.errstate(all="ignore"):
+        yield
