@@ -1,9 +1,9 @@
 """The baseline: deflated Newton on DOLFINx, after Farrell, Birkisson and Funke (2015).
 
 Power 2, shift 1, the L2 norm, full steps, 50 steps a try, and MUMPS Cholesky with its analysis reused. The guesses are
-zero, then plus and minus each mode of the fiber; each is tried again until it fails.
+zero, then plus and minus each mode of the fiber, or its lowest if it is large. Each is tried again until it fails.
 
-    python deflated_newton.py PROBLEM.toml [--steps N]
+    python deflated_newton.py PROBLEM.toml [--steps N] [--modes N]
 
 lyapschmidt reads the file and supplies the forms and the modes. The time for the modes is reported, to be taken off.
 """
@@ -17,29 +17,36 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 
 import lyapschmidt as ls
-from lyapschmidt.io.problem import build, read_problem
+from lyapschmidt.horizontal.choice import solver_for
 
 STEPS, TOLERANCE = 50, 1e-9
 
 
+def gluing(numbers):
+    """The matrix that copies each unknown to its dofs. Those of periodic sides share one, and fixed ones have none."""
+    free = numbers >= 0
+    starts = np.concatenate([[0], np.cumsum(free)]).astype(PETSc.IntType)
+    return PETSc.Mat().createAIJ((len(numbers), numbers.max() + 1), csr=(starts, numbers[free], np.ones(free.sum())))
+
+
 class DeflatedNewton:
-    def __init__(self, F, g, boundary):
-        V, domain = F.V, F.V.mesh
-        self.u, self.found, self.step_times = fem.Function(V), [], []
-        v, dx = ufl.TestFunction(V), ufl.dx(domain=domain, metadata=F.form(self.u).integrals()[0].metadata())
-        self.residual = fem.form(F.form(self.u) - fem.Constant(domain, 1.0) * g * v * dx if g else F.form(self.u))
+    def __init__(self, F, g):
+        V, domain, state = F.V, F.V.mesh, F.state()
+        self.u, self.found, self.found_at, self.step_times = fem.Function(V), [], [], []
+        v, dx, weighted = ufl.TestFunction(V), state.space.quadrature.measure(), state.space.operator.weighted
+        load = g if isinstance(g, ufl.Form) else weighted(fem.Constant(domain, 1.0) * g * v) * dx
+        self.residual = fem.form(F.form(self.u) if load == 0 or load.empty() else F.form(self.u) - load)
         self.jacobian = fem.form(F.derivative(self.u))
-        self.fixed = fem.locate_dofs_topological(
-            V, domain.topology.dim - 1, mesh.exterior_facet_indices(domain.topology)
-        )
-        self.boundary = boundary[self.fixed]
+        self.fixed, lift = state.space.dofs.boundary.astype(np.int32), state.lift.function
+        self.boundary = 0.0 if lift is None else lift.x.array[self.fixed]
         self.condition = fem.dirichletbc(0.0, self.fixed, V)
-        self.M = petsc.assemble_matrix(fem.form(ufl.TrialFunction(V) * v * dx))
+        self.glue = gluing(state.space.dofs.numbers) if state.space.dofs.periodic else None
+        self.M = petsc.assemble_matrix(fem.form(weighted(ufl.TrialFunction(V) * v) * dx))
         self.M.assemble()
         self.J = petsc.create_matrix(self.jacobian)
         self.ksp = PETSc.KSP().create(domain.comm)
@@ -54,6 +61,28 @@ class DeflatedNewton:
         self.M.mult(self.b, self.step)
         return self.step.array.copy()
 
+    def unknowns(self, residual):
+        """The residual's entries for the unknowns, as a Vec."""
+        self.b.array[:] = residual
+        if self.glue is None:
+            return self.b
+        glued = self.glue.createVecRight()
+        self.glue.multTranspose(self.b, glued)
+        return glued
+
+    def newton_step(self, residual):
+        self.J.zeroEntries()
+        petsc.assemble_matrix(self.J, self.jacobian, bcs=[self.condition])
+        self.J.assemble()
+        b = self.unknowns(-residual)
+        if self.glue is None:
+            self.ksp.solve(b, self.step)
+        else:
+            self.ksp.setOperators(self.J.PtAP(self.glue))
+            self.ksp.solve(b, step := b.duplicate())
+            self.glue.mult(step, self.step)
+        return self.step.array
+
     def attempt(self, guess, most_steps):
         u = self.u.x.array
         u[:] = guess
@@ -63,7 +92,7 @@ class DeflatedNewton:
             start = time.perf_counter()
             residual = fem.assemble_vector(self.residual).array
             residual[self.fixed] = 0
-            norm = np.linalg.norm(residual)
+            norm = np.linalg.norm(self.unknowns(residual).array)
             first = norm if first is None else first
             moments = [self.mass(u - known) for known in self.found]
             squares = np.array([m @ (u - known) for m, known in zip(moments, self.found)])
@@ -71,15 +100,12 @@ class DeflatedNewton:
                 return False
             if norm * np.prod(1 + 1 / squares) <= TOLERANCE * first and (squares > 1e-12).all():
                 self.found.append(u.copy())
+                self.found_at.append(time.time())
                 return True
-            self.J.zeroEntries()
-            petsc.assemble_matrix(self.J, self.jacobian, bcs=[self.condition])
-            self.J.assemble()
-            self.b.array[:] = -residual
-            self.ksp.solve(self.b, self.step)
+            step = self.newton_step(residual)
             # The deflated step is a multiple of Newton's, by the Sherman-Morrison formula.
-            slope = sum(-2 * (m @ self.step.array) / (s * (1 + s)) for m, s in zip(moments, squares))
-            u += self.step.array / (1 - slope)
+            slope = sum(-2 * (m @ step) / (s * (1 + s)) for m, s in zip(moments, squares))
+            u += step / (1 - slope)
             self.step_times.append(time.perf_counter() - start)
         return False
 
@@ -88,15 +114,15 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("path", type=Path)
     parser.add_argument("--steps", type=int, help="stop after this many steps, to extrapolate from")
+    parser.add_argument("--modes", type=int, help="take guesses from no more than this many modes")
     options = parser.parse_args()
-    problem = build(read_problem(options.path, {}, MPI.COMM_WORLD), MPI.COMM_WORLD)
+    problem = ls.read_problem(options.path, MPI.COMM_WORLD)
     F, start = problem.F, time.perf_counter()
-    split = ls.IDecomposition(F.V, F.slopes)
-    modes = [np.sqrt(value) * phi.x.array for value, phi in zip(split.eigenvalues, split.eigenfunctions)]
-    lift = F._state().lift
+    split = solver_for(F, None).split
+    modes = [phi.x.array for phi in split.eigenfunctions[: options.modes]]
     aside = time.perf_counter() - start
-    zero = np.zeros(F.V.dofmap.index_map.size_local)
-    solver = DeflatedNewton(F, problem.g, zero if lift is None else lift.x.array)
+    solver, zero = DeflatedNewton(F, problem.g), np.zeros(F.V.dofmap.index_map.size_local)
+    modes = [mode / np.sqrt(mode @ solver.mass(mode)) for mode in modes]
     with np.errstate(all="ignore"):
         for guess in [zero, *(sign * mode for mode in modes for sign in (1, -1))]:
             while (left := min(STEPS, (options.steps or np.inf) - len(solver.step_times))) and solver.attempt(
@@ -104,8 +130,12 @@ def main():
             ):
                 pass
     lo, hi = F.u_range or (-np.inf, np.inf)
-    norms = [float(np.sqrt(u @ solver.mass(u))) for u in solver.found if lo <= u.min() and u.max() <= hi]
-    answer = {"solutions": [{"l2_norm": norm} for norm in norms], "steps": len(solver.step_times), "aside": aside}
+    solutions = [
+        {"l2_norm": np.sqrt(u @ solver.mass(u)), "min": u.min(), "max": u.max(), "at": at - aside}
+        for u, at in zip(solver.found, solver.found_at)
+        if lo <= u.min() and u.max() <= hi
+    ]
+    answer = {"solutions": solutions, "steps": len(solver.step_times), "aside": aside}
     print(json.dumps({**answer, "step_seconds": float(np.median(solver.step_times or [0]))}))
 
 

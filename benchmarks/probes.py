@@ -1,8 +1,9 @@
-"""Measurements from inside a process: the time to read a mesh, messages, and what many solves leave behind."""
+"""Measurements from inside a process: times to read and to find, messages, and what many solves leave behind."""
 
 import cProfile
 import gc
 import json
+import subprocess
 import sys
 import time
 from pathlib import Path
@@ -14,23 +15,23 @@ from dolfinx import fem, mesh
 from petsc4py import PETSc
 
 import lyapschmidt as ls
-from lyapschmidt import parallel
-from lyapschmidt.io import mesh_file
-from lyapschmidt.io.problem import build, read_problem
+from lyapschmidt.meshes import reading
+from lyapschmidt.support import parallel
+from lyapschmidt.support.progress import FOUND
 
 COMM = MPI.COMM_WORLD
 
 
 def read(path):
     start = time.perf_counter()
-    mesh_file.check_cells(mesh_file._read(Path(path))[0], False)
+    reading.check_cells(reading.read_cells(Path(path))[0], reading.Allowed())
     return {"seconds": time.perf_counter() - start}
 
 
 def messages(path):
     """PETSc logs its own messages and reductions. The package's reductions are the calls of `total` and `anywhere`."""
     PETSc.Log.begin()
-    problem = build(read_problem(Path(path), {}, COMM), COMM)
+    problem = ls.read_problem(Path(path), COMM)
     event = PETSc.Log.Event("solve")
     with event, cProfile.Profile() as profile:
         solutions = ls.solve(problem.F, problem.g, certify=False)
@@ -65,6 +66,7 @@ def repeat():
         assert len(ls.solve(ls.FlatMap(V, ls.arctan_family(0.3, 2)), -3 - count / 1000)) == 2
         if count in (100, 500, 1000):
             gc.collect()
+            PETSc.garbage_cleanup(parallel.lasting(COMM))  # what Python has just dropped would wait for the next space
             marks[count] = {
                 "MB": round(psutil.Process().memory_info().rss / 1e6),
                 "free communicators": free_communicators(),
@@ -72,7 +74,29 @@ def repeat():
     return marks
 
 
+def help_imports():
+    log = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "lyapschmidt", "--help"], capture_output=True
+    ).stderr
+    return {name: f" {name}\n".encode() in log for name in ("argparse", "dolfinx", "sympy")}
+
+
+def finds(path):
+    """The solutions of a problem file, with the time at which the last was announced."""
+    problem, times = ls.read_problem(path), []
+
+    def note(stage, _):
+        if stage.startswith(FOUND):
+            times.append(time.time())
+
+    solutions = ls.solve(problem.F, problem.g, progress=note)
+    times += [time.time()] * (len(solutions) - len(times))
+    last = max(times, default=0)
+    return {"solutions": [{"l2_norm": s.l2_norm, "min": s.min, "max": s.max, "at": last} for s in solutions]}
+
+
 if __name__ == "__main__":
-    result = {"read": read, "messages": messages, "repeat": repeat}[sys.argv[1]](*sys.argv[2:])
+    probes = {"read": read, "messages": messages, "repeat": repeat, "help": help_imports, "finds": finds}
+    result = probes[sys.argv[1]](*sys.argv[2:])
     if COMM.rank == 0:
         print(json.dumps(result))

@@ -2,62 +2,73 @@
 
     ./run python benchmarks/run.py [SECTION]...
 
-The sections are listed at the end of this file; with none named, all run, in about 25 minutes on two cores.
+The sections are listed at the end of this file; with none named, all run, in about half an hour on two cores.
 """
 
+import re
 import sys
 import tempfile
+from functools import partial
+from pathlib import Path
 
 import gmsh
 import numpy as np
 from matplotlib.figure import Figure
-from measure import CASES, HERE, deflated, expected, matches, ours, peer, timed, variant
+from measure import CASES, HERE, deflated, expected, in_turn, matches, ours, peer, poisson, timed, variant
+
+from lyapschmidt.kernels.processor import vectors
 
 CASE = "two-eigenvalues"
 #: The known solutions are those of a coarse mesh, so on a fine one they are matched loosely.
-LOOSELY = {"tolerance": 0.02}
+LOOSELY, LOOSELY_IN_3D = 0.02, 0.15
+INSTRUCTIONS = {8: "AVX-512", 4: "AVX2, and no AVX-512", 2: "neither AVX2 nor AVX-512"}
+#: Two Neumann sides change the eigenvalues. The case's slopes then hold three; the moved ones hold two, as before.
+NEUMANN = {
+    "Neumann sides, slopes moved": {"a": 6.1, "b": 15},
+    "Neumann sides, slopes unchanged": {},
+}
 ours_by_size, theirs_by_size = {}, {}
 
 
-def row(what, figures, ratio, target):
-    print(f"{what:44} {figures:58} {ratio:8.2f}   target {target}", flush=True)
+def row(what, figures, ratio, target=None):
+    print(f"{what:44} {figures:58} {ratio:8.2f}", f"  target {target}" if target else "", flush=True)
+
+
+def compare(what, first, second, target=None, rounds=5):
+    """Print and return the median ratio of two times that are taken in turn."""
+    times = np.array([[run.seconds for run in runs] for runs in in_turn(first, second, rounds=rounds)])
+    ratios = times[0] / times[1]
+    figures = (
+        "{:.2f} s; {:.2f} s; ".format(*np.median(times, axis=1)) + f"from {ratios.min():.2f} to {ratios.max():.2f}"
+    )
+    row(what, figures, np.median(ratios), target)
+    return np.median(ratios)
 
 
 def rectangle(folder, n):
     return variant(folder, CASE, f"cells = [{n}, {2 * n}]")
 
 
+def solving(path, flag="--no-certify", case=CASE, tolerance=LOOSELY, **options):
+    return partial(ours, path, case, flag, tolerance=tolerance, **options)
+
+
 def search(folder, n):
     if n not in ours_by_size:
-        ours_by_size[n] = ours(rectangle(folder, n), CASE, "--no-certify", repeat=1 + (n < 500), **LOOSELY)
+        ours_by_size[n] = solving(rectangle(folder, n), repeat=1 + (n < 500))()
     return ours_by_size[n]
 
 
-def against_newton(folder):
-    for n, target in ((256, 4), (362, 15)):
-        mine, theirs = search(folder, n), deflated(rectangle(folder, n))
-        theirs_by_size[n] = theirs
-        found = f"{matches(theirs, CASE, 0.02)} found in {theirs.answer['steps']} steps"
-        row(
-            f"{n} by {2 * n}, --no-certify",
-            f"{mine.seconds:.1f} s; Newton {theirs.seconds:.0f} s, {found}",
-            theirs.seconds / mine.seconds,
-            f">= {target}",
-        )
-    certified = ours(rectangle(folder, 256), CASE, "--certify", **LOOSELY)
-    row("256 by 512, --certify", f"{certified.seconds:.1f} s", theirs_by_size[256].seconds / certified.seconds, ">= 3")
+def in_poisson_solves(what, path, *flags, target=None, **options):
+    solving(path, *flags, **options)()  # the caches of compiled loops
+    return compare(what, solving(path, *flags, **options), partial(poisson, path), target)
 
 
-def cube(folder):
-    path = variant(folder, "cube", "cells = [48, 48, 48]")
-    mine, steps = ours(path, "cube", "--no-certify", tolerance=0.15), deflated(CASES / "cube.toml").answer["steps"]
-    theirs = steps * deflated(path, "--steps", 10).answer["step_seconds"]
-    row(
-        "cube, 48 a side",
-        f"{mine.seconds:.1f} s; Newton {theirs:.0f} s, {steps} steps timed from ten",
-        theirs / mine.seconds,
-        ">= 30",
-    )
+def without_avx512():
+    """The environment that keeps it from NumPy, and so from the kernels."""
+    from numpy._core._multiarray_umath import __cpu_dispatch__ as features
+
+    return {"NPY_DISABLE_CPU_FEATURES": " ".join(name for name in features if "AVX512" in name or name == "X86_V4")}
 
 
 def unstructured(folder):
@@ -69,29 +80,73 @@ def unstructured(folder):
     gmsh.model.mesh.generate(2)
     gmsh.write(f"{folder}/fine.msh")
     gmsh.finalize()
-    run = ours(variant(folder, CASE, 'mesh = "fine.msh"'), CASE, "--no-certify", repeat=2, **LOOSELY)
-    # The checks of the mesh count as reading. Making the DOLFINx mesh does not: the regular one pays for that too.
-    reading = timed(sys.executable, HERE / "probes.py", "read", f"{folder}/fine.msh").answer["seconds"]
-    figures = f"{run.answer['dofs']} dofs: {run.seconds:.1f} s, of which {reading:.1f} s reading"
-    row("unstructured .msh over regular", figures, (run.seconds - reading) / search(folder, 362).seconds, "<= 1.5")
+    path = variant(folder, CASE, 'mesh = "fine.msh"')
+
+    def reading_aside():
+        # The checks of the mesh count as reading. Making the DOLFINx mesh does not: the regular one pays for that too.
+        reading = timed(sys.executable, HERE / "probes.py", "read", f"{folder}/fine.msh").answer["seconds"]
+        return solving(path)().less(reading)
+
+    return compare("an unstructured .msh, reading aside", reading_aside, partial(poisson, path))
+
+
+def neumann(folder, what):
+    conditions = "top = { neumann = 0 }\nbottom = { neumann = 0 }"
+
+    def insulated(n):
+        text = rectangle(folder, n).read_text()
+        for name, value in NEUMANN[what].items():
+            text = re.sub(f"(?m)^{name} = .*", f"{name} = {value}", text)
+        (path := Path(folder, f"neumann-{n}.toml")).write_text(f"{text}[boundary]\n{conditions}\n")
+        return path
+
+    # No other program has listed these solutions, so those of a coarse mesh are certified and taken as known.
+    coarse = timed("lyapschmidt", "solve", insulated(24), "--json", "--certify").answer
+    assert coarse["completeness"] == "certified"
+    norms = [solution["l2_norm"] for solution in coarse["solutions"]]
+    return in_poisson_solves(f"{what}, k = {len(coarse['indices'])}", insulated(362), case=norms)
+
+
+def against_poisson(folder):
+    path, wide = rectangle(folder, 362), vectors().lanes == 8
+    regular = in_poisson_solves("362 by 724, --no-certify", path, target="<= 5" if wide else "<= 6")
+    if wide:
+        in_poisson_solves("  with AVX-512 turned off", path, target="<= 6", environment=without_avx512())
+    for other in (unstructured, *(partial(neumann, what=what) for what in NEUMANN)):
+        row("  over the ratio of 362 by 724", "", other(folder) / regular, "<= 1.3")
+    in_poisson_solves("256 by 512, --certify", rectangle(folder, 256), "--certify", target="<= 15")
+    path = variant(folder, "cube", "cells = [64, 64, 64]")
+    in_poisson_solves("cube, 64 a side", path, target="<= 6", case="cube", tolerance=LOOSELY_IN_3D)
+
+
+def against_newton(folder):
+    for n in (256, 362):
+        mine, theirs = search(folder, n), deflated(rectangle(folder, n))
+        theirs_by_size[n] = theirs
+        found = f"{matches(theirs, CASE, LOOSELY)} found in {theirs.answer['steps']} steps"
+        figures = f"{theirs.seconds:.0f} s, {found}; {mine.seconds:.1f} s"
+        row(f"deflated Newton over ours, {n} by {2 * n}", figures, theirs.seconds / mine.seconds)
+
+
+def against_pyoomph(folder, n=64):
+    mine = search(folder, n)
+    amplitude = max(max(-s["min"], s["max"]) for s in mine.answer["solutions"]) / 2
+    theirs = peer(folder, rectangle(folder, n), amplitude)
+    figures = f"{theirs.seconds:.0f} s, {matches(theirs, CASE, LOOSELY)} found; {mine.seconds:.1f} s"
+    row(f"pyoomph over ours, {n} by {2 * n}", figures, theirs.seconds / mine.seconds)
 
 
 def scaling(folder):
-    small, large = search(folder, 224), search(folder, 708)
-    row(
-        "1,000,000 over 100,000 unknowns",
-        f"{large.seconds:.1f} s; {small.seconds:.1f} s",
-        large.seconds / small.seconds,
-        "<= 13",
-    )
-    row("peak memory at a million, in GB", "", large.gigabytes, "<= 2")
-    # The machine's speed drifts, so the two runs of each pair follow one another.
-    pairs = [
-        [ours(rectangle(folder, 708), CASE, "--no-certify", ranks=n, **LOOSELY).seconds for n in (1, 2)]
-        for _ in range(3)
-    ]
-    figures = "; ".join(f"{one:.1f} s, {two:.1f} s" for one, two in pairs)
-    row("two ranks against one, at a million", figures, np.median([one / two for one, two in pairs]), ">= 1.6")
+    million = rectangle(folder, 708)
+    plain, certified, large = solving(million), solving(million, "--certify"), solving(rectangle(folder, 1416))
+    compare("one rank over two, at a million", plain, solving(million, ranks=2), ">= 1.75", rounds=3)
+    [ours_by_size[708]], [certificate], [ours_by_size[1416]] = in_turn(plain, certified, large, rounds=1)
+    one, four = ours_by_size[708], ours_by_size[1416]
+    for what, run, target in (("--certify", certificate, "<= 3"), ("four million", four, "<= 4.6")):
+        row(f"{what} over a million", f"{run.seconds:.1f} s; {one.seconds:.1f} s", run.seconds / one.seconds, target)
+    row("GB at a million, --certify", "", certificate.gigabytes, "<= 4")
+    figures, millions = f"{four.gigabytes:.2f} GB; {one.gigabytes:.2f} GB", four.answer["dofs"] / 1e6
+    row("GB to a million, at four million", figures, four.gigabytes / millions, "<= 1.4")
     print(
         "cycles by cells across:", {n: search(folder, n).answer["work"]["cycles"] for n in sorted({*ours_by_size, 160})}
     )
@@ -113,38 +168,20 @@ def repeated(folder):
 
 def start_up(folder):
     imports = "from mpi4py import MPI; import dolfinx; from petsc4py import PETSc; from slepc4py import SLEPc"
-    bare, mine = (
-        timed(sys.executable, "-c", imports, repeat=5),
-        ours(CASES / "ambrosetti-prodi.toml", "ambrosetti-prodi", repeat=5),
-    )
-    row(
-        "ambrosetti-prodi over the imports",
-        f"{mine.seconds:.2f} s; {bare.seconds:.2f} s",
-        mine.seconds / bare.seconds,
-        "< 4",
-    )
+    mine = partial(ours, CASES / "ambrosetti-prodi.toml", "ambrosetti-prodi")
+    mine()  # the cache of compiled forms
+    compare("ambrosetti-prodi over the imports", mine, partial(timed, sys.executable, "-c", imports), "<= 2.2", 15)
+    print("--help imports:", timed(sys.executable, HERE / "probes.py", "help").answer, flush=True)
 
 
-def cases(folder):
-    print("| case | k | solutions | lyapschmidt | points | deflated Newton | pyoomph |")
+def certificates(folder):
+    print("| case | k | solutions | seconds | points |")
     for path in sorted(CASES.glob("*.toml")):
-        mine, cells = ours(path, path.stem), []
-        for other in (lambda path=path: deflated(path, repeat=2), lambda path=path: peer(folder, path.stem)):
-            try:
-                run = other()
-                cells.append(f"{matches(run, path.stem, 5e-3)} in {run.seconds:.1f} s")
-            except RuntimeError:
-                cells.append("fails")
-        work, certified = mine.answer["work"], mine.answer["completeness"] == "certified"
+        run = ours(path, path.stem, repeat=2)
+        work, certified = run.answer["work"], run.answer["completeness"] == "certified"
         points = f"{work['certificate_points']} + {work['radius_points']}" if certified else "uncertified"
-        columns = (
-            path.stem,
-            len(mine.answer["indices"]),
-            len(expected(path.stem)),
-            f"all in {mine.seconds:.1f} s",
-            points,
-        )
-        print("|", " | ".join(map(str, [*columns, *cells])), "|", flush=True)
+        columns = path.stem, len(run.answer["indices"]), len(expected(path.stem)), f"{run.seconds:.1f}", points
+        print("|", " | ".join(map(str, columns)), "|", flush=True)
 
 
 def plot(folder):
@@ -164,12 +201,16 @@ def plot(folder):
 
 
 SECTIONS = {
-    f.__name__: f for f in (start_up, against_newton, scaling, unstructured, cube, plot, ranks, repeated, cases)
+    section.__name__: section
+    for section in (
+        *(start_up, against_poisson, against_newton, against_pyoomph, scaling),
+        *(plot, ranks, repeated, certificates),
+    )
 }
 
 if __name__ == "__main__":
+    print("The processor has", INSTRUCTIONS[vectors().lanes], flush=True)
     with tempfile.TemporaryDirectory() as scratch:
-        for warm in (CASE, "cube", "elastica"):  # the caches of compiled forms
-            deflated(CASES / f"{warm}.toml")
+        deflated(CASES / f"{CASE}.toml")  # the cache of compiled forms
         for name in sys.argv[1:] or SECTIONS:
             SECTIONS[name](scratch)
