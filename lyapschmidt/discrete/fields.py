@@ -14,7 +14,7 @@ from ..formulas.pointwise import Sampled
 from ..formulas.program import Program, evaluate
 from ..formulas.symbolic import Expr
 from ..support.arrays import Array, Values
-from ..support.compat import interpolation_points
+from ..support.compat import cell_nodes, interpolation_points
 from ..support.errors import KIRCHHOFF, NOT_FINITE, InputError, position
 from ..support.parallel import shared_errors
 from .jit import compile_expression
@@ -124,6 +124,26 @@ def source_values(translation: Translation, quadrature: Quadrature, nodes: bool 
         else:
             values[symbol] = quadrature.sample(translation.sources[symbol])
     return values
+
+
+def vertex_values(translation: Translation, quadrature: Quadrature) -> dict[Expr, Values] | None:
+    """The same at the vertices of this rank's simplices, with a row for each vertex. None unless all are linear."""
+    domain, values = quadrature.mesh, dict[Expr, Values]()
+    for symbol, source in translation.sources.items():
+        whole, index = _component(source)
+        if isinstance(whole, fem.Constant):
+            values[symbol] = np.float64(whole.value[index])
+        elif isinstance(whole, ufl.SpatialCoordinate):
+            values[symbol] = domain.geometry.x[:, index[0]][cell_nodes(domain)[: quadrature.cells].T]
+        elif isinstance(whole, fem.Function) and not index and _is_linear(whole.ufl_element()):
+            values[symbol] = quadrature.at_vertices(whole)
+        else:
+            return None
+    return values
+
+
+def _is_linear(element: ufl.AbstractFiniteElement) -> bool:
+    return element.family_name == "P" and element.degree <= 1 and element.pullback == ufl.identity_pullback
 
 
 def formula_at(expression: Expression, u: ufl.Coefficient) -> Callable[[Array, Array], Array] | None:

@@ -118,9 +118,16 @@ class Quadrature:
         if isinstance(expression, fem.Function) and not expression.function_space.element.needs_dof_transformations:
             W = expression.function_space
             if W.ufl_element().family_name == "P" and W.ufl_element().pullback == ufl.identity_pullback:
-                table = W.element.basix_element.tabulate(0, self.points)[0, :, :, 0]
-                return (expression.x.array[W.dofmap.list[: self.cells]] @ table.T).ravel()
+                return self._tabulated(expression, self.points).ravel()
         return self._compiled(expression).eval(self.mesh, np.arange(self.cells, dtype=np.int32)).ravel()
+
+    def _tabulated(self, u: fem.Function, points: Array) -> Array:
+        table = u.function_space.element.basix_element.tabulate(0, points)[0, :, :, 0]
+        return u.x.array[u.function_space.dofmap.list[: self.cells]] @ table.T
+
+    def at_vertices(self, u: fem.Function) -> Array:
+        """The values of a scalar Lagrange Function, with a row for each vertex and a column for each cell."""
+        return np.ascontiguousarray(self._tabulated(u, basix.geometry(self._cell)).T)
 
     def blocks(self, count: int) -> Iterator[tuple[slice, slice, slice]]:
         """Cover `count` rows of point values with blocks: their rows, their cells and their points."""

@@ -11,6 +11,7 @@ from ..formulas import symbolic
 from ..formulas.continuity import check_continuity
 from ..formulas.intervals import Interval
 from ..formulas.pointwise import Nonlinearity, Sampled
+from ..formulas.program import Program
 from ..formulas.slopes import FAR, SlopeBounds, Witness, bound_slopes
 from ..formulas.symbolic import Expr
 from ..support.arrays import Values
@@ -70,6 +71,13 @@ def _period(f: Sampled, df: Sampled) -> float | None:
     return None if period is None or np.isnan(f.on_interval(Interval(*np.array([-FAR, FAR]))).lo).any() else period
 
 
+def local_slopes(pointwise: Nonlinearity, unit: float) -> SlopeBounds:
+    """Those on this rank's points or cells, of which it must have some. `unit` is the scale of the eigenvalues."""
+    period = None if pointwise.u_range else _period(pointwise.f, pointwise.df)
+    lo, hi = (0.0, period) if period else pointwise.inner_range or _EVERYWHERE
+    return bound_slopes(pointwise.df, lo, hi, unit, pointwise.f)
+
+
 def cut_off(space: Space, pointwise: Nonlinearity, u_range: tuple[float, float]) -> Nonlinearity:
     """The same f, continued linearly outside a range. Collective."""
     steps = np.array(
@@ -124,15 +132,13 @@ def find_slopes(
     witnesses: list[Witness] = []
     with shared_errors(space.comm):
         if space.quadrature.cells:
-            gap, jump = check_continuity(f, df, values, *u_range or _EVERYWHERE)
+            gap, jump = check_continuity(f, df, lambda z: Sampled.of(Program(z), values), *u_range or _EVERYWHERE)
             if jump is not None:
                 raise SlopeError(
                     f"f jumps at u = {jump:.6g}. It must be continuous in u, though kinks are fine: "
                     "replace the step by a steep ramp or a tanh."
                 )
-            period = None if u_range else _period(f, df)
-            lo, hi = (0.0, period) if period else pointwise.inner_range or _EVERYWHERE
-            bounds = bound_slopes(df, lo, hi, space.unit, f)
+            bounds = local_slopes(pointwise, space.unit)
             if stated:
                 _check_stated(space, pointwise, bounds, stated)
             elif bounds.trouble is not None:

@@ -13,7 +13,6 @@ from . import intervals as iv
 from . import tails
 from .intervals import Interval
 from .pointwise import Sampled
-from .program import Program
 from .slopes import FAR
 from .switches import conditionals
 from .symbolic import Expr, derivative
@@ -138,15 +137,15 @@ def _jump(f: Sampled, df: Sampled, zones: _Zones, lo: float, hi: float) -> float
     return float(np.where(abs(middle) <= width, 0.0, middle)[broken][0]) if broken.any() else None
 
 
-def check_continuity(f: Sampled, df: Sampled, values: Callable[[Expr], Values], lo: float, hi: float) -> Continuity:
-    """Check f on [lo, hi], at each of its points."""
+def check_continuity(f: Sampled, df: Sampled, sample: Callable[[Expr], Sampled], lo: float, hi: float) -> Continuity:
+    """Check f on [lo, hi], at each of its points. `sample` gives any other expression at the same points."""
     expr, count, gap = f.program.expr, len(f.varying[0]) if f.varying else 1, 0.0
     for node in conditionals(expr):
         switch, above, below = node.args
         difference = expr.xreplace({node: above}) - expr.xreplace({node: below})
-        z, difference = (Sampled.of(Program(part), values) for part in (switch, difference))
+        z, difference = sample(switch), sample(difference)
         # Newton's step needs a switch that is itself continuous.
-        dz = None if conditionals(switch) else Sampled.of(Program(derivative(switch)), values)
+        dz = None if conditionals(switch) else sample(derivative(switch))
         sums = np.zeros(count)
         for start in range(0, count if z.varying else 1, _BLOCK):
             block = slice(start, start + _BLOCK)

@@ -64,6 +64,11 @@ class Sampled:
         return [field for field in self.fields if np.ndim(field)]
 
     @property
+    def ranges(self) -> list[Interval]:
+        """The same as intervals."""
+        return [iv.exactly(field) for field in self.varying]
+
+    @property
     def holds_u(self) -> bool:
         """Whether it depends on u."""
         return self.program.expr.has(U)
@@ -105,11 +110,8 @@ class Sampled:
         return Interval(*(np.broadcast_to(end, np.shape(u.lo)) for end in values))
 
     def _inputs(self, spans: list[Interval] | None) -> list[Values]:
-        given = iter(spans or [])
-        return [
-            None if field is None else next(given) if spans and np.ndim(field) else iv.exactly(field)
-            for field in self.fields
-        ]
+        given = iter(spans or self.ranges)
+        return [None if z is None else next(given) if np.ndim(z) else iv.exactly(z) for z in self.fields]
 
     def on_interval(self, u: Interval, spans: list[Interval] | None = None) -> Interval:
         """An enclosure for u in an interval. `spans`, if given, stand in for the varying fields."""
@@ -231,19 +233,23 @@ class Nonlinearity:
     def slopes_near(self, v: Array, reach: Array) -> Interval:
         """An enclosure of df/du within `reach` of lift + v."""
         u = self._u(v)
-        return self.df.on_interval(Interval(self._inside(u - reach), self._inside(u + reach)))
+        return self.slopes_on(Interval(u - reach, u + reach))
+
+    def slopes_on(self, u: Interval) -> Interval:
+        """An enclosure of df/du for u, and not v, in an interval."""
+        return self.df.on_interval(Interval(self._inside(u.lo), self._inside(u.hi)))
 
     def drift_size(self, v: Array, slopes: tuple[float, float]) -> Array:
         """The largest magnitude in `drift`."""
-        return iv.absolute(self.drift(v, slopes)).hi
+        return iv.absolute(self.drift(v, iv.exactly(self.value(v)), slopes)[0]).hi
 
-    def drift(self, v: Array, slopes: tuple[float, float]) -> Interval:
-        """An enclosure of f(v) - f(s v)/s for all s >= 1: how far f is from homogeneous beyond v.
+    def drift(self, v: Array, here: Interval, slopes: tuple[float, float]) -> tuple[Interval, Interval]:
+        """Enclosures of f(v) - f(s v)/s and of df/du at s v, for all s >= 1. `here` encloses f(v).
 
-        It equals (1 - 1/s)(f(v) - q v) for a mean q of df/du on the way out, which is sharp when df/du has limits.
-        Enclosing f(s v)/s itself is sharp when f is a line plus something bounded. The better of the two is taken.
+        The first tells how far f is from homogeneous beyond v. It equals (1 - 1/s)(f(v) - q v) for a mean q of df/du on
+        the way out, which is sharp when df/du has limits. Enclosing f(s v)/s itself is sharp when f is a line plus
+        something bounded. The better of the two is taken.
         """
-        here = self.value(v)
         u = tails.ray(v) if self.lift is None else tails.add(tails.ray(v), tails.steady(iv.exactly(self.lift)))
         q, scaled = self.df.on_tail(u).range, tails.per_s(self.f.on_tail(u))
         if self.inner_range is not None:
@@ -253,8 +259,6 @@ class Nonlinearity:
             q = iv.meet(iv.where(inside, q, iv.UNKNOWN), self.df.on_interval(way))
             scaled = iv.where(inside & np.isinf(way.hi - way.lo), scaled, iv.UNKNOWN)
         q = iv.meet(q, Interval(*slopes))
-        change = iv.add(iv.exactly(here), iv.multiply(q, iv.exactly(-v)))
-        return iv.meet(
-            Interval(np.minimum(change.lo, 0.0), np.maximum(change.hi, 0.0)),
-            Interval(here - scaled.hi, here - scaled.lo),
-        )
+        change = iv.add(here, iv.multiply(q, iv.exactly(-v)))
+        by_slopes = Interval(np.minimum(change.lo, 0.0), np.maximum(change.hi, 0.0))
+        return iv.meet(by_slopes, Interval(here.lo - scaled.hi, here.hi - scaled.lo)), q

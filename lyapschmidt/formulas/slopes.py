@@ -47,13 +47,15 @@ class SlopeBounds:
 
 
 class _Groups:
-    """A tree of sets of points, split on demand, with the range of each field on each set."""
+    """A tree of sets of points or of cells, split on demand, with the range of each field on each set."""
 
-    def __init__(self, fields: list[Array]) -> None:
-        self._fields = fields
+    def __init__(self, fields: list[Array], ranges: list[Interval]) -> None:
+        self._fields, self._ranges = fields, ranges
         self._members: list[Array | None] = []
         self._halves: dict[int, tuple[int, int]] = {}
         self.lo, self.hi = np.empty((2, _MOST_GROUPS + 2, len(fields)))
+        self._hull = Interval(*np.empty((2, _MOST_GROUPS + 2, len(fields))))
+        """On cells, it reaches past the typical values by which the sets are split."""
         self.sample = np.empty(_MOST_GROUPS + 2, dtype=int)
         self._add(np.arange(len(fields[0]) if fields else 1))
 
@@ -62,6 +64,10 @@ class _Groups:
         self._members.append(members)
         self.lo[group] = [field[members].min() for field in self._fields]
         self.hi[group] = [field[members].max() for field in self._fields]
+        self._hull.lo[group], self._hull.hi[group] = self.lo[group], self.hi[group]
+        for index, (lo, hi) in enumerate(self._ranges):
+            if lo is not hi:
+                self._hull.lo[group, index], self._hull.hi[group, index] = lo[members].min(), hi[members].max()
         self.sample[group] = members[len(members) // 2]
         return group
 
@@ -83,11 +89,12 @@ class _Groups:
 
     def spans(self, groups: Array) -> list[Interval]:
         """The fields' ranges on each set."""
-        return [Interval(self.lo[groups, i], self.hi[groups, i]) for i in range(len(self._fields))]
+        return [Interval(self._hull.lo[groups, i], self._hull.hi[groups, i]) for i in range(len(self._fields))]
 
     def samples(self, groups: Array) -> list[Interval]:
-        """The fields' values at one point of each set."""
-        return [iv.exactly(field[self.sample[groups]]) for field in self._fields]
+        """The fields' ranges on one member of each set."""
+        members = self.sample[groups]
+        return [iv.exactly(lo[members]) if lo is hi else Interval(lo[members], hi[members]) for lo, hi in self._ranges]
 
 
 def _enclose(function: Sampled, lo: Array, hi: Array, spans: list[Interval], outwards: bool) -> Interval:
@@ -130,8 +137,8 @@ def bound_slopes(df: Sampled, lo: float, hi: float, unit: float, f: Sampled | No
     A pole or a gap in `f` can cancel out of its derivative, as in atan(tan(u)), so `f` must have an enclosure too.
     """
     count = len(df.varying)
-    groups = _Groups(df.varying + (f.varying if f else []))
-    outwards = bool(np.isinf(hi - lo))
+    groups = _Groups(df.varying + (f.varying if f else []), df.ranges + (f.ranges if f else []))
+    outwards, on_cells = bool(np.isinf(hi - lo)), any(span.lo is not span.hi for span in df.ranges)
     left, right = _first_boxes(lo, hi)
     group = np.zeros(len(left), dtype=int)
     # Each of these pairs is for -df/du and for df/du, so that both ends are maxima.
@@ -167,6 +174,8 @@ def bound_slopes(df: Sampled, lo: float, hi: float, unit: float, f: Sampled | No
         # No refinement can bring the bound below a value that was seen, or below that of a box that cannot be split.
         narrow = endless | (right - left <= _NARROWEST * np.maximum(abs(middle), 1 / FAR))
         floor = at_sample[:, narrow].max(axis=1, initial=-np.inf)
+        if on_cells:  # nor below what the width of one cell leaves
+            floor = np.fmax(floor, np.fmax.reduce([-seen.lo, seen.hi], axis=1).astype(float))
         needed = np.maximum.reduce([needed, floor, np.array([-witnesses[0].slope, witnesses[1].slope])])
         slack = TIGHTNESS * np.minimum(needed.sum(), 2 * np.maximum(abs(needed), unit)) + 2 * _ROUNDING * abs(needed)
         slack = np.where(np.isfinite(needed), np.nan_to_num(slack), 0.0)[:, None]

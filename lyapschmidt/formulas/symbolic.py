@@ -54,7 +54,7 @@ logcosh = _function("logcosh", lambda z: (tanh(z),))
 _log = _function("log", lambda z: (1 / z,))
 _log1p = _function("log1p", lambda z: (1 / (1 + z),))
 #: The exponent does not depend on u.
-_power = _function("power", lambda z, p: (p * power(z, p - 1), 0))
+_power: sp.FunctionClass = _function("power", lambda z, p: (p * power(z, p - 1), _log(z) * _power(z, p)))
 
 
 def _slope_of_larger(a: Expr, b: Expr, x: Expr) -> Expr:

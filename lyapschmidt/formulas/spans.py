@@ -1,0 +1,95 @@
+"""Formulas over whole cells, where each symbol that varies is known by an interval."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import sympy as sp
+
+from ..support.arrays import Array, Values
+from . import intervals as iv
+from .intervals import INTERVALS, Interval
+from .pointwise import Sampled
+from .program import Program, evaluate
+from .switches import conditionals
+from .symbolic import Expr, U, branch, derivative, larger, sign
+
+type Ranges = Mapping[Expr, Interval]
+"""For each symbol, its range on each cell, or one number at both ends."""
+
+
+def _varies(expr: Expr, ranges: Ranges) -> bool:
+    return any(np.ndim(ranges[symbol].lo) for symbol in expr.free_symbols - {U})
+
+
+def enclose(expr: Expr, ranges: Ranges) -> Interval:
+    """The range on each cell of an expression without u."""
+    if not _varies(expr, ranges):
+        return iv.exactly(evaluate(expr, lambda symbol: ranges[symbol].lo))
+    program = Program(expr, atomic=True)
+    return program.run(INTERVALS, [ranges[z] if z.is_Symbol else enclose(z, ranges) for z in program.inputs])
+
+
+@dataclass(frozen=True)
+class Spanned(Sampled):
+    """A function of u on cells. Its enclosures hold on the whole of each, and its plain values are only typical."""
+
+    spans: tuple[Interval, ...]
+
+    @classmethod
+    def over(cls, expr: Expr, ranges: Ranges) -> "Spanned":
+        """Enclose the parts that do not depend on u."""
+        program = Program(expr)
+        parts = [None if part == U else enclose(part, ranges) for part in program.inputs]
+        middles = tuple(part and (part.lo / 2 + part.hi / 2 if np.ndim(part.lo) else part.lo) for part in parts)
+        return cls(program, middles, tuple(part for part in parts if part and np.ndim(part.lo)))
+
+    @property
+    def ranges(self) -> list[Interval]:
+        """Those of the varying fields on each cell."""
+        return list(self.spans)
+
+    def mapped(self, change: Callable[[Array], Array]) -> "Spanned":
+        """The same function with each array of cell values changed."""
+        spans = tuple(Interval(change(span.lo), change(span.hi)) for span in self.spans)
+        return Spanned(self.program, super().mapped(change).fields, spans)
+
+
+def continued(expr: Expr, u_range: tuple[float, float] | None) -> Expr:
+    """The expression inside the range, and its tangents at the ends outside it."""
+    inside, tangents = U, sp.S.Zero
+    for side, end in zip((-1, 1), u_range or ()):
+        if np.isfinite(end):
+            exact = sp.Rational(end)
+            inside = -side * larger(-side * inside, -side * exact)
+            tangents += side * derivative(expr).xreplace({U: exact}) * larger(side * (U - exact), 0)
+    return expr.xreplace({U: inside}) + tangents
+
+
+def may_jump(expr: Expr, ranges: Ranges) -> Values:
+    """On which cells a conditional without u may change its branch."""
+    found = np.False_
+    for node in expr.atoms(branch, sign):
+        if not node.args[0].has(U):
+            switch = enclose(node.args[0], ranges)
+            found = found | ~((switch.lo > 0) | (switch.hi <= 0))
+    return found
+
+
+def has_moving_switch(expr: Expr, ranges: Ranges) -> bool:
+    """Whether the value of u at which a conditional changes its branch depends on the place."""
+    return any(_varies(node.args[0], ranges) for node in conditionals(expr))
+
+
+def joins_exactly(expr: Expr) -> bool:
+    """Whether algebra alone shows that the branches of every conditional in u meet."""
+    nodes = conditionals(expr)
+    for node in nodes:
+        (switch, above, below), whole = node.args, expr if len(nodes) == 1 else node
+        rate = switch.diff(U)
+        if not (rate.is_Number and rate != 0) or (root := sp.expand(U - switch / rate)).has(U):
+            return False
+        difference = whole.xreplace({node: above}) - whole.xreplace({node: below})
+        if conditionals(difference) or sp.expand(difference.xreplace({U: root})) != 0:
+            return False
+    return True
