@@ -37,6 +37,7 @@ if not _startup.is_command_line():
         from .polish import polish
         from .problems.problem import Problem, read_problem
         from .records.diagram import Branch, SpecialPoint
+        from .records.pde import PDECertificate, PDESolution
         from .records.solutions import Region, Solution
         from .results.diagram import Diagram
         from .results.solutions import Solutions, load
@@ -60,6 +61,8 @@ __all__ = [
     "MeshData",
     "MeshError",
     "OutputError",
+    "PDECertificate",
+    "PDESolution",
     "Problem",
     "Refined",
     "Region",

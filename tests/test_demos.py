@@ -66,6 +66,13 @@ def test_second_eigenvalue(demo):
     assert min(abs(s.heights[0] + 50) for s in demo["solutions"]) < 1e-7
 
 
+def test_exactly_four(demo):
+    """The norms are those that a separate program gives for the PDE."""
+    assert demo["certificate"].certified
+    for s, norm in zip(demo["certificate"].solutions, [8.2048326, 11.909678, 11.909678, 25.9309594], strict=True):
+        assert abs(s.l2_norm - norm) <= s.error < 0.5
+
+
 def test_two_dimensional_fiber(demo):
     heights = np.array([s.heights for s in demo["solutions"]])
     assert len(heights) == 4

@@ -58,7 +58,7 @@ def test_saved_on_two_ranks_loads_exactly_on_one_and_back(tmp_path):
         assert [by_position(s.u).tolist() for s in ls.load(tmp_path / str(degree))] == saved != []
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_the_stored_sample_of_each_version(version):
     """-u'' - 2 atan(u) = 0.1 on [0, pi], with 8 cells of degree 3."""
     solutions = ls.load(ROOT / "tests" / "stored" / f"solutions-{version}")
@@ -72,6 +72,10 @@ def test_the_stored_sample_of_each_version(version):
             (None, None) if version == 1 else (pytest.approx(new.energy), new.symmetry_class)
         )
     assert "certified" in repr(solutions)
+    assert (solutions.pde is None) == (version < 3)
+    for old, new in zip(solutions.pde.solutions if solutions.pde else (), fresh):
+        assert integral(old.u**2 * ufl.dx) == pytest.approx(old.l2_norm**2)
+        assert abs(old.l2_norm - new.l2_norm) < old.error
 
 
 @pytest.mark.parametrize("g", [-3.0, 3.0])
@@ -96,7 +100,7 @@ def test_missing_damaged_and_newer_results_are_refused(tmp_path):
         ls.load(tmp_path)
     solved().save(tmp_path, pictures=False)
     summary = (tmp_path / "summary.json").read_text()
-    (tmp_path / "summary.json").write_text(summary.replace('"format_version": 2', '"format_version": 99'))
+    (tmp_path / "summary.json").write_text(summary.replace('"format_version": 3', '"format_version": 99'))
     with pytest.raises(ls.InputError, match="version 99"):
         ls.load(tmp_path)
     (tmp_path / "summary.json").write_text(summary)
@@ -224,7 +228,7 @@ def test_a_damaged_or_missing_index_does_not_block_its_folder(tmp_path, damage):
         index.unlink() if damage is None else index.write_text(damage)
         assert len(ls.load(tmp_path)) == 2
         result.save(tmp_path, pictures=False)
-        assert json.loads(index.read_text())["format_version"] == (1 if result is diagram else 2)
+        assert json.loads(index.read_text())["format_version"] == (1 if result is diagram else 3)
 
 
 def test_a_file_that_outgrows_its_limit_is_an_output_error(tmp_path):

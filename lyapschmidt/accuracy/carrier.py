@@ -7,9 +7,12 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
-from ..discrete.boundary import Condition, Dirichlet, fixed_dofs
+from ..discrete.boundary import Condition, Dirichlet, facets_with_a_condition, fixed_dofs
+from ..discrete.equation import GOAL
 from ..discrete.fields import Expression, Field
 from ..discrete.operator import AXES, Added
+from ..discrete.space import Space
+from ..flat_map.functional import Source
 from ..flat_map.map import FlatMap
 from ..meshes.cells import children, lagrange, refined, tabulate
 from ..meshes.facets import dofs_on, facet_count, facets_of_cells
@@ -20,16 +23,34 @@ from ..support.errors import InputError
 from ..support.parallel import anywhere, shared_errors
 
 
-class Carrier:
-    """The finer mesh, with the space that takes the place of V. A Function keeps its values exactly."""
+def given_facets(F: FlatMap) -> Array:
+    """The facets on which u is given. Collective."""
+    conditions, space = F.boundary_values.conditions, F.state().space
+    if conditions is None:
+        return facets_with_a_condition(F.V.mesh, space.operator.weight, space.operator.periodic)
+    own = [condition.facets for condition in conditions if isinstance(condition, Dirichlet)]
+    if len(own) == len(conditions):
+        return np.unique(np.concatenate([np.empty(0, np.int32), *own]))
+    facets = space.dirichlet_facets()  # DOLFINx's conditions know only their dofs
+    fixed = np.concatenate([fixed_dofs(F.V, condition) for condition in conditions])
+    if anywhere(space.comm, len(np.setdiff1d(fixed, dofs_on(F.V, facets)))):
+        raise InputError("only conditions on whole facets of the boundary can be carried to a finer mesh")
+    return facets
 
-    def __init__(self, V: fem.FunctionSpace) -> None:
+
+class Carrier:
+    """The finer mesh, with the space that takes the place of V. A Function keeps its values exactly.
+
+    With `linear`, that space has degree 1, whatever V has.
+    """
+
+    def __init__(self, V: fem.FunctionSpace, linear: bool = False) -> None:
         self._coarse, cells = V.mesh, gather_cells(V.mesh)
         self._shape, self._root = cells.shape, V.mesh.comm.rank == 0
         with shared_errors(V.mesh.comm):
             finer = refined(cells) if self._root else None
         self.mesh = distribute(V.mesh.comm, finer)
-        self.V = self._space(V)
+        self.V = fem.functionspace(self.mesh, ("Lagrange", 1)) if linear else self._space(V)
         self._tags: dict[int, mesh.MeshTags] = {}
 
     def _space(self, V: fem.FunctionSpace) -> fem.FunctionSpace:
@@ -101,13 +122,16 @@ class Carrier:
     def _conditions(self, F: FlatMap, conditions: list[Condition]) -> list[Condition]:
         if all(isinstance(condition, Dirichlet) for condition in conditions):
             return [self._dirichlet(condition.facets, condition.value.expression) for condition in conditions]
-        # DOLFINx's conditions know only their dofs and their values there.
-        space = F.state().space
-        facets = space.dirichlet_facets()
-        fixed = np.concatenate([fixed_dofs(F.V, condition) for condition in conditions])
-        if anywhere(space.comm, len(np.setdiff1d(fixed, dofs_on(F.V, facets)))):
-            raise InputError("only conditions on whole facets of the boundary can be carried to a finer mesh")
-        return [self._dirichlet(facets, F.boundary_values.function(space))]
+        return [self._dirichlet(given_facets(F), F.boundary_values.function(F.state().space))]
+
+    def source(self, g: Source, space: Space) -> Expression | ufl.Form:
+        """The same right-hand side on the finer mesh."""
+        if isinstance(g.given, ufl.Form):
+            return self.form(g.given)
+        if g.field is not None:
+            return self.expression(g.field.expression)
+        # A g that is known only by its moments is taken to be the function of V that has them.
+        return self.expression(space.dofs.function(space.inverse_mass(g.moments(space)[None], GOAL)[0]))
 
     def flat_map(self, F: FlatMap) -> FlatMap:
         """The same map on the finer mesh."""

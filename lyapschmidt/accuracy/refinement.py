@@ -4,12 +4,9 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
-import ufl
 
 from ..certificate.a_priori import without_unreachable_values
-from ..discrete.equation import GOAL, LIMIT
-from ..discrete.fields import Expression
-from ..discrete.space import Space
+from ..discrete.equation import LIMIT
 from ..fiber.walker import FiberWalker
 from ..flat_map.functional import Source
 from ..flat_map.map import FlatMap
@@ -61,15 +58,6 @@ class Refined:
         )
 
 
-def _carried_source(carrier: Carrier, g: Source, space: Space) -> Expression | ufl.Form:
-    if isinstance(g.given, ufl.Form):
-        return carrier.form(g.given)
-    if g.field is not None:
-        return carrier.expression(g.field.expression)
-    # A g that is known only by its moments is taken to be the function of V that has them.
-    return carrier.expression(space.dofs.function(space.inverse_mass(g.moments(space)[None], GOAL)[0]))
-
-
 def check_refined(solutions: SolutionsRecord, F: FlatMap, g: Source) -> list[Refined]:
     """Solve on the finer mesh, starting from the solutions, and pair each with the one that it has become."""
     space = F.state().space
@@ -80,7 +68,7 @@ def check_refined(solutions: SolutionsRecord, F: FlatMap, g: Source) -> list[Ref
         carrier = Carrier(F.V)
         finer = carrier.flat_map(F)
         state, solver = finer.state(), solver_for(finer, None, searching=False)
-        walker = without_unreachable_values(FiberWalker(solver, _carried_source(carrier, g, space)))
+        walker = without_unreachable_values(FiberWalker(solver, carrier.source(g, space)))
         carried = [state.unknowns(carrier.function(s.u, state.space.dofs.blank())) for s in solutions]
         hints = np.array(carried).reshape(len(carried), state.space.dofs.local_size)
         search, equation = Search(walker, Monitor(space.comm), solutions.max_index), walker.equation

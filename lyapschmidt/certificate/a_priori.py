@@ -26,7 +26,8 @@ _SAFETY = 1.01
 _LOAD_TOLERANCE = 1e-10
 
 
-def _edges(lo: float, hi: float, lift: Interval) -> Array:
+def edges_around(lo: float, hi: float, lift: Interval) -> Array:
+    """Those of boxes in u that cover a range, and grow with their distance from the lift's values."""
     count = int(2 * np.log(FAR) / np.log(_GROWTH))
     distances = np.geomspace(1 / FAR, FAR, count)
     between = np.linspace(lift.lo, lift.hi, _BOXES_ON_LIFT)
@@ -62,7 +63,7 @@ def reachable_range(equation: Equation, first_eigenvalue: float) -> tuple[float,
     """A range that holds, at the quadrature points, the values of every solution in `u_range`. Collective."""
     f, comm, quadrature = equation.f, equation.space.comm, equation.space.quadrature
     lift = Interval(0.0, 0.0) if f.lift is None else Interval(*extent(comm, f.lift))
-    edges = _edges(*f.u_range or (-np.inf, np.inf), lift)
+    edges = edges_around(*f.u_range or (-np.inf, np.inf), lift)
     lightest, possible = extent(comm, quadrature.weights)[0], np.ones(len(edges) - 1, dtype=bool)
     load = _squared_load(equation, first_eigenvalue)
     for share in _SHARES_OF_STIFFNESS:

@@ -65,10 +65,15 @@ def _obstacle(search: Search, request: Request) -> str | None:
         return f"A certificate needs the stiffness matrix factorised, and {why_no_factorisation(space.comm)}."
     if counted is None or counted <= walker.band.slopes[1]:
         return "A certificate needs the eigenvalues counted past the slopes, as by IDecomposition.of(F)."
-    first, size = walker.split.modes.values[0], search.on_model.scales.inner if search.on_model else 1.0
-    if min(first, size, first * size) < _SMALLEST_SCALE:
+    if too_small(search):
         return "There can be no certificate: its errors are too small for double precision. Choose other units."
     return None
+
+
+def too_small(search: Search) -> bool:
+    """Whether the problem's scales are such that the norms of errors could underflow."""
+    first, size = search.walker.split.modes.values[0], search.on_model.scales.inner if search.on_model else 1.0
+    return bool(min(first, size, first * size) < _SMALLEST_SCALE)
 
 
 def _invertible(search: Search) -> Verdict:
@@ -87,8 +92,7 @@ def _cover_fiber(search: ModelSearch, request: Request, monitor: Monitor) -> Ver
     """Bound the heights of all zeros, then cover what is left with boxes that hold none, and balls that hold one."""
     polisher, split = search.polisher, search.polisher.walker.split
     enclosures, points = Enclosures(polisher), request.points(split.space)
-    polisher.allowance = np.inf  # the budget of points governs from here on
-    search.train(2 * max(float(abs(polisher.t).max(initial=0.0)), search.scales.inner), more=4)
+    search.prepare_for_certificate()
 
     budget = Budget(points // 2, lambda share: monitor("bounding the far field", share))
     extent = extent_of_zeros(enclosures, polisher, request.radius, budget)

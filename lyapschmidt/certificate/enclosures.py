@@ -1,6 +1,6 @@
 """Rigorous bounds on the reduced map, from inexact points on the mesh: sections 2 to 5 of the argument."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -44,7 +44,7 @@ _UNBOUNDED = 1e100
 
 
 @dataclass(frozen=True)
-class _Linearised(Rows):
+class Linearised(Rows):
     """Approximate points of the fiber with their tangents, and the errors that they leave in r and in S."""
 
     v: Array
@@ -63,14 +63,24 @@ def _improved(guessed: Measured, goals: Array, corrected: Callable[[Index], Meas
     return guessed
 
 
+def mean_deviations(deviations: Iterable[Values], inner_shares: Iterable[Values]) -> Iterator[Values]:
+    """omega at each radius, from how far df/du strays within it, and the share of it that the one before is.
+
+    A secant slope is a mean of df/du, so the enclosures at the smaller radii count for their part of the way.
+    """
+    omega = 0.0
+    for outer, inner_share in zip(deviations, inner_shares):
+        yield (omega := outer + inner_share * (omega - outer))
+
+
 class Enclosures:
     """The fiber as a `BoundedMap`."""
 
-    def __init__(self, polisher: Polisher) -> None:
+    def __init__(self, polisher: Polisher, inexactness: Inexactness | None = None) -> None:
         self._polisher, self._walker = polisher, polisher.walker
         self._equation, self._space = self._walker.equation, self._walker.split.space
-        self.inexactness = Inexactness(self._walker)
-        self._kappa, self._load = self.inexactness.kappa, self.inexactness.of_load()
+        self.inexactness = inexactness or Inexactness(self._walker)
+        self._kappa, self._load = self.inexactness.kappa, self.inexactness.of_load(self._equation.load)
         self.sector = Sector(self._walker.split.shifted_eigenvalues, self.inexactness.band.slopes)
         self._guesses_first = not self._equation.poisson.exact
         """Under multigrid a solve costs many times the measuring of a guess."""
@@ -105,35 +115,39 @@ class Enclosures:
         guessed = self.inexactness.of_tangents(v, guess)
         return _improved(guessed, share * np.maximum(least_singular_values(guessed.value), floor), corrected)
 
-    def _linearise(self, t: Array, points: Measured, Z: Array, share: float) -> _Linearised:
+    def _linearise(self, t: Array, points: Measured, Z: Array, share: float) -> Linearised:
         v, r, error = points
         floor = _FOLD_SHARE * np.sqrt(lengths(r) * self._walker.width / (lengths(t) + self._polisher.scales.inner))
-        return _Linearised(v, r, error, *self._tangents(v, Z, share, floor))
+        return Linearised(v, r, error, *self._tangents(v, Z, share, floor))
 
-    def _variation(self, point: _Linearised, radii: Array, blur: float = 0.0) -> tuple[Array, Array]:
+    def _variation(self, point: Linearised, radii: Array, blur: float = 0.0) -> tuple[Array, Array]:
         """kappa^2 times the Gram matrices of omega Z for each radius, and the roots of their largest eigenvalues.
 
-        omega bounds how far a secant slope of f, from u to u + Z d, lies from df/du at u. It is a mean of df/du, so the
-        enclosures at the smaller radii count for their part of the way. `blur` bounds, in L2, a shift of u itself.
+        omega bounds how far a secant slope of f, from u to u + Z d, lies from df/du at u. `blur` bounds, in L2, a shift
+        of u itself.
         """
+        gram = self._kappa**2 * self._grams(point, radii, blur)
+        gram = np.nan_to_num(gram, nan=_UNBOUNDED * self.sector.half_width**2)
+        return gram, np.sqrt(np.linalg.eigvalsh(gram)[..., -1].clip(0))
+
+    def _grams(self, point: Linearised, radii: Array, blur: float) -> Array:
         dofs, (m, k, n), (a, b) = self._space.dofs, point.Z.shape, self._equation.slopes
         v, Z = dofs.padded(point.v), dofs.padded(point.Z.reshape(m * k, n)).reshape(m, k, -1)
         inner_shares = np.hstack([np.zeros((m, 1)), radii[:, :-1] / radii[:, 1:]])
 
         def squares(block: Block, speed: Values) -> list[Values]:
             f, u = self._equation.f_on(block), block.values(v)
-            slope, omega, levels = f.slope(u), 0.0, []
+            slope = f.slope(u)
             shift = blur / np.sqrt(block.field(self._space.quadrature.weights)) if blur else 0.0
-            for radius, inner_share in zip(radii.T, inner_shares.T):
-                near = f.slopes_near(u, speed * block.numbers(radius) + shift)
-                outer = np.maximum(np.fmin(near.hi, b) - slope, slope - np.fmax(near.lo, a))
-                omega = outer + block.numbers(inner_share) * (omega - outer)
-                levels.append(omega**2)
-            return levels
+            enclosed = (f.slopes_near(u, speed * block.numbers(radius) + shift) for radius in radii.T)
+            deviations = (np.maximum(np.fmin(z.hi, b) - slope, slope - np.fmax(z.lo, a)) for z in enclosed)
+            return [omega**2 for omega in mean_deviations(deviations, map(block.numbers, inner_shares.T))]
 
-        gram = self._kappa**2 * self._space.passes.grams(squares, Z, radii.shape[1])
-        gram = np.nan_to_num(gram, nan=_UNBOUNDED * self.sector.half_width**2)
-        return gram, np.sqrt(np.linalg.eigvalsh(gram)[..., -1].clip(0))
+        return self._space.passes.grams(squares, Z, radii.shape[1])
+
+    def _with_all_errors(self, points: Measured) -> Measured:
+        """The points with the epsilon that the tests need. On the mesh it is the one that was measured."""
+        return points
 
     def bounds(self, t: Array, spans: Array) -> Bounds:
         """Bounds around each row of t."""
@@ -141,7 +155,7 @@ class Enclosures:
         tables = []
         for batch in self._space.dofs.batches(len(t), self._walker.dim):
             v, Z = self._walker.predict(t[batch])
-            points = self._points(t[batch], v, _BOX_SHARE)
+            points = self._with_all_errors(self._points(t[batch], v, _BOX_SHARE))
             table = Bounds.from_slopes(t[batch], points.value, points.error, len(_LADDER))
             if len(near := np.flatnonzero(self._worth_a_tangent(table))):
                 some = Measured(*(column[near] for column in points))
@@ -171,10 +185,13 @@ class Enclosures:
         self.count += len(t)
         tables = []
         for batch in self._space.dofs.batches(len(t), self._walker.dim):
-            v, r, error = self._points(t[batch], self._walker.predict(t[batch])[0], _CONE_SHARE)
-            error = error + self._load + self._kappa * self._drift(v, NEGLIGIBLE * lengths(r) / self._kappa)
-            tables.append(Bounds.from_slopes(t[batch], r, error))
+            points = self._points(t[batch], self._walker.predict(t[batch])[0], _CONE_SHARE)
+            tables.append(Bounds.from_slopes(t[batch], points.value, self._error_on_cones(points)))
         return Bounds.joined(tables)
+
+    def _error_on_cones(self, points: Measured) -> Array:
+        drift = self._drift(points.vectors, NEGLIGIBLE * lengths(points.value) / self._kappa)
+        return points.error + self._load + self._kappa * drift
 
     def _drift(self, v: Array, negligible: Array) -> Array:
         """A bound on |zeta| for each row, which may be too large by what is negligible."""
@@ -220,7 +237,7 @@ class Enclosures:
             for zero, (radius, distance) in zip(zeros, balls)
         ]
 
-    def _isolate(self, zero: Zero, point: _Linearised) -> tuple[float, float]:
+    def _isolate(self, zero: Zero, point: Linearised) -> tuple[float, float]:
         """A radius within which there is exactly one zero, or 0; and that zero's greatest distance from this one."""
         size, w, coupling = self._size(zero), self.sector.half_width, self.inexactness.band.coupling
         sigma = least_singular_values(point.S)[0]
@@ -229,14 +246,19 @@ class Enclosures:
             return 0.0, 0.0
         distance = float(lengths(point.r[0]) + point.error[0]) / ((1 - _CONTRACTION) * sigma)
         blur = (1 + coupling) * distance + (coupling + self._kappa) * point.error[0] / w + TINY
-        radius, best = size * sigma / self._walker.width, 0.0
+        best = self._largest_radius(point, size, room, distance, blur)
+        return (best - distance, distance) if best > 2 * distance else (0.0, 0.0)
+
+    def _largest_radius(self, point: Linearised, size: float, room: float, least: float, blur: float = 0.0) -> float:
+        """About the largest within which theta is at most the room, or 0. None below `least` is of use."""
+        radius, best = size * least_singular_values(point.S)[0] / self._walker.width, 0.0
         for _ in range(_MOST_TRIES):
             radii = radius * _TRIED_RADII
             theta = self._variation(point, radii[None], blur)[1][0]
             best = max(best, radii[theta <= room].max(initial=0.0))
-            if radii[1] <= best < radius or radius < distance or best > _AMPLE * size:
+            if radii[1] <= best < radius or radius < least or best > _AMPLE * size:
                 break
             # theta need not be linear in the radius: across a kink or a wave of f it levels off.
             most = _MOST_GROWTH if theta[-1] <= room else _TRIED_RADII[int(theta[0] <= room)]
             radius *= float(np.clip(_OVERSHOOT * room / (theta[-1] + TINY), _MOST_SHRINKING, most))
-        return (best - distance, distance) if best > 2 * distance else (0.0, 0.0)
+        return best

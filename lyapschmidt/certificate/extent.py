@@ -89,15 +89,16 @@ def line_box(walker: FiberWalker, inexactness: Inexactness, least_size: float) -
     return _off_centre(Boxes(centres, np.maximum(halves, _THINNEST * max(least_size, lengths(centres)[0]))))
 
 
-def _box_of_all(enclosures: Enclosures, polisher: Polisher, largest: float, budget: Budget) -> Boxes | None:
-    """A box that holds every zero. If only a radius can give one, none is sought beyond the largest half-width."""
+def box_of_all(
+    enclosures: Enclosures, polisher: Polisher, boxes: list[Boxes], largest: float, budget: Budget
+) -> Boxes | None:
+    """A box that holds every zero, as the given ones do. With none, no radius is sought beyond the largest."""
     walker, scales, known = polisher.walker, polisher.scales, 2 * float(abs(polisher.t).max(initial=0.0))
-    boxes = [box for box in (range_box(walker), line_box(walker, enclosures.inexactness, scales.inner)) if box]
     start = max(known, scales.outer)
     if boxes:
         start, largest = max(known, scales.inner), min(float(box.halves.min()) for box in boxes) / _GENEROUS
     if (not boxes or start < largest) and (far := far_radius(enclosures, start, largest, budget)) is not None:
-        boxes.append(_cube(np.full(walker.dim, far)))
+        boxes = [*boxes, _cube(np.full(walker.dim, far))]
     return functools.reduce(_smaller, boxes) if boxes else None
 
 
@@ -125,7 +126,8 @@ def extent_of_zeros(enclosures: Enclosures, polisher: Polisher, radius: float | 
     """What to cover. `radius` is the user's limit on the norm of the heights."""
     walker, limit = polisher.walker, np.inf if radius is None else radius
     roots, off_centre = walker.split.sqrt_eigenvalues, float(lengths(walker.split.origin(walker.equation)))
-    box, reasons = _box_of_all(enclosures, polisher, limit / float(lengths(roots)), budget), []
+    boxes = [box for box in (range_box(walker), line_box(walker, enclosures.inexactness, polisher.scales.inner)) if box]
+    box, reasons = box_of_all(enclosures, polisher, boxes, limit / float(lengths(roots)), budget), []
     if box is not None:
         heights = in_heights(walker, box)
         if (whole := float(lengths(abs(heights.centres) + heights.halves)[0])) <= _NEARLY_WHOLE * limit:

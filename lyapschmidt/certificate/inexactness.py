@@ -88,11 +88,10 @@ class Inexactness:
         """A lower bound on that from a number to the eigenvalues of K."""
         return min(float(abs(self._known - slope).min()), self._floor - slope) - self.epsilon
 
-    def of_load(self) -> float:
-        """The most that g adds to r and to its error."""
-        load = self._equation.load[None]
-        vertical = self._split.space.dofs.gram(load, self._split.phi)
-        return float(lengths(vertical)[0] + self._weight * self._weighted(load)[0])
+    def of_load(self, load: Array) -> float:
+        """The most that a load adds to r and to its error."""
+        vertical = self._split.space.dofs.gram(load[None], self._split.phi)
+        return float(lengths(vertical)[0] + self._weight * self._weighted(load[None])[0])
 
     def of_points(self, t: Array, given: Solved | Array) -> Measured:
         """Points at t, with r and the error epsilon in r. They are the solver's, or mere guesses."""

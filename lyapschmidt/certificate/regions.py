@@ -57,6 +57,7 @@ class Budget:
 
     points: int
     pause: Callable[[float], None] = lambda share: None
+    after_failure: int = _AFTER_FAILURE
     curtailed: bool = False
     """Whether the points were cut down, because more of them could not bring a certificate."""
 
@@ -119,7 +120,7 @@ def exclude(f: BoundedMap, cover: Cover, ellipsoid: Array | None, budget: Budget
         balls = f.balls()
         wanted = cover.wanted(settle, budget.pause)
         if len(cover.stuck) and not budget.curtailed:
-            budget.curtailed, budget.points = True, min(budget.points, _AFTER_FAILURE)
+            budget.curtailed, budget.points = True, min(budget.points, budget.after_failure)
         if not len(wanted := budget.take(wanted)):
             return
         budget.pause(cover.share)

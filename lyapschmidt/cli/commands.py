@@ -20,7 +20,7 @@ from ..results.solutions import Solutions
 from ..solve import solve
 from ..storage import diagram as diagrams
 from ..storage import solutions as results
-from ..support.arguments import as_interval
+from ..support.arguments import as_count, as_interval
 from ..support.errors import InputError, Interrupted, OutputError, printable
 from ..support.parallel import warn_all
 from ..support.progress import Progress
@@ -73,7 +73,7 @@ def _deliver(
             result, interruption = error.diagram or error.solutions, error
             if result is None:
                 raise
-        if isinstance(result, Solutions) and options.check_refined and not interruption:
+        if isinstance(result, Solutions) and (options.check_refined or options.pde) and not interruption:
             _deliver_refined(result, file, options, comm, emit)
             return
         try:
@@ -86,14 +86,20 @@ def _deliver(
 
 
 def _deliver_refined(solutions: Solutions, file: ProblemFile, options: Namespace, comm: MPI.Comm, emit: Emit) -> None:
-    """Save first, since the finer mesh takes longer and may fail."""
+    """Save first, since finer meshes take longer and may fail."""
     shown = _shown(solutions, options)
     try:
         _save(solutions, file, options, comm)
-        with progress_bar(comm, "checking on a finer mesh"):
-            refined = solutions.check_refined()
-        summary = solutions.summary() | {"refined": [entry.summary() for entry in refined]}
-        shown = json.dumps(summary) if options.json else "\n".join([shown, *map(str, refined)])
+        if options.pde:
+            with progress_bar(comm, "certifying the PDE") as progress:
+                solutions.certify_pde(max_dofs=options.max_dofs, budget=options.budget, progress=progress)
+            shown = _shown(solutions, options)
+            _save(solutions, file, options, comm)
+        if options.check_refined:
+            with progress_bar(comm, "checking on a finer mesh"):
+                refined = solutions.check_refined()
+            summary = solutions.summary() | {"refined": [entry.summary() for entry in refined]}
+            shown = json.dumps(summary) if options.json else "\n".join([shown, *map(str, refined)])
     finally:
         emit(shown)
     check(comm)
@@ -101,6 +107,10 @@ def _deliver_refined(solutions: Solutions, file: ProblemFile, options: Namespace
 
 def run_solve(options: Namespace, comm: MPI.Comm, emit: Emit) -> None:
     """Print the solutions, and save them."""
+    if options.max_dofs is not None:
+        as_count(options.max_dofs, "--max-dofs")
+        if not options.pde:
+            raise InputError("--max-dofs limits the meshes of --pde, so give that too")
     file = read_file(options.path, dict(options.set), comm)
     _check_output(results.check_folder, options, comm)
     with progress_bar(comm, "reading the problem"):

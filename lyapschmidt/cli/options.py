@@ -61,6 +61,8 @@ def parser() -> argparse.ArgumentParser:
     solve.add_argument("--budget", type=int, metavar="POINTS", help="the most fiber points for the certificate")
     solve.add_argument("--max-index", type=int, metavar="M", help="seek only solutions of Morse index up to this")
     solve.add_argument("--check-refined", action="store_true", help="carry each solution to a finer mesh")
+    solve.add_argument("--pde", action="store_true", help="certify the number of solutions of the PDE itself")
+    solve.add_argument("--max-dofs", type=int, metavar="N", help="the largest mesh that --pde may make")
 
     spectrum = command("spectrum", "list the lowest eigenvalues", "PROBLEM.toml|MESH")
     spectrum.add_argument("--count", type=int, help="how many (default 6)")

@@ -8,6 +8,7 @@ import numpy as np
 from dolfinx import fem
 
 from ..support.arrays import Array
+from .pde import PDECertificate
 
 CERTIFIED, WITHIN_RADIUS, UNCERTIFIED = "certified", "certified-within-radius", "uncertified"
 #: The note by which an interrupted result is known, also when it has been saved.
@@ -101,6 +102,8 @@ class SolutionsRecord(Sequence[Solution]):
     """The highest Morse index that was sought, if there was a limit."""
     whole_fiber: bool = True
     """If false, `indices`, `eigenvalues` and the heights are those of the lowest modes alone."""
+    pde: PDECertificate | None = None
+    """What is known of the PDE's own solutions, once `certify_pde` has been called."""
 
     def __len__(self) -> int:
         return len(self.solutions)
@@ -149,6 +152,7 @@ class SolutionsRecord(Sequence[Solution]):
             "whole_fiber": self.whole_fiber,
             "notes": self.notes,
             "work": self.work,
+            **({"pde": self.pde.summary()} if self.pde else {}),
         }
 
     def __repr__(self) -> str:
@@ -164,4 +168,5 @@ class SolutionsRecord(Sequence[Solution]):
         if self.solutions:
             lines += ["", _HEADER]
         lines += [_row(number, s) for number, s in enumerate(self, start=1)]
-        return "\n".join([*lines, "", *self.notes, *(f"Undecided: heights {region}." for region in self.undecided)])
+        lines += ["", *self.notes, *(f"Undecided: heights {region}." for region in self.undecided)]
+        return "\n".join(lines + ["", str(self.pde)] * bool(self.pde))

@@ -10,14 +10,21 @@ from mpi4py import MPI
 
 from ..accuracy.refinement import Refined, check_refined
 from ..certificate.boxes import Boxes
+from ..certificate.verdict import Request
 from ..fiber.scales import Scales
 from ..fiber.walker import FiberWalker
+from ..flat_map.functional import Source
+from ..flat_map.map import FlatMap
 from ..flat_map.state import State
+from ..pde.certify import certify_pde
+from ..records.pde import PDECertificate
 from ..records.solutions import SolutionsRecord
 from ..storage import solutions as storage
 from ..storage.saving import Picture
+from ..support.arguments import as_count
 from ..support.errors import InputError
 from ..support.parallel import anywhere
+from ..support.progress import Monitor, Progress
 
 
 @dataclass(frozen=True)
@@ -61,12 +68,33 @@ class Solutions(SolutionsRecord):
 
     def check_refined(self) -> list[Refined]:
         """Carry each solution to a finer mesh, to estimate its discretisation error or find that it vanishes."""
+        return check_refined(self, *self._equation())
+
+    def certify_pde(
+        self, *, max_dofs: int | None = None, budget: int | None = None, progress: Progress | None = None
+    ) -> PDECertificate:
+        """Try to show how many solutions the PDE itself has, on a mesh that is refined as far as that takes.
+
+        The answer is also kept as `pde`, and is saved with the rest, which goes on speaking of the user's mesh.
+
+        Args:
+            max_dofs: The size of the largest mesh to make.
+            budget: The most fiber points on each mesh.
+            progress: As for `solve`.
+        """
+        max_dofs = None if max_dofs is None else as_count(max_dofs, "max_dofs")
+        request, (F, source) = Request.checked(True, None, budget), self._equation()
+        certificate = certify_pde(F, source, max_dofs, request, Monitor(F.state().space.comm, progress))
+        object.__setattr__(self, "pde", certificate)
+        return certificate
+
+    def _equation(self) -> tuple[FlatMap, Source]:
         if (origin := self._origin) is None:
             raise InputError("loaded solutions do not carry their equation: solve again to check them on a finer mesh")
         F, source = origin.walker.solver.F, origin.walker.source
         if anywhere(origin.state.space.comm, F.state() is not origin.state or source.checksums() != origin.checksums):
             raise InputError("a Constant or Function in the equation has changed since these solutions were found")
-        return check_refined(self, F, source)
+        return F, source
 
 
 def load(folder: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Solutions:

@@ -90,6 +90,11 @@ class ModelSearch:
         distances = self._rng.permutation(distances)
         self._model.enrich(directions(self._walker.dim, count, self._rng) * distances[:, None])
 
+    def prepare_for_certificate(self) -> None:
+        """Train the model around the zeros, and lift the limit on Newton's method: a budget of points takes over."""
+        self.polisher.allowance = np.inf
+        self.train(2 * max(float(abs(self.polisher.t).max(initial=0.0)), self.scales.inner), more=4)
+
     def _passes(self, starts: MultiStart, leads: tuple[Points, Points], effort: float) -> tuple[Points, Points]:
         """Search until the indices agree with the degree and, on a large fiber, a further pass finds nothing new."""
         (zeros, misses), small, extra = leads, self._walker.dim <= SMALL_FIBER, 0

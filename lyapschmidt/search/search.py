@@ -19,7 +19,7 @@ from .singular import is_singular
 from .zeros import Zero, only_zero
 
 #: The small model serves a fiber of up to this dimension. Beyond it, it costs more than the mesh.
-_LARGEST_MODELLED = 10
+LARGEST_MODELLED = 10
 #: By the dimension of the cells: with more unknowns than this it serves better than factorisations do.
 _SLOW_TO_FACTORISE = {1: np.inf, 2: 100_000, 3: 3000}
 #: On the lowest modes alone, the heights of two solutions must hold this share of their distance.
@@ -37,7 +37,7 @@ def prefers_factorising(walker: FiberWalker) -> bool:
         return False
     from ..fiber.coarsening import has_basis  # SciPy is slow to import
 
-    return has_basis(space) and (walker.dim > _LARGEST_MODELLED or space.dofs.size <= _SLOW_TO_FACTORISE[space.dim])
+    return has_basis(space) and (walker.dim > LARGEST_MODELLED or space.dofs.size <= _SLOW_TO_FACTORISE[space.dim])
 
 
 class Search:
@@ -106,7 +106,7 @@ class Search:
         self.direct.run(effort, hints)
         if not walker.flat:
             self._tell_apart()
-        elif walker.dim <= _LARGEST_MODELLED and (for_certificate or self._lacks_a_zero()):
+        elif walker.dim <= LARGEST_MODELLED and (for_certificate or self._lacks_a_zero()):
             self.on_model = ModelSearch(walker, self.monitor, self.zeros)
             self.on_model.run(effort, hints[:0])
         elif for_certificate:  # which needs the small model, but no search of it

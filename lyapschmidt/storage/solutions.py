@@ -9,25 +9,24 @@ from typing import Any
 
 from mpi4py import MPI
 
-import basix.ufl
 import numpy as np
-from dolfinx import fem
 
-from ..meshes.cells import Cells, lagrange
-from ..meshes.transfer import distribute, gather_cells, gather_values, nodal_variant, scatter_values
+from ..records.pde import PDECertificate, PDESolution
 from ..records.solutions import Region, Solution, SolutionsRecord
-from ..support.arrays import Array
 from ..support.errors import InputError, LyapschmidtError
 from ..support.parallel import on_root, shared_errors
 from ..support.signals import held
 from .folder import Layout, check_writable
+from .functions import Stored, shared_out
 from .provenance import provenance
 from .saving import Drawing, Picture, Stage, save_files
 from .vtu import straight_grid, write_vtu
 
-FORMAT, VERSION = "lyapschmidt-solutions", 2
+FORMAT, VERSION = "lyapschmidt-solutions", 3
 SUMMARY, ARCHIVE, VTU = "summary.json", "solutions.npz", "solutions.vtu"
 _PICTURES = "solutions.png", "slopes.png", "fiber.png", "boxes.png"
+#: What the names of the PDE certificate's arrays begin with.
+_PDE = "pde_"
 #: What reading a damaged archive may raise.
 _DAMAGE = OSError, ValueError, LookupError, TypeError, EOFError, zipfile.BadZipFile, zlib.error
 
@@ -55,15 +54,15 @@ def save(solutions: SolutionsRecord, folder: Path, pictures: Iterator[Picture]) 
     V, drawing = solutions.V, Drawing()
     if not solutions.interrupted:
         check_folder(folder, V.mesh.comm)
-    cells, variant = gather_cells(V.mesh), nodal_variant(V.ufl_element())
-    element = lagrange(cells.shape, V.ufl_element().degree, variant)
-    values = [gather_values(s.u, element)[:, :, 0] for s in solutions]
+    stored, of_pde = Stored.gathered(V, [s.u for s in solutions]), None
+    if functions := [s.u for s in (solutions.pde.solutions if solutions.pde else ())]:
+        of_pde = Stored.gathered(functions[0].function_space, functions)
     prepared: list[Picture] = []
     with drawing.optional(LyapschmidtError):
         prepared.extend(pictures)
 
     def write(stage: Path) -> list[str]:
-        grid, names = straight_grid(cells, element, values), [VTU]
+        grid, names = straight_grid(stored.cells, stored.element, stored.values), [VTU]
         write_vtu(stage / VTU, grid)
         for draw in prepared:
             with drawing.optional():
@@ -74,17 +73,15 @@ def save(solutions: SolutionsRecord, folder: Path, pictures: Iterator[Picture]) 
             "format_version": VERSION,
             **provenance(),
             "problem": solutions.problem,
-            "mesh": {"cell": cells.shape, "order": cells.order, "variant": cells.variant, "cells": len(cells.nodes)},
-            "element": {"degree": element.degree, "variant": variant},
+            **stored.description(),
+            **({"pde_space": of_pde.description()} if of_pde else {}),
             **solutions.summary(),
             "files": names,
         }
         text = json.dumps(summary, indent=2) + "\n"
         (stage / SUMMARY).write_text(text, encoding="utf-8")
-        arrays: dict[str, Any] = {f"u{number}": array for number, array in enumerate(values, start=1)}
-        np.savez(
-            stage / ARCHIVE, summary=np.frombuffer(text.encode(), np.uint8), x=cells.x, cells=cells.nodes, **arrays
-        )
+        arrays = stored.arrays() | (of_pde.arrays(_PDE) if of_pde else {})
+        np.savez(stage / ARCHIVE, summary=np.frombuffer(text.encode(), np.uint8), **arrays)
         return names
 
     return save_files(V.mesh.comm, folder, _LAYOUT, write, drawing, solutions.interrupted)
@@ -100,7 +97,7 @@ def _check_version(summary: dict[str, Any]) -> None:
         )
 
 
-def _read(folder: Path) -> tuple[dict[str, Any], Cells, list[Array]]:
+def _read(folder: Path) -> tuple[dict[str, Any], Stored, Stored | None]:
     path = folder if folder.suffix == ".npz" else folder / ARCHIVE
     try:
         try:
@@ -116,13 +113,9 @@ def _read(folder: Path) -> tuple[dict[str, Any], Cells, list[Array]]:
         with np.load(path, allow_pickle=False) as archive:
             summary = json.loads(archive["summary"].tobytes())
             _check_version(summary)
-            described, degree = summary["mesh"], summary["element"]["degree"]
-            cells = Cells(described["cell"], described["order"], archive["x"], archive["cells"], described["variant"])
-            values = [archive[f"u{number + 1}"] for number in range(len(summary["solutions"]))]
-        expected = len(cells.nodes), lagrange(cells.shape, degree).dim
-        sound = cells.nodes.shape[1] == lagrange(cells.shape, cells.order).dim and cells.nodes.min() >= 0
-        if not sound or cells.nodes.max() >= len(cells.x) or any(array.shape != expected for array in values):
-            raise ValueError("its arrays do not fit together")
+            stored, of_pde = Stored.read(archive, summary, len(summary["solutions"])), None
+            if "pde" in summary and (count := len(summary["pde"]["solutions"])):
+                of_pde = Stored.read(archive, summary["pde_space"], count, _PDE)
     except InputError:
         raise
     except (FileNotFoundError, NotADirectoryError):
@@ -131,7 +124,7 @@ def _read(folder: Path) -> tuple[dict[str, Any], Cells, list[Array]]:
         raise InputError(
             f"{path} is damaged, or was not written by lyapschmidt: {error}. Restore it from a copy, or solve again"
         ) from error
-    return summary, cells, values
+    return summary, stored, of_pde
 
 
 def _ends(stored: list[float | None]) -> tuple[float, float]:
@@ -139,25 +132,26 @@ def _ends(stored: list[float | None]) -> tuple[float, float]:
     return -np.inf if lo is None else lo, np.inf if hi is None else hi
 
 
+def _certificate(record: dict[str, Any], stored: Stored | None, comm: MPI.Comm) -> PDECertificate:
+    functions = shared_out(comm, stored)[1] if record["solutions"] else []
+    solutions = tuple(PDESolution(u, **entry) for u, entry in zip(functions, record["solutions"]))
+    return PDECertificate(**{**record, "solutions": solutions})
+
+
 def load(folder: Path, comm: MPI.Comm) -> SolutionsRecord:
     """Read the results on rank 0, and share them out."""
-    summary, cells, values = None, None, None
+    summary, stored, of_pde = None, None, None
     with shared_errors(comm):
         if comm.rank == 0:
-            summary, cells, values = _read(folder)
+            summary, stored, of_pde = _read(folder)
     record: dict[str, Any] = comm.bcast(summary)
-    domain = distribute(comm, cells)
-    degree, variant = record["element"]["degree"], basix.LagrangeVariant(record["element"]["variant"])
-    element = basix.ufl.element("P", domain.basix_cell(), degree, variant) if degree > 2 else ("Lagrange", degree)
-    blank = fem.Function(fem.functionspace(domain, element), name="u")
-    solutions = []
-    for number, entry in enumerate(record["solutions"]):
-        u = scatter_values(blank.copy(), None if values is None else values[number][:, :, None])
-        solutions.append(Solution(u, **{**entry, "heights": np.array(entry["heights"], dtype=float)}))
+    V, functions = shared_out(comm, stored)
+    entries = ({**entry, "heights": np.array(entry["heights"], dtype=float)} for entry in record["solutions"])
     return SolutionsRecord(
-        solutions=tuple(solutions),
+        solutions=tuple(Solution(u, **entry) for u, entry in zip(functions, entries)),
+        pde=_certificate(record["pde"], of_pde, comm) if "pde" in record else None,
         undecided=[Region(np.array(r["lower"]), np.array(r["upper"]), r["cause"]) for r in record["undecided"]],
-        V=blank.function_space,
+        V=V,
         slopes=_ends(record["slopes"]),
         eigenvalues=np.array(record["eigenvalues"], dtype=float),
         u_range=record["u_range"] and _ends(record["u_range"]),

@@ -35,7 +35,7 @@ class Monitor:
         """A monitor that first reports each line of the news. Asking for them is collective."""
         return Monitor(self._comm, self._progress, news)
 
-    def as_stage(self, stage: str, share: float) -> "Monitor":
+    def as_stage(self, stage: str, share: float | None) -> "Monitor":
         """A monitor for one part of the work, all of whose reports read the same."""
         progress = self._progress
         return Monitor(self._comm, progress and (lambda *_: progress(stage, share)))

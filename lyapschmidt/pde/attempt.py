@@ -1,0 +1,161 @@
+"""The whole argument on one mesh: first each solution that the search finds, and then the rest of the fiber."""
+
+from dataclasses import replace
+
+import numpy as np
+import ufl
+
+from ..certificate.certify import too_small
+from ..certificate.cover import Cover
+from ..certificate.enclosures import ONE_SOLUTION
+from ..certificate.extent import box_of_all
+from ..certificate.regions import Budget, exclude
+from ..decomposition.limits import MAX_DIM, TooLarge
+from ..decomposition.split import IDecomposition
+from ..discrete.factorisation import can_factorise, why_no_factorisation
+from ..fiber.walker import FiberWalker
+from ..flat_map.functional import Source
+from ..flat_map.map import FlatMap
+from ..flat_map.ranges import narrowed
+from ..horizontal.solver import HorizontalSolver
+from ..records.pde import PDESolution
+from ..search.search import LARGEST_MODELLED, Search
+from ..search.zeros import Zero
+from ..support.arrays import Array
+from ..support.progress import Monitor
+from .cells import WholeCells
+from .constant import galerkin_constant
+from .distance import check_resolved
+from .enclosures import PDEEnclosures
+from .errors import Errors, steepest_slope
+from .ranges import Range, barriers
+from .scope import NotCovered, TooCoarse, diffusion_of, fluxes, is_given_everywhere, source_term
+
+#: The slopes are widened to this share of their size, since the weighted norm of a residual is known as epsilon/w.
+_LEAST_HALF_WIDTH = 1e-3
+#: A lower slope of this many times the upper one is worth narrowing the range for.
+_STEEP = 4.0
+_NOT_ISOLATED = "a solution could not be shown to persist and to be alone: it is near a fold, or rests on a kink of f"
+
+
+class Attempt:
+    """Making one finds the mesh's solutions and isolates them. A step that fails raises `TooCoarse` or `NotCovered`."""
+
+    def __init__(self, F: FlatMap, g: Source, regular: bool, monitor: Monitor) -> None:
+        self._monitor, self.space = monitor, F.state().space
+        space, source = self.space, source_term(g, self.space)
+        if not can_factorise(space.dofs, space.dim):
+            raise NotCovered(f"It needs the stiffness matrix factorised, and {why_no_factorisation(space.comm)}.")
+        self._cells = cells = WholeCells(F, source, _working_range(F, g))
+        slopes, gap = cells.enclose_slopes(), cells.gap()
+        self._tau, self._steepest = galerkin_constant(F, regular), steepest_slope(cells, space.shift)
+        check_resolved(self._tau, self._steepest)
+        self._walker = walker = _walker_for(F, g, cells.f.u_range, slopes, gap)
+        self._errors = Errors(walker, cells, source, self._tau)
+        first = walker.split.modes.values[0] - self._errors.inexactness.epsilon
+        first = first / (1 + self._tau * first) - space.shift
+        self._range = Range(cells, walker, diffusion_of(space), first, is_given_everywhere(F))
+
+        self._search = search = Search(walker, monitor)
+        search.run(1.0, for_certificate=True)
+        if search.failure or too_small(search):
+            raise NotCovered(search.failure or "Its errors are too small for double precision. Choose other units.")
+        self._enclosures = PDEEnclosures(search.on_model.polisher, cells, self._errors) if search.on_model else None
+        self.solutions = self._solutions()
+        """Those that are known so far, in the range and in order of norm."""
+
+    def _distances(self) -> list[float]:
+        """beta for each zero."""
+        zeros, errors = self._search.zeros, self._errors
+        if self._enclosures:
+            if not self._enclosures.balls().isolated.all():
+                raise TooCoarse(_NOT_ISOLATED)
+            return [self._enclosures.distances_in_l2[id(zero)] for zero in zeros]
+        if self._walker.equation.gap_norm * errors.distance.weight > ONE_SOLUTION * self._search.scale:
+            raise NotCovered("Rounding at a switch of f could hide a jump that matters at this size.")
+        point = errors.inexactness.of_points(zeros[0].t[None], zeros[0].v[None])
+        defects = errors.of_points(point.vectors, point.error)
+        if not np.isfinite(beta := errors.distance.to_solution(defects.force[0], defects.star[0], 0.0)):
+            raise TooCoarse("the error of the quadrature could not be enclosed")
+        return [beta]
+
+    def _force(self, v: Array) -> float:
+        return float(self._errors.of_points(v[None], np.zeros(1)).force[0])
+
+    def _solution(self, zero: Zero, beta: float) -> PDESolution | None:
+        beta = 0.0 if self._errors.solves_exactly(zero.v) else beta
+        if self._cells.f.u_range and not self._range.holds(zero.v, beta, self._force(zero.v) + self._steepest * beta):
+            return None
+        u, measures = zero.measured(self._walker.equation)
+        return PDESolution(u, measures.l2_norm, beta)
+
+    def _solutions(self) -> tuple[PDESolution, ...]:
+        found = filter(None, map(self._solution, self._search.zeros, self._distances()))
+        return tuple(sorted(found, key=lambda solution: solution.l2_norm))
+
+    def exclude_the_rest(self, points: int) -> None:
+        """Show, with at most this many fiber points, that the PDE has no solution but `solutions`, which may grow."""
+        if (enclosures := self._enclosures) is None or (search := self._search.on_model) is None:
+            return
+        search.prepare_for_certificate()
+        budget = Budget(points, lambda share: self._monitor("certifying", share), after_failure=0)
+        in_range = self._range.heights(self._tau, self._force(np.zeros(self.space.dofs.local_size)), self._steepest)
+        box = box_of_all(enclosures, search.polisher, [in_range] if in_range else [], np.inf, budget)
+        if box is not None:
+            exclude(enclosures, cover := Cover(enclosures.sector, box), None, budget)
+            if not len(cover.open) and not len(cover.stuck):
+                self.solutions = self._solutions()
+                if not self._cells.f.u_range and search.lacks_a_zero:
+                    raise NotCovered("The certificate was withdrawn, since it disagrees with the topological degree.")
+                return
+        if budget.points <= 0 and not budget.curtailed:
+            raise NotCovered(f"The budget of {points} fiber points ran out. budget (--budget) sets another.")
+        if box is None:
+            raise TooCoarse("no radius could be shown to hold all solutions, as happens at resonance")
+        if not budget.curtailed:
+            raise NotCovered("The cover grew to more boxes than can be kept.")
+        raise TooCoarse("the equation comes too near to having another solution, as it does just past a fold")
+
+
+def _working_range(F: FlatMap, g: Source) -> tuple[float, float] | None:
+    """`u_range`, or where the slopes are far lower than they need be, the part of it that solutions can reach."""
+    state = F.state()
+    (a, b), space = state.slopes.reported, state.space
+    plain_conditions = space.operator.form is None and not fluxes(g)
+    if F.u_range and not plain_conditions:
+        raise NotCovered("With u_range, the argument needs Dirichlet conditions or a zero flux.")
+    if not plain_conditions or a > -_STEEP * max(abs(b), space.unit):
+        reached = F.u_range
+    else:
+        reached = barriers(WholeCells(F, source_term(g, space), F.u_range), space.comm)
+    if np.isinf(a) and reached in (F.u_range, (-np.inf, np.inf)):
+        raise NotCovered("df/du has no lower bound, and the equation gives none for its solutions. Set a u_range.")
+    return reached if reached and np.isfinite(reached).any() else None
+
+
+def _walker_for(
+    F: FlatMap, g: Source, u_range: tuple[float, float] | None, slopes: tuple[float, float], gap: float
+) -> FiberWalker:
+    """One whose slopes and gap hold for all x."""
+    space = F.state().space
+    a, b = np.nextafter(np.add(slopes, space.shift), [-np.inf, np.inf])
+    margin = max(_LEAST_HALF_WIDTH * max(abs(a), abs(b), space.unit) - (b - a) / 2, 0.0)
+    slopes = float(a - margin), float(b + margin)
+    space.poisson(exact=True)
+    own, unshifted = None, (slopes[0] - space.shift, slopes[1] - space.shift)
+    try:
+        own = IDecomposition.of(F, max_dim=MAX_DIM if F.stated_slopes else LARGEST_MODELLED)
+        split = IDecomposition(F, unshifted, max_dim=LARGEST_MODELLED).for_slopes(slopes)
+    except TooLarge:
+        lo, hi = unshifted if own else F.slopes
+        cause = f"slopes [{lo:.4g}, {hi:.4g}] hold more than {LARGEST_MODELLED} eigenvalues"
+        raise TooCoarse(f"the {cause}") if own else NotCovered(f"The {cause}, which is too many.") from None
+    # A form may have a rule of its own, and it is the error of ours that is enclosed.
+    moments = Source(source_term(g, space), space).moments(space)
+    moments += space.assemble(ufl.Form(fluxes(g))) if fluxes(g) else 0.0
+    equation = F.state().equation(moments, space.poisson())
+    equation = narrowed(equation, u_range) if u_range != F.u_range and u_range else equation
+    if equation.f.inner_range != equation.f.u_range:
+        raise NotCovered("f has a kink at an end of u_range. Move that end a little.")
+    walker = FiberWalker(HorizontalSolver(F, own), g.given)
+    return walker.on(replace(equation, slopes=slopes, gap=max(gap, equation.gap), doubt=None), split)

@@ -1,0 +1,110 @@
+"""Whether the PDE has exactly the solutions of some mesh, which is refined until that can be shown."""
+
+from collections.abc import Iterator
+
+from ..accuracy.carrier import Carrier
+from ..certificate.verdict import Request
+from ..flat_map.functional import Source
+from ..flat_map.map import FlatMap
+from ..records.pde import PDECertificate
+from ..support.errors import ConvergenceError, InputError
+from ..support.memory import check_fits, memory_of
+from ..support.parallel import numerics
+from ..support.progress import Monitor
+from ..support.signals import held
+from .attempt import Attempt
+from .constant import is_regular
+from .scope import NotCovered, TooCoarse, check_scope
+
+#: By the dimension: the largest mesh that is made unasked. On an interval, rounding outgrows the gain beyond it.
+MOST_DOFS = {1: 150_000, 2: 320_000, 3: 40_000}
+#: By the dimension: the mesh is refined until the error bounds are this share of the largest norm, if it can be.
+_SHARP = {1: 0.01, 2: 0.05, 3: 0.1}
+_BASIS = (
+    "This is for weak solutions on the very domain that the mesh fills. It rests on interval enclosures of f and g "
+    "over whole cells, and on a bound for the finite element error. Rounding is allowed for but not directed, so it "
+    "is not a proof."
+)
+
+
+def certify_pde(F: FlatMap, g: Source, max_dofs: int | None, request: Request, monitor: Monitor) -> PDECertificate:
+    """The certificate, or the reason why there is none. Collective."""
+    with numerics(), held():
+        return _Refinement(F, g, max_dofs or MOST_DOFS[F.V.mesh.topology.dim], request, monitor).run()
+
+
+def _dofs(F: FlatMap) -> int:
+    return int(F.V.dofmap.index_map.size_global)
+
+
+class _Refinement:
+    """The attempts on ever finer meshes."""
+
+    def __init__(self, F: FlatMap, g: Source, max_dofs: int, request: Request, monitor: Monitor) -> None:
+        self._F, self._g, self._max_dofs, self._request, self._monitor = F, g, max_dofs, request, monitor
+        self._dim = F.V.mesh.topology.dim
+
+    def run(self) -> PDECertificate:
+        try:
+            check_scope(self._F, self._g)
+            return self._on_finer_meshes(is_regular(self._F))
+        except NotCovered as obstacle:
+            return PDECertificate(False, str(obstacle), _dofs(self._F))
+        except InputError as error:  # a finer mesh has seen more of f or g, or does not fit
+            return PDECertificate(False, f"On a finer mesh, {str(error).rstrip('.')}.", _dofs(self._F))
+
+    def _on_finer_meshes(self, regular: bool) -> PDECertificate:
+        blunt, why = None, ""
+        for _ in self._meshes():
+            monitor = self._monitor.as_stage(f"certifying the PDE on {_dofs(self._F)} dofs", None)
+            monitor("")
+            try:
+                attempt = Attempt(self._F, self._g, regular, monitor)
+                if _bluntness(attempt) <= _SHARP[self._dim]:
+                    return self._completed(attempt)
+                blunt = min(attempt, blunt or attempt, key=_bluntness)
+            except (TooCoarse, ConvergenceError) as obstacle:
+                why = str(obstacle)
+        try:
+            if blunt:
+                return self._completed(blunt)
+        except (TooCoarse, ConvergenceError) as obstacle:
+            why = str(obstacle)
+        raise NotCovered(f"On {_dofs(self._F)} dofs, {why}. max_dofs (--max-dofs) allows a finer mesh.")
+
+    def _meshes(self) -> Iterator[None]:
+        """Move on to each mesh of degree 1 in turn, beginning with the user's own."""
+        if self._F.V.ufl_element().degree == 1:
+            yield
+        while self._next_dofs() <= self._max_dofs or self._F.V.ufl_element().degree > 1:
+            self._halve_edges()
+            yield
+
+    def _next_dofs(self) -> int:
+        """Each vertex and each edge brings one."""
+        topology = self._F.V.mesh.topology
+        topology.create_entities(1)
+        return sum(topology.index_map(dim).size_global for dim in (0, 1))
+
+    def _halve_edges(self) -> None:
+        space = self._F.state().space
+        cells = self._F.V.mesh.topology.index_map(self._dim).size_global * 2**self._dim
+        check_fits(cells, self._dim, True, 1, memory_of(space.comm))
+        carrier = Carrier(self._F.V, linear=True)
+        g, self._F = carrier.source(self._g, space), carrier.flat_map(self._F)
+        self._g = Source(g, self._F.state().space)
+
+    def _completed(self, attempt: Attempt) -> PDECertificate:
+        attempt.exclude_the_rest(self._request.points(attempt.space))
+        count, u_range = len(attempt.solutions), self._F.u_range
+        claim = {0: "no solution", 1: "exactly 1 solution"}.get(count, f"exactly {count} solutions")
+        claim += f" with values in [{u_range[0]:.12g}, {u_range[1]:.12g}]" if u_range else ""
+        dofs = attempt.space.V.dofmap.index_map.size_global
+        return PDECertificate(True, f"The PDE has {claim}, as shown on {dofs} dofs. {_BASIS}", dofs, attempt.solutions)
+
+
+def _bluntness(attempt: Attempt) -> float:
+    """The largest error bound, as a share of the largest norm."""
+    error = max((s.error for s in attempt.solutions), default=0.0)
+    size = max((s.l2_norm for s in attempt.solutions), default=0.0)
+    return error / size if size else float("inf") if error else 0.0

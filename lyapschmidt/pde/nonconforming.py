@@ -1,0 +1,63 @@
+"""By how much the Crouzeix-Raviart inverse of the operator exceeds the conforming one, checked by a count of pivots."""
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem
+from petsc4py import PETSc
+
+from ..discrete.assembly import Assembler, symmetrised
+from ..discrete.dofs import FreeDofs
+from ..discrete.factorisation import Factors, solve_by
+from ..discrete.jit import compile_form
+from ..discrete.shift import eigenvalues_below
+from ..discrete.space import Space
+from ..meshes.facets import dofs_on
+from ..support.arrays import Array
+from ..support.errors import ConvergenceError
+
+#: The steps of the power method that estimates the excess, from below.
+_STEPS = 12
+#: The count is taken at this many times the estimate, and if it fails there, at the next.
+_MARGINS = 1.15, 1.5, 3.0
+#: The bound that is given exceeds the one that was counted at by this factor, for the rounding of the count.
+_SAFETY = 1.05
+
+
+def _estimate(K: PETSc.Mat, M: PETSc.Mat, dofs: FreeDofs, dim: int) -> float:
+    """The largest eigenvalue of K^-1 M, roughly. Nothing rests on it."""
+    rows = np.random.default_rng(0).uniform(size=(1, dofs.local_size))
+    with Factors(K.copy(), dim) as factors:
+        for _ in range(_STEPS):
+            rows = solve_by(factors.pc, dofs, dofs.apply(M.mult, rows))
+            rows /= (size := float(np.sqrt(abs(dofs.dots(rows, dofs.apply(M.mult, rows))[0]))))
+    return size
+
+
+def excess_over_conforming(space: Space, given: Array, diffusion: float) -> float:
+    """At least the norm in L2 of T_CR - T_h, with u = 0 on the given facets. Collective.
+
+    On pairs (w, y) of both elements take K = a(w, w) - a(y, y) and M = |w + y|^2. Then K^-1 M has the eigenvalues of
+    T_CR - T_h, and they lie below t exactly if K - M/t has no more negative ones than K has.
+    """
+    cell = space.V.mesh.basix_cell()
+    pair = basix.ufl.mixed_element([basix.ufl.element("CR", cell, 1), basix.ufl.element("P", cell, 1)])
+    W = fem.functionspace(space.V.mesh, pair)
+    dofs = FreeDofs(W, dofs_on(W, given), None)
+    (w, y), (w_test, y_test) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+    D, shift = (fem.Constant(space.V.mesh, float(number)) for number in (diffusion, space.shift))
+
+    def energy(u: ufl.Argument, v: ufl.Argument) -> ufl.core.expr.Expr:
+        return D * ufl.inner(ufl.grad(u), ufl.grad(v)) + shift * u * v
+
+    integrands = energy(w, w_test) - energy(y, y_test), (w + y) * (w_test + y_test)
+    K, M = (symmetrised(Assembler(W, dofs).matrix(compile_form(z * space.quadrature.measure()))) for z in integrands)
+    try:
+        estimate = _estimate(K, M, dofs, space.dim)
+        for bound in (margin * estimate for margin in _MARGINS):
+            if 0 < bound < np.inf and eigenvalues_below(K, M, 1 / bound, space.dim) == space.dofs.size:
+                return _SAFETY * bound
+    finally:
+        K.destroy()
+        M.destroy()
+    raise ConvergenceError("the count of pivots did not confirm the mesh's error constant")

@@ -1,0 +1,105 @@
+"""The values of the PDE's solutions: a range that holds them all, and whether each lies in `u_range`."""
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ..certificate.a_priori import edges_around
+from ..certificate.boxes import Boxes
+from ..fiber.walker import FiberWalker
+from ..formulas import intervals as iv
+from ..formulas import tails
+from ..formulas.intervals import Interval
+from ..support.arrays import Array
+from ..support.parallel import anywhere, extent, total
+from .cells import WholeCells, hull
+from .scope import TooCoarse
+
+#: By the dimension: the first Dirichlet eigenvalue of a set is at least this, over its measure to the power 2/dim.
+_FABER_KRAHN = {1: np.pi**2, 2: np.pi * 2.4048**2, 3: np.pi**2 * (4 * np.pi / 3) ** (2 / 3)}
+#: By the dimension: the square of the L2 norm of the kernel of (k^2 - Laplace)^-1 is this times k^(dim - 4).
+_KERNEL = {1: 1 / 4, 2: 1 / (4 * np.pi), 3: 1 / (8 * np.pi)}
+#: The margins within which values count as near an end, as multiples of the mean error.
+_MARGINS = np.geomspace(1, 1e4, 25)
+#: Covers rounding.
+_SAFETY = 1.001
+
+
+def barriers(cells: WholeCells, comm: MPI.Comm) -> tuple[float, float]:
+    """The part of the cells' range beyond which N pulls u back for every x, so that no solution reaches there."""
+    N = cells.f.f
+    spans = [Interval(extent(comm, span.lo)[0], extent(comm, span.hi)[1]) for span in N.ranges]
+    lift = Interval(*extent(comm, cells.lift.ravel()))
+    edges = edges_around(*cells.f.u_range or (-np.inf, np.inf), lift)
+    values = Interval(*map(np.array, N.enclosure(Interval(edges[:-1], edges[1:]), spans)))
+    for box, start in ((0, edges[1]), (-1, edges[-2])):
+        if np.isinf(edges[box]):
+            values.lo[box], values.hi[box] = N.on_tail(tails.ray(start), spans).range
+    pulled = ((edges[1:] < lift.lo) & (values.lo > 0)) | ((edges[:-1] > lift.hi) & (values.hi < 0))
+    # One box more, so that N pulls back at the ends themselves.
+    first, last = np.flatnonzero(~pulled)[[0, -1]] + [-1, 2]
+    return float(edges[max(first, 0)]), float(edges[min(last, len(edges) - 1)])
+
+
+class Range:
+    """Decides whether a solution of the cut-off PDE keeps to the range, and so solves the user's. Collective.
+
+    Args:
+        first: At most the PDE's first eigenvalue.
+        everywhere: Whether the whole boundary has a Dirichlet condition.
+    """
+
+    def __init__(
+        self, cells: WholeCells, walker: FiberWalker, diffusion: float, first: float, everywhere: bool
+    ) -> None:
+        self._cells, self._walker, self._space = cells, walker, walker.split.space
+        self._diffusion, self._first, self._everywhere = diffusion, first, everywhere
+        self._ends = [(side, end) for side, end in zip((-1, 1), cells.f.u_range or ()) if np.isfinite(end)]
+
+    def heights(self, tau: float, force: float, steepest: float) -> Boxes | None:
+        """A box with the coordinates of T_h N(u) for all solutions u in a finite range. `force` is that of the lift."""
+        if len(self._ends) < 2:
+            return None
+        cells, space, split = self._cells, self._space, self._walker.split
+        (_, lo), (_, hi), lift = *self._ends, self._walker.equation.f.lift
+        middle = space.passes.moments_of(lo / 2 + hi / 2 - (0.0 if lift is None else lift))
+        # |phi| is convex on each cell, so the mean at the vertices bounds its own.
+        masses = total(space.comm, abs(cells.at_vertices(split.phi)).mean(axis=1) @ cells.sizes)
+        reach = cells.norm(np.maximum(hi - cells.lift, cells.lift - lo).max(axis=0))
+        halves = (hi / 2 - lo / 2) * masses + tau * (force + steepest * reach)
+        return Boxes(space.dofs.gram(middle[None], split.phi), halves[None]).rounded()
+
+    def holds(self, v: Array, beta: float, force: float) -> bool:
+        """Whether the solution within beta of a vector does. `force` bounds the norm of its N."""
+        u, undecided = hull(self._cells.lift + self._cells.at_vertices(v[None])[0]), False
+        for side, end in self._ends:
+            excess = Interval(u.lo - end, u.hi - end) if side > 0 else Interval(end - u.hi, end - u.lo)
+            if self._cells.norm(np.maximum(excess.lo, 0.0)) > _SAFETY * beta:
+                return False
+            undecided |= not (self._stays_clear(excess, beta, force) or self._is_held_back(side, end, excess, beta))
+        if undecided:
+            raise TooCoarse("a solution comes too near an end of u_range to tell whether it leaves it")
+        return True
+
+    def _stays_clear(self, excess: Interval, beta: float, force: float) -> bool:
+        """By the maximum principle: w = (u - max p)+ has (k^2 - Laplace) w <= |N|/D + k^2 w, for every k."""
+        dim, clearance = self._space.dim, -float(extent(self._space.comm, excess.hi)[1])
+        if not beta or not self._everywhere:
+            return not beta and clearance >= 0
+        source = force / self._diffusion + beta / self._space.quadrature.volume ** (2 / dim)  # never 0
+        k = np.sqrt((4 - dim) * source / (dim * beta))
+        return bool(_SAFETY * np.sqrt(_KERNEL[dim]) * k ** (dim / 2 - 2) * (source + k**2 * beta) <= clearance)
+
+    def _is_held_back(self, side: int, end: float, excess: Interval, beta: float) -> bool:
+        """Where N does not push past the end, u could pass it only on a set whose first eigenvalue is below df/du."""
+        cells, comm, at_end = self._cells, self._space.comm, iv.exactly(np.full(len(excess.lo), end))
+        push = cells.values_on(at_end)
+        if anywhere(comm, not np.all(push.hi <= 0 if side > 0 else push.lo >= 0)):
+            return False
+        slope = float(extent(comm, np.broadcast_to(cells.slopes_on(at_end).hi, excess.lo.shape))[1])
+        if slope < self._first:
+            return True
+        margins, dim = _MARGINS * beta / np.sqrt(self._space.quadrature.volume), self._space.dim
+        near = total(comm, np.array([cells.sizes[excess.hi > -margin].sum() for margin in margins]))
+        measure = (near + (beta / margins) ** 2).min()
+        return self._everywhere and bool(_SAFETY * slope * measure ** (2 / dim) < self._diffusion * _FABER_KRAHN[dim])

@@ -1,0 +1,136 @@
+"""Which problems the argument covers, and the two ways in which an attempt can fail."""
+
+import numpy as np
+import sympy as sp
+import ufl
+from dolfinx import fem
+
+from ..accuracy.carrier import given_facets
+from ..discrete.boundary import Dirichlet
+from ..discrete.fields import Expression, Field, as_expression, vertex_values
+from ..discrete.operator import Added
+from ..discrete.space import Space
+from ..flat_map.functional import Source
+from ..flat_map.map import FlatMap
+from ..formulas.symbolic import Expr
+from ..meshes.facets import boundary_facets
+from ..support.errors import InputError
+from ..support.parallel import anywhere, extent
+
+
+class NotCovered(Exception):
+    """No mesh would help. The message is a whole sentence."""
+
+
+class TooCoarse(Exception):
+    """A finer mesh may help. The message completes "On that mesh ..."."""
+
+
+def _needs(what: str) -> NotCovered:
+    return NotCovered(f"The argument needs {what}.")
+
+
+def check_scope(F: FlatMap, g: Source) -> None:
+    """Raise `NotCovered` unless the argument holds for this operator, domain and data. Collective."""
+    space, domain = F.state().space, F.V.mesh
+    operator = space.operator
+    if not space.quadrature.affine:
+        raise _needs("intervals, triangles or tetrahedra with straight sides, and this mesh has other cells")
+    if domain.geometry.dim != space.dim:
+        raise _needs("a flat domain, and this is a curve or a surface in a larger space")
+    if operator.weight is not None:
+        raise _needs("an equation with no weight")
+    if isinstance(operator.form, ufl.Form):
+        raise _needs("the operator as a diffusion, and not as a form")
+    diffusion_of(space)
+    source_term(g, space)
+    try:
+        given_facets(F)
+    except InputError:
+        raise _needs("Dirichlet conditions on whole facets of the boundary") from None
+    if space.dim == 1:
+        _check_robin(space)
+        return
+    if operator.periodic or operator.form is not None or fluxes(g):
+        raise _needs("Dirichlet conditions or a zero flux on each part of the boundary, except on an interval")
+    if not _has_linear_boundary_values(F):
+        raise _needs("boundary values that are constant, or one linear formula on the whole boundary")
+
+
+def diffusion_of(space: Space) -> float:
+    """D, which must be one number."""
+    if (diffusion := space.operator.diffusion) is None:
+        return 1.0
+    if diffusion.ufl_shape or (field := Field(diffusion, space.V.mesh, "the diffusion")).varies:
+        raise _needs("a diffusion that is one number")
+    return float(field.values(space.quadrature))
+
+
+def fluxes(g: Source) -> list[ufl.classes.Integral]:
+    """The integrals of g over the boundary."""
+    terms = g.given.integrals() if isinstance(g.given, ufl.Form) else ()
+    return [term for term in terms if term.integral_type() != "cell"]
+
+
+def is_given_everywhere(F: FlatMap) -> bool:
+    """Whether the whole boundary has a Dirichlet condition. Collective."""
+    return not anywhere(F.V.mesh.comm, len(np.setdiff1d(boundary_facets(F.V.mesh.topology), given_facets(F))))
+
+
+def source_term(g: Source, space: Space) -> Expression:
+    """g inside the domain, as an expression."""
+    if g.field is not None:
+        return g.field.expression
+    if not isinstance(g.given, ufl.Form):
+        raise _needs("g as a formula, and a value of F is known only on the mesh")
+    (test,), terms = g.given.arguments(), []
+    for integral in g.given.integrals():
+        inside = integral.integral_type() == "cell" and integral.subdomain_id() == "everywhere"
+        nodes = ufl.corealg.traversal.unique_pre_traversal(integral.integrand())
+        if any(map(_knows_the_mesh, nodes)) or not (inside or integral.integral_type() == "exterior_facet"):
+            raise _needs("a form g whose terms are a formula times the test function, with dx on the whole domain")
+        terms += [ufl.replace(integral.integrand(), {test: 1.0})] * inside
+    return as_expression(sum(terms), space.V.mesh, "g")
+
+
+def _knows_the_mesh(node: Expression) -> bool:
+    """Whether it is a derivative, or a quantity such as a cell's size."""
+    if isinstance(node, ufl.SpatialCoordinate | ufl.FacetNormal):
+        return False
+    return isinstance(node, ufl.classes.Derivative | ufl.classes.GeometricQuantity)
+
+
+def _check_robin(space: Space) -> None:
+    if isinstance(added := space.operator.form, Added):
+        one = space.dofs.blank()
+        one.x.array[:] = 1.0
+        if anywhere(space.comm, (space.assemble(ufl.replace(added.form, {added.form.arguments()[1]: one})) < 0).any()):
+            raise _needs("Robin coefficients that are not negative")
+
+
+def _has_linear_boundary_values(F: FlatMap) -> bool:
+    """Whether they are those of a function that is harmonic, has no flux where u is free, and lies in V."""
+    space, values = F.state().space, F.boundary_values
+    own = [condition for condition in values.conditions or () if isinstance(condition, Dirichlet)]
+    formulas = [condition.value for condition in own if anywhere(space.comm, len(condition.facets))]
+    formulas += [values.everywhere] if values.everywhere else []
+    least, greatest = extent(space.comm, values.function(space).x.array[space.dofs.boundary])
+
+    def is_that_constant(formula: Field) -> bool:
+        if isinstance(formula.expression, fem.Function):
+            return bool(formula.expression.function_space == F.V)
+        return not formula.varies and bool(formula.values(space.quadrature) == least)
+
+    if least >= greatest and all(map(is_that_constant, formulas)):
+        return True
+    if len(own) < len(values.conditions or ()) or not is_given_everywhere(F):
+        return False
+    return all(z.expression == formulas[0].expression for z in formulas) and _is_linear(formulas[0], space)
+
+
+def _is_linear(formula: Field, space: Space) -> bool:
+    expr, values = formula.translation.expr, vertex_values(formula.translation, space.quadrature)
+    if values is None or ufl.algorithms.extract_coefficients(formula.expression):
+        return False
+    axes: list[Expr] = [symbol for symbol, value in values.items() if np.ndim(value)]
+    return bool(expr.is_polynomial(*axes)) and sp.Poly(expr, *axes).total_degree() <= 1

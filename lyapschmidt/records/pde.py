@@ -1,0 +1,48 @@
+"""What is known of the PDE's own solutions."""
+
+from dataclasses import dataclass, field
+from decimal import ROUND_CEILING, Context
+from typing import Any
+
+from dolfinx import fem
+
+
+@dataclass(frozen=True, eq=False)
+class PDESolution:
+    """A finite element function, near which the PDE has exactly one solution."""
+
+    u: fem.Function = field(repr=False)
+    """Of degree 1, on the mesh that the certificate took."""
+    l2_norm: float
+    error: float
+    """A bound on its L2 distance from the PDE's solution."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PDECertificate:
+    """Whether the PDE itself has exactly the listed solutions. If that was not shown, none are listed."""
+
+    certified: bool
+    reason: str
+    """What the claim rests on, or why it could not be shown."""
+    dofs: int
+    """The size of the last mesh that was tried, boundary included."""
+    solutions: tuple[PDESolution, ...] = ()
+    """In order of L2 norm."""
+
+    def summary(self) -> dict[str, Any]:
+        """Everything but the Functions, as plain data for JSON."""
+        solutions = [{"l2_norm": s.l2_norm, "error": s.error} for s in self.solutions]
+        return {"certified": self.certified, "reason": self.reason, "dofs": self.dofs, "solutions": solutions}
+
+    def __repr__(self) -> str:
+        if not self.certified:
+            return f"The PDE's own solutions are not certified. {self.reason}"
+        header = [f"{'':3} {'L2 norm':>12} {'error bound':>12}"] * bool(self.solutions)
+        rows = [f"{n:3} {s.l2_norm:12.6g} {_rounded_up(s.error):>12}" for n, s in enumerate(self.solutions, start=1)]
+        return "\n".join([self.reason, *header, *rows])
+
+
+def _rounded_up(bound: float) -> str:
+    """With two digits, and still a bound."""
+    return f"{float(Context(prec=2, rounding=ROUND_CEILING).create_decimal(bound)):.1e}"

@@ -1,0 +1,73 @@
+"""Functions on one mesh, as arrays on rank 0 that any number of ranks can take back."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from mpi4py import MPI
+
+import basix.ufl
+from basix.finite_element import FiniteElement
+from dolfinx import fem
+
+from ..meshes.cells import Cells, lagrange
+from ..meshes.transfer import distribute, gather_cells, gather_values, nodal_variant, scatter_values
+from ..support.arrays import Array
+
+
+@dataclass(frozen=True)
+class Stored:
+    """A mesh, and for each Function its coefficients, with a row for each cell."""
+
+    cells: Cells
+    degree: int
+    variant: int
+    values: list[Array]
+
+    @classmethod
+    def gathered(cls, V: fem.FunctionSpace, functions: Sequence[fem.Function]) -> "Stored":
+        """On the other ranks it is empty. Collective."""
+        stored = cls(gather_cells(V.mesh), V.ufl_element().degree, nodal_variant(V.ufl_element()), [])
+        stored.values.extend(gather_values(u, stored.element)[:, :, 0] for u in functions)
+        return stored
+
+    @classmethod
+    def read(cls, archive: Mapping[str, Array], described: dict[str, Any], count: int, prefix: str = "") -> "Stored":
+        """From what `arrays` and `description` gave. Raises a LookupError or a ValueError if that is damaged."""
+        mesh, element = described["mesh"], described["element"]
+        cells = Cells(mesh["cell"], mesh["order"], archive[f"{prefix}x"], archive[f"{prefix}cells"], mesh["variant"])
+        values = [archive[f"{prefix}u{number + 1}"] for number in range(count)]
+        expected = len(cells.nodes), lagrange(cells.shape, element["degree"]).dim
+        sound = cells.nodes.shape[1] == lagrange(cells.shape, cells.order).dim and cells.nodes.min() >= 0
+        if not sound or cells.nodes.max() >= len(cells.x) or any(array.shape != expected for array in values):
+            raise ValueError("its arrays do not fit together")
+        return cls(cells, element["degree"], element["variant"], values)
+
+    @property
+    def element(self) -> FiniteElement:
+        """That of the coefficients."""
+        return lagrange(self.cells.shape, self.degree, self.variant)
+
+    def description(self) -> dict[str, Any]:
+        """The kinds of cell and of element, for JSON."""
+        cells = self.cells
+        return {
+            "mesh": {"cell": cells.shape, "order": cells.order, "variant": cells.variant, "cells": len(cells.nodes)},
+            "element": {"degree": self.degree, "variant": self.variant},
+        }
+
+    def arrays(self, prefix: str = "") -> dict[str, Any]:
+        """By their names in an archive."""
+        values = {f"{prefix}u{number}": array for number, array in enumerate(self.values, start=1)}
+        return {f"{prefix}x": self.cells.x, f"{prefix}cells": self.cells.nodes, **values}
+
+
+def shared_out(comm: MPI.Comm, stored: Stored | None) -> tuple[fem.FunctionSpace, list[fem.Function]]:
+    """The space and the Functions of what rank 0 has read."""
+    degree, variant, count = comm.bcast(stored and (stored.degree, stored.variant, len(stored.values)))
+    domain = distribute(comm, stored.cells if stored else None)
+    kind = basix.LagrangeVariant(variant)
+    element = basix.ufl.element("P", domain.basix_cell(), degree, kind) if degree > 2 else ("Lagrange", degree)
+    blank = fem.Function(fem.functionspace(domain, element), name="u")
+    rows = (stored.values[number][:, :, None] if stored else None for number in range(count))
+    return blank.function_space, [scatter_values(blank.copy(), values) for values in rows]

@@ -1,0 +1,297 @@
+"""The certificate for the PDE itself, against closed forms, theorems and an ODE solver."""
+
+import json
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+import random_pdes
+import ufl
+from dolfinx import fem, mesh
+from scipy.optimize import brentq
+from support import CASES, ROOT, cli, function, integral, line, parallel, problem_file, rectangle, script
+
+import lyapschmidt as ls
+from lyapschmidt.pde.constant import galerkin_constant, is_regular
+
+pytestmark = pytest.mark.filterwarnings("ignore::lyapschmidt.LyapschmidtWarning")
+FINE = ufl.dx(degree=8)
+
+
+def certificate(F, g=0.0, **options):
+    return ls.solve(F, g, certify=False).certify_pde(**options)
+
+
+def of_file(folder, text, **options):
+    problem = problem_file(folder, text)
+    return certificate(problem.F, problem.g, **options)
+
+
+def assert_norms(pde, norms):
+    assert pde.certified, pde.reason
+    assert len(pde.solutions) == len(norms)
+    for solution, norm in zip(pde.solutions, sorted(norms)):
+        assert abs(solution.l2_norm - norm) <= solution.error + 1e-6 * max(norms)
+        assert solution.error <= 0.1 * max(norms)
+
+
+def assert_near(pde, exact):
+    """That one solution is within its bound of a function of x."""
+    assert pde.certified, pde.reason
+    x = ufl.SpatialCoordinate(pde.solutions[0].u.function_space.mesh)
+    assert any(integral((s.u - exact(x)) ** 2 * FINE) <= s.error**2 for s in pde.solutions)
+
+
+@pytest.mark.parametrize("case", sorted(path.name.split(".")[0] for path in (CASES / "pde").glob("*.json")))
+def test_cases(case):
+    problem = ls.read_problem(next(CASES.rglob(f"{case}.toml")))
+    truth = json.loads((CASES / "pde" / f"{case}.pde.json").read_text())
+    pde = certificate(problem.F, problem.g)
+    if pde.certified or not truth.get("may_decline"):
+        assert_norms(pde, truth["l2_norms"])
+
+
+@pytest.mark.parametrize("seed", [1, 4, 8])
+def test_seeded_problems_against_an_ode_solver(seed):
+    result, count, errors = random_pdes.check(random_pdes.draw(seed))
+    assert result.pde.certified
+    assert len(result.pde.solutions) == count
+    assert all(error <= bound + random_pdes.REFERENCE_ERROR for error, bound in errors)
+
+
+def test_the_result_goes_on_speaking_of_its_own_mesh():
+    solutions = ls.solve(ls.FlatMap(line(16)[0], lambda x, u: 1.002 * ufl.atan(u)))
+    assert solutions.pde is None
+    assert "pde" not in solutions.summary()
+    pde = solutions.certify_pde()
+    assert (len(solutions), solutions.completeness, solutions.dofs) == (1, "certified", 17)
+    assert solutions.pde is pde
+    assert (len(pde.solutions), pde.solutions[0].error) == (3, 0.0)
+    assert "exactly 3 solutions" in str(solutions)
+    assert "not a proof" in pde.reason
+
+
+def test_a_mesh_that_may_not_be_refined_is_declined():
+    pde = certificate(ls.FlatMap(line(16)[0], lambda x, u: 1.002 * ufl.atan(u)), max_dofs=20)
+    assert (pde.certified, pde.solutions, pde.dofs) == (False, (), 17)
+    assert "max_dofs" in pde.reason
+
+
+def test_a_spent_budget_is_declined():
+    pde = certificate(ls.FlatMap(line(50)[0], lambda x, u: 5 * ufl.atan(u)), budget=3)
+    assert not pde.certified
+    assert "budget" in pde.reason
+
+
+@pytest.mark.parametrize(
+    "f, g", [(lambda x, u: ufl.atan(u), 0.0), (lambda x, u: u, 0.0), (lambda x, u: u + ufl.atan(u), 2.0)]
+)
+def test_what_is_degenerate_or_resonant_in_the_pde_alone_is_declined(f, g):
+    assert not certificate(ls.FlatMap(line(8)[0], f), g, max_dofs=600).certified
+
+
+def test_a_jump_between_the_quadrature_points_is_not_certified():
+    F = ls.FlatMap(line(8)[0], lambda x, u: ufl.conditional(u > 0.1, 9 * ufl.max_value(0, 1e-4 - abs(x[0] - 1)), 0))
+    assert not certificate(F, 1.0, max_dofs=600).certified
+
+
+def test_a_pole_between_the_quadrature_points_is_not_certified():
+    V, x = line(8)
+    assert not certificate(ls.FlatMap(V, lambda x, u: ufl.sin(u) / 2), 1e-9 / (x - 1) ** 2, max_dofs=600).certified
+
+
+def bratu_norms(r):
+    """u = 2 log(cosh(t/4)/cosh(t (x - 1/2)/2)), where t = sqrt(2 r) cosh(t/4)."""
+    x = (np.arange(20_000) + 0.5) / 20_000
+    roots = [brentq(lambda t: t - np.sqrt(2 * r) * np.cosh(t / 4), *ends) for ends in ((0, 4.8), (4.8, 30))]
+    return [np.sqrt(np.mean((2 * np.log(np.cosh(t / 4) / np.cosh(t * (x - 0.5) / 2))) ** 2)) for t in roots]
+
+
+@pytest.mark.parametrize("u_range, count", [((-1, 3.5), 2), ((0, 3.5), 2), ((0, 2.85), 1), ((-np.inf, 3.5), 2)])
+def test_bratu_within_a_range(u_range, count):
+    """The upper solution reaches 2.8955."""
+    pde = certificate(ls.FlatMap(line(10, length=1)[0], lambda x, u: 2 * ufl.exp(u), u_range=u_range))
+    assert_norms(pde, bratu_norms(2)[:count])
+    assert "with values in" in pde.reason
+
+
+@pytest.mark.parametrize("u_range, count", [(None, 3), ((0, np.inf), 2), ((-1, 1), 3)])
+def test_chafee_and_infante_count(u_range, count):
+    pde = certificate(ls.FlatMap(line(10)[0], lambda x, u: 2.5 * (u - u**3), u_range=u_range))
+    assert (pde.certified, len(pde.solutions)) == (True, count)
+
+
+def test_a_solution_that_touches_the_end_of_the_range_is_declined():
+    V, x = line(8)
+    pde = certificate(ls.FlatMap(V, lambda x, u: 0.5 * u, u_range=(-1, 1)), ufl.sin(x) / 2, max_dofs=3000)
+    assert not pde.certified
+    assert "u_range" in pde.reason
+
+
+def manufactured(V, exact, f, D=1.0, max_dofs=None, **options):
+    x = ufl.SpatialCoordinate(V.mesh)
+    laplacian = exact(x, second=True)
+    F = ls.FlatMap(V, lambda x, u: f(u), diffusion=None if D == 1 else D, **options)
+    return certificate(F, -D * laplacian - f(exact(x)), max_dofs=max_dofs)
+
+
+def sines(x, second=False):
+    product = np.prod([ufl.sin(np.pi * x[i]) for i in range(len(x))])
+    return -len(x) * np.pi**2 * product if second else product
+
+
+def l_shape():
+    domain = ls.read_mesh(ROOT / "demos" / "l-shape.msh", MPI.COMM_WORLD)
+    return fem.functionspace(domain, ("Lagrange", 1))
+
+
+@pytest.mark.parametrize("degree, D", [(1, 1.0), (3, 0.25)])
+def test_a_known_solution_on_a_rectangle(degree, D):
+    assert_near(manufactured(rectangle((4, 8), degree)[0], sines, lambda u: 2 * ufl.atan(u), D), sines)
+
+
+def test_a_known_solution_on_a_cube():
+    V = fem.functionspace(mesh.create_unit_cube(MPI.COMM_WORLD, 4, 4, 4), ("Lagrange", 1))
+    assert_near(manufactured(V, sines, ufl.atan, max_dofs=800), sines)
+
+
+def test_a_known_solution_with_linear_boundary_values():
+    def exact(x, second=False):
+        return sines(x, second) + (not second) * (2 * x[0] - x[1])
+
+    V, x, y = rectangle((4, 8))
+    assert_near(manufactured(V, exact, lambda u: 3 * ufl.sin(u), boundary=2 * x - y), exact)
+
+
+def test_a_pitchfork_on_a_domain_with_a_re_entrant_corner():
+    """Between the first two eigenvalues, an odd f with a falling f(u)/u has three solutions."""
+    V = l_shape()
+    slope = np.mean(ls.eigenpairs(V, 2)[0])
+    pde = certificate(ls.FlatMap(V, lambda x, u: slope * ufl.atan(u)))
+    assert (pde.certified, len(pde.solutions)) == (True, 3)
+
+
+CONDITIONS = {
+    "left = { neumann = 0 }\nright = { dirichlet = 1 }": ("1 + cos(pi*x/2)", "pi^2/4*cos(pi*x/2)"),
+    "rest = { neumann = 0 }": ("3 + cos(pi*x)", "pi^2*cos(pi*x)"),
+    "left = { neumann = -1 }\nright = { robin = [2, '3*exp(1)'] }": ("exp(x)", "-exp(x)"),
+}
+
+
+@pytest.mark.parametrize("conditions", CONDITIONS)
+def test_other_conditions_on_an_interval(tmp_path, conditions):
+    u, source = CONDITIONS[conditions]
+    equation = f"f = '-u + sin(u)/2'\ng = '{source} + ({u}) - sin({u})/2'"
+    pde = of_file(tmp_path, f"[domain]\ninterval = [0, 1]\ncells = 4\n[equation]\n{equation}\n[boundary]\n{conditions}")
+    assert len(pde.solutions) == 1
+    assert_near(pde, lambda x: eval(u, {"x": x[0], "pi": np.pi, "cos": ufl.cos, "exp": ufl.exp}))
+
+
+@pytest.mark.parametrize("conditions", list(CONDITIONS)[:2])
+def test_free_sides_of_a_square(tmp_path, conditions):
+    u, source = CONDITIONS[conditions]
+    conditions += "\nrest = { neumann = 0 }" * ("rest" not in conditions)
+    equation = f"f = '-u + sin(u)/2'\ng = '{source} + ({u}) - sin({u})/2'"
+    domain = "rectangle = [[0, 0], [1, 1]]\ncells = 3"
+    pde = of_file(tmp_path, f"[domain]\n{domain}\n[equation]\n{equation}\n[boundary]\n{conditions}")
+    assert_near(pde, lambda x: eval(u, {"x": x[0], "pi": np.pi, "cos": ufl.cos}))
+
+
+def test_functions_of_degree_one_and_zero_are_taken_as_they_are():
+    V, _ = line(4, length=1)
+    steps = function(fem.functionspace(V.mesh, ("DG", 0)), lambda x: 1.0 * (x[0] > 0.5))
+    pde = certificate(ls.FlatMap(V, lambda x, u: 8 * steps), function(V, lambda x: 6 * x[0]))
+    assert_near(pde, lambda x: 2 * x[0] - x[0] ** 3 - 4 * ufl.max_value(x[0] - 0.5, 0) ** 2)
+
+
+SQUARE = "rectangle = [[0, 0], [1, 1]]\ncells = 4"
+LINE = "interval = [0, 1]\ncells = 4"
+
+
+@pytest.mark.parametrize(
+    "domain, more, cause",
+    [
+        (LINE, "weight = '1 + x'", "weight"),
+        (LINE, "diffusion = '1 + x'", "diffusion"),
+        (LINE, "[boundary]\nleft = { robin = [-0.1, 0] }", "Robin"),
+        (SQUARE, "boundary = 'sin(4*pi*x)'", "boundary values"),
+        (SQUARE, "boundary = 'abs(x - 0.3)'", "boundary values"),
+        (SQUARE, "boundary = 'x'\n[boundary]\nleft = { neumann = 0 }", "boundary values"),
+        (SQUARE, "[boundary]\nleft = { dirichlet = 1 }", "boundary values"),
+        (SQUARE, "[boundary]\nleft = { neumann = 1 }", "zero flux"),
+        (SQUARE, "[boundary]\nleft = { robin = [1, 0] }", "zero flux"),
+        (f"{SQUARE}\nperiodic = ['x']", "", "zero flux"),
+    ],
+)
+def test_files_that_the_argument_does_not_cover(tmp_path, domain, more, cause):
+    pde = of_file(tmp_path, f"[domain]\n{domain}\n[equation]\nf = 'atan(u)'\ng = 1\n{more}")
+    assert not pde.certified
+    assert cause in pde.reason
+
+
+def test_scripts_that_the_argument_does_not_cover():
+    V, x = line(6)
+    F, quads = ls.FlatMap(V, lambda x, u: ufl.atan(u) / 2), rectangle((3, 3), cell_type=mesh.CellType.quadrilateral)[0]
+    quadratic = function(fem.functionspace(V.mesh, ("Lagrange", 2)), lambda x: x[0] ** 2)
+    for pde, cause in [
+        (certificate(F, F(ufl.sin(x))), "value of F"),
+        (certificate(F, quadratic), "degree 0 or 1"),
+        (certificate(F, ufl.CellDiameter(V.mesh)), "formulas in x"),
+        (certificate(F, x * ufl.TestFunction(V).dx(0) * ufl.dx), "test function"),
+        (certificate(ls.FlatMap(quads, lambda x, u: u), 1.0), "triangles"),
+    ]:
+        assert not pde.certified
+        assert cause in pde.reason
+
+
+@pytest.mark.parametrize("shape", ["interval", "square", "stretched", "l-shape"])
+def test_the_constant_bounds_the_excess_of_a_much_finer_inverse_and_is_sharp(shape):
+    """T_h is below T_fine, which is below T, so the norm of their difference is at most tau."""
+    corners = {"stretched": (1, 0.2)}.get(shape, (1, 1))
+    V = line(5)[0] if shape == "interval" else rectangle((4, 4), size=corners)[0]
+    if shape == "l-shape":
+        kept = mesh.locate_entities(V.mesh, 2, lambda x: (x[0] < 0.51) | (x[1] < 0.51))
+        V = fem.functionspace(mesh.create_submesh(V.mesh, 2, kept)[0], ("Lagrange", 1))
+    F, fine = (ls.FlatMap(W, lambda x, u: 0.0) for W in (V, fem.functionspace(V.mesh, ("Lagrange", 5))))
+    space, rows = fine.state().space, np.eye(F.state().space.dofs.size)
+    K, M = (A.convert("dense").getDenseArray() for A in (space.K.copy(), space.M.copy()))
+    P = np.array([fine.state().unknowns(F.state().space.dofs.function(row)) for row in rows]).T
+    excess = np.linalg.eigvals((np.linalg.inv(K) - P @ np.linalg.solve(P.T @ K @ P, P.T)) @ M).real.max()
+    assert is_regular(F) == (shape in ("square", "stretched"))
+    assert excess <= galerkin_constant(F, is_regular(F)) <= 15 * excess
+
+
+@pytest.mark.parametrize("g, max_dofs", [(-3.0, None), (3.0, None), (-3.0, 5)])
+def test_it_is_saved_and_loaded(tmp_path, g, max_dofs):
+    solutions = ls.solve(ls.FlatMap(line(4)[0], ls.arctan_family(0.3, 2)), g)
+    pde = solutions.certify_pde(max_dofs=max_dofs)
+    solutions.save(tmp_path, pictures=False)
+    loaded = ls.load(tmp_path)
+    assert loaded.summary() == solutions.summary()
+    for old, new in zip(pde.solutions, loaded.pde.solutions, strict=True):
+        assert sorted(old.u.x.array) == sorted(new.u.x.array)
+    with pytest.raises(ls.InputError, match="solve again"):
+        loaded.certify_pde()
+
+
+@parallel
+def test_the_command_on_two_ranks(tmp_path):
+    done = cli("solve", CASES / "pde" / "coarse-pitchfork.toml", "--pde", "--json", "--out", tmp_path, ranks=2)
+    printed = json.loads(done.stdout)["pde"]
+    assert set(printed) == {"certified", "reason", "dofs", "solutions"}
+    assert printed == ls.load(tmp_path).pde.summary()
+    assert_norms(ls.load(tmp_path).pde, [0.0, 0.1122165, 0.1122165])
+
+
+@parallel
+def test_three_ranks_agree_with_one_also_where_one_has_no_cell():
+    source = """
+        import test_pde
+        L = test_pde.certificate(ls.FlatMap(test_pde.l_shape(), lambda x, u: ufl.atan(u) + x[0]))
+        cubic = test_pde.certificate(ls.FlatMap(line(2)[0], lambda x, u: 2 * u - u**3 + ufl.sin(x[0]) / 9))
+        answer([L.summary(), cubic.summary()])
+    """
+    for one, three in zip(*(script(source, ranks=ranks) for ranks in (1, 3))):
+        assert (three["certified"], three["dofs"]) == (True, one["dofs"])
+        assert [s["l2_norm"] for s in three["solutions"]] == pytest.approx([s["l2_norm"] for s in one["solutions"]])
