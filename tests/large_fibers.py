@@ -166,14 +166,18 @@ def main(count, first=0):
         result, expected, missing, false = check(problem)
         dimensions.append(len(result.indices))
         tally.update({"by shooting": expected, "found": len(result), "missing": missing, "false": false})
+        if result.completeness == "certified":
+            tally.update({"certified": 1, "false certificates": int(bool(missing or false))})
         if missing or false or len(result) != expected or not 4 <= dimensions[-1] <= 40:
-            counts = f"{len(result)} found, {expected} by shooting, {missing} missing, {false} false"
+            counts = (
+                f"{len(result)} found, {expected} by shooting, {missing} missing, {false} false, {result.completeness}"
+            )
             print(
                 f"seed {seed}, {problem.kind}, k = {dimensions[-1]}: {counts}, {time.perf_counter() - before:.0f} s",
                 flush=True,
             )
     print(dict(tally), f"with k from {min(dimensions)} to {max(dimensions)}, in {time.perf_counter() - start:.0f} s")
-    return bool(tally["false"] or tally["missing"] > tally["by shooting"] / 100)
+    return bool(tally["false"] or tally["false certificates"] or tally["missing"] > tally["by shooting"] / 100)
 
 
 if __name__ == "__main__":

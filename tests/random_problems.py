@@ -1,6 +1,6 @@
 """Seeded one-dimensional problems, with their solutions by shooting on the discrete equations.
 
-Run as a script, it checks many of them:  python tests/random_problems.py 500 [--as-large]
+Run as a script, it checks many of them:  python tests/random_problems.py 500 [--as-large | --shooting | --smaller]
 """
 
 import contextlib
@@ -16,7 +16,7 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
-from support import as_if_large
+from support import as_if_large, only_by
 
 import lyapschmidt as ls
 
@@ -322,6 +322,7 @@ def main(count, first=0, certify=True):
 
 
 if __name__ == "__main__":
-    numbers = [int(word) for word in sys.argv[1:] if word != "--as-large"]
-    with as_if_large() if "--as-large" in sys.argv else contextlib.nullcontext():
+    numbers = [int(word) for word in sys.argv[1:] if not word.startswith("--")]
+    ways = {"--as-large": as_if_large(), "--shooting": only_by("shooting"), "--smaller": only_by("smaller")}
+    with next((ways[word] for word in sys.argv if word in ways), contextlib.nullcontext()):
         sys.exit(main(*numbers or [500]))

@@ -17,6 +17,8 @@ import ufl
 from dolfinx import fem, mesh
 
 import lyapschmidt as ls
+from lyapschmidt.certificate import certify, shortcuts, smaller
+from lyapschmidt.certificate.verdict import Verdict
 from lyapschmidt.discrete import passes, poisson
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -42,6 +44,23 @@ def rectangle(cells=(12, 24), degree=1, size=(1, 2), **options):
 def as_if_large():
     """Spaces that are made inside take the ways of a large mesh: multigrid and compiled loops."""
     with mock.patch.object(passes, "WORTH_COMPILING", 0), mock.patch.dict(poisson._SMALL, {1: 0, 2: 0, 3: 0}):
+        yield
+
+
+@contextlib.contextmanager
+def only_by(shortcut):
+    """Inside, a fiber of any dimension gets its certificate by "shooting" or on a "smaller" fiber, or gets none."""
+    other = {"shooting": "on_a_smaller_fiber", "smaller": "by_shooting"}[shortcut]
+    plain = certify._on_its_fiber
+
+    def on_its_fiber(search, request, *values):
+        return plain(search, request, *values) if values or not search.walker.dim else Verdict.declined("No shortcut.")
+
+    with (
+        mock.patch.object(shortcuts, "SMALL_FIBER", 0),
+        mock.patch.object(smaller, "LEAST_GAIN", 0),
+        mock.patch.multiple(certify, _on_its_fiber=on_its_fiber, **{other: lambda *_: None}),
+    ):
         yield
 
 

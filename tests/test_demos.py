@@ -124,7 +124,7 @@ def test_cube(tmp_path):
     assert (tmp_path / "results/cube/solutions.png").exists() != ("only on an X server" in done.stderr)
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md", "docs/python.md", "docs/search.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md", "docs/python.md", "docs/search.md", "docs/pde.md"])
 def test_the_code_in_the_manual(page, tmp_path, monkeypatch, capsys, cores):
     """A block that opens with a file's name is saved, one of Python or shell is run, and one of text must be output."""
     monkeypatch.chdir(tmp_path)

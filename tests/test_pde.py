@@ -129,6 +129,31 @@ def test_a_solution_that_touches_the_end_of_the_range_is_declined():
     assert "u_range" in pde.reason
 
 
+def test_a_range_that_does_not_hold_the_level_is_not_narrowed_past_a_solution():
+    V, x = line(16, length=1)
+    F = ls.FlatMap(V, lambda x, u: 8 * (u - 2) + 100 * ufl.max_value(1.05 - u, 0), u_range=(1, 3), bcs=[])
+    assert_near(certificate(F, ufl.cos(np.pi * x)), lambda x: 2 + ufl.cos(np.pi * x[0]) / (np.pi**2 - 8))
+    assert not certificate(ls.FlatMap(V, lambda x, u: -20 * u**3, u_range=(0.1, 5), bcs=[]), max_dofs=99).solutions
+
+
+def test_a_formula_that_only_finer_cells_enclose():
+    V, x = line(8, length=1)
+    assert len(certificate(ls.FlatMap(V, lambda x, u: -(u**3)), 1 / (x * x - 0.2 * x + 0.02)).solutions) == 1
+
+
+def test_errors_that_would_underflow_are_declined():
+    assert "units" in certificate(ls.FlatMap(line(8, length=1e6)[0], lambda x, u: 0.0), 1e-163).reason
+
+
+def test_fixed_nodes_do_not_tell_the_free_triangles_of_a_solid():
+    domain = mesh.create_box(MPI.COMM_WORLD, [[0, 0, 0], [1, 1, 0.25]], [2, 2, 1])
+    V = fem.functionspace(domain, ("Lagrange", 1))
+    sides = fem.locate_dofs_geometrical(V, lambda x: np.isclose(abs(x[:2] - 0.5), 0.5).any(axis=0))
+    pde = certificate(ls.FlatMap(V, lambda x, u: 20 * ufl.atan(u), bcs=[fem.dirichletbc(0.0, sides, V)]))
+    assert not pde.certified
+    assert "dirichletbc" in pde.reason
+
+
 def manufactured(V, exact, f, D=1.0, max_dofs=None, **options):
     x = ufl.SpatialCoordinate(V.mesh)
     laplacian = exact(x, second=True)

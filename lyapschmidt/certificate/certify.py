@@ -1,10 +1,13 @@
 """Whether the solutions found are all that there are, and in what sense."""
 
+import contextlib
+
 import numpy as np
 
 from ..decomposition.split import TOUCHING
 from ..discrete.factorisation import can_factorise, why_no_factorisation
 from ..fiber.walker import FiberWalker
+from ..formulas.intervals import Interval
 from ..records.solutions import CERTIFIED, UNCERTIFIED, WITHIN_RADIUS, Region
 from ..search.on_model import ModelSearch
 from ..search.search import Search
@@ -17,6 +20,7 @@ from .enclosures import ONE_SOLUTION, Enclosures
 from .extent import extent_of_zeros, in_heights
 from .inexactness import known_modes
 from .regions import Budget, exclude
+from .shortcuts import by_shooting, may_serve, on_a_smaller_fiber
 from .verdict import LARGEST_UNASKED, Request, Verdict
 
 _MOST_REGIONS = 6
@@ -28,12 +32,21 @@ _SMALLEST_SCALE = 1e-100
 
 def certify_search(search: Search, request: Request) -> Verdict:
     """Try for a certificate, if one is wanted and can be had. That adds to the search's zeros any that it missed."""
+    if may_serve(search, request):
+        with contextlib.suppress(ConvergenceError):
+            if verdict := by_shooting(search, request) or on_a_smaller_fiber(search, request, _on_its_fiber):
+                return verdict
+    return _on_its_fiber(search, request)
+
+
+def _on_its_fiber(search: Search, request: Request, values: Interval | None = None) -> Verdict:
+    """`values` hold those of v at the quadrature points, for all the solutions that matter."""
     if obstacle := _obstacle(search, request):
         return Verdict.declined(obstacle)
     try:
         if search.on_model is None:
             return _invertible(search)
-        verdict = _cover_fiber(search.on_model, request, search.monitor)
+        verdict = _cover_fiber(search.on_model, request, search.monitor, values)
     except ConvergenceError as error:
         return Verdict.declined(f"The certificate was given up: {error}")
     if verdict.completeness == CERTIFIED and not search.walker.equation.f.u_range and search.on_model.lacks_a_zero:
@@ -70,9 +83,9 @@ def _obstacle(search: Search, request: Request) -> str | None:
     return None
 
 
-def too_small(search: Search) -> bool:
-    """Whether the problem's scales are such that the norms of errors could underflow."""
-    first, size = search.walker.split.modes.values[0], search.on_model.scales.inner if search.on_model else 1.0
+def too_small(search: Search, size: float = 1.0) -> bool:
+    """Whether the problem's scales are such that the norms of errors could underflow. `size` serves with no model."""
+    first, size = search.walker.split.modes.values[0], search.on_model.scales.inner if search.on_model else size
     return bool(min(first, size, first * size) < _SMALLEST_SCALE)
 
 
@@ -88,14 +101,14 @@ def _invertible(search: Search) -> Verdict:
     return Verdict(CERTIFIED, ("No eigenvalue lies in the slopes, so F is invertible.",))
 
 
-def _cover_fiber(search: ModelSearch, request: Request, monitor: Monitor) -> Verdict:
+def _cover_fiber(search: ModelSearch, request: Request, monitor: Monitor, values: Interval | None) -> Verdict:
     """Bound the heights of all zeros, then cover what is left with boxes that hold none, and balls that hold one."""
     polisher, split = search.polisher, search.polisher.walker.split
     enclosures, points = Enclosures(polisher), request.points(split.space)
     search.prepare_for_certificate()
 
     budget = Budget(points // 2, lambda share: monitor("bounding the far field", share))
-    extent = extent_of_zeros(enclosures, polisher, request.radius, budget)
+    extent = extent_of_zeros(enclosures, polisher, request.radius, budget, values)
     reasons, radius_points = list(extent.reasons), enclosures.count
 
     cover = Cover(enclosures.sector, extent.box)

@@ -1,6 +1,7 @@
 """Covering a region with boxes that hold no zero, from as few points of the map as possible."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -24,6 +25,8 @@ _MOST_KEPT = 50_000
 _BLOCK, _AT_ONCE = 20_000, 300
 #: With this many pairs of points and boxes, a tree finds the neighbours faster.
 _WORTH_A_TREE = 100_000
+#: Beyond this dimension it is slow unless the neighbours may be farther than the nearest by this share.
+_EXACT_UP_TO, _NEARLY_NEAREST = 4, 0.5
 #: The next points are chosen among this many of the largest boxes.
 _CANDIDATES = 20 * _MOST_AT_ONCE
 #: A point within this share of a box's size is at its centre.
@@ -35,7 +38,7 @@ type Settle = Callable[[Boxes], tuple[Array, Array]]
 
 def finest(dim: int) -> float:
     """A box is not halved below this share of the radius of what covers its centre: a new point serves better."""
-    return {1: 0.01, 2: 0.08, 3: 0.3}.get(dim, 0.6)
+    return {1: 0.01, 2: 0.08, 3: 0.3, 4: 0.6, 5: 0.75, 6: 0.9}.get(dim, 1.2)
 
 
 def _nearest(points: Array, targets: Array) -> Array:
@@ -45,7 +48,22 @@ def _nearest(points: Array, targets: Array) -> Array:
         return np.argsort(lengths(targets[:, None] - points), axis=1)[:, :count]
     from scipy.spatial import KDTree  # slow to import, and small problems do without
 
-    return KDTree(points, balanced_tree=False).query(targets, list(range(1, count + 1)))[1]
+    leeway = _NEARLY_NEAREST * (points.shape[1] > _EXACT_UP_TO)
+    return KDTree(points, balanced_tree=False).query(targets, list(range(1, count + 1)), leeway)[1]
+
+
+@dataclass(frozen=True)
+class _Waiting(Boxes):
+    """Boxes that wait for a new point."""
+
+    reach: Array
+    """That to expect of it."""
+    horizon: Array
+    """The distance of the farthest neighbour. A point beyond it changes nothing."""
+
+    @property
+    def boxes(self) -> Boxes:
+        return Boxes(self.centres, self.halves)
 
 
 class Cover:
@@ -60,6 +78,7 @@ class Cover:
         """For k <= 2, the boxes set aside, with the reason."""
         self._reach, self._volume = np.empty(0), boxes.volume()
         self._tested = 0
+        self._waiting = _Waiting(boxes.centres, boxes.halves, np.zeros(len(boxes)), np.full(len(boxes), np.inf))
 
     @property
     def share(self) -> float:
@@ -80,30 +99,45 @@ class Cover:
 
         None are returned when the cover is done, or has too many boxes to go on.
         """
-        boxes, waiting, reaches = self.open, list[Boxes](), list[Array]()
         tested, self._tested = self._tested, len(self._reach)
+        stirred = self._stirred(settle, tested)
+        boxes, waiting = self._waiting[stirred].boxes, [self._waiting[~stirred]]
         while len(boxes):
             if len(boxes) + sum(map(len, waiting)) > _MOST_OPEN:
-                self.open = Boxes.joined([boxes, *waiting])
+                self.open = Boxes.joined([boxes, _Waiting.joined(waiting).boxes])
                 return boxes[:0]
             halves = []
             for start in range(0, len(boxes), _BLOCK):
                 if len(boxes) > _FEW:
                     pause(self.share)
-                to_halve, to_wait, reach = self._sort(boxes[start : start + _BLOCK], settle, tested)
+                to_halve, to_wait = self._sort(boxes[start : start + _BLOCK], settle, tested)
                 halves.append(to_halve.halved())
                 waiting.append(to_wait)
-                reaches.append(reach)
             boxes, tested = Boxes.joined(halves), 0
-        self.open = Boxes.joined([boxes, *waiting])
-        return self._spread(self.open, np.concatenate([np.empty(0), *reaches]))
+        self._waiting = _Waiting.joined(waiting)
+        self.open = self._waiting.boxes
+        return self._spread(self.open, self._waiting.reach)
 
-    def _sort(self, boxes: Boxes, settle: Settle, tested: int) -> tuple[Boxes, Boxes, Array]:
-        """The boxes to halve, and those that wait for a new point, with the reach to expect of it."""
+    def _stirred(self, settle: Settle, tested: int) -> Array:
+        """Which of the waiting boxes have a new point among their neighbours, or can now be settled."""
+        waiting = self._waiting
+        if self.bounds is None or len(waiting) < _FEW or tested == len(self.bounds):
+            return np.ones(len(waiting), dtype=bool)
+        from scipy.spatial.distance import cdist  # slow to import
+
+        blocks = (waiting.centres[start : start + _BLOCK] for start in range(0, len(waiting), _BLOCK))
+        nearest = np.concatenate([cdist(block, self.bounds.t[tested:], "sqeuclidean").min(axis=1) for block in blocks])
+        reasons, halve = settle(waiting.boxes)
+        return (nearest <= waiting.horizon**2) | (reasons >= 0) | halve
+
+    def _sort(self, boxes: Boxes, settle: Settle, tested: int) -> tuple[Boxes, _Waiting]:
+        """The boxes to halve, and those that wait for a new point."""
         reasons, halve = settle(boxes)
-        reach = np.zeros(len(boxes))
+        reach, horizon = np.zeros(len(boxes)), np.full(len(boxes), np.inf)
         if self.bounds is not None:
             which = _nearest(self.bounds.t, boxes.centres)
+            if which.shape[1] == _NEIGHBOURS:
+                horizon = lengths(boxes.centres - self.bounds.t[which[:, -1]])
             reasons[reasons < 0] = self._test(which[reasons < 0], boxes[reasons < 0], tested)
             left = reasons < 0
             spoken_for = left.copy()
@@ -120,7 +154,7 @@ class Cover:
             else:
                 self._close(int(reason), boxes[reasons == reason])
         wait = (reasons < 0) & ~halve
-        return boxes[(reasons < 0) & halve], boxes[wait], reach[wait]
+        return boxes[(reasons < 0) & halve], _Waiting(boxes.centres, boxes.halves, reach, horizon)[wait]
 
     def _test(self, neighbours: Array, boxes: Boxes, tested: int) -> Array:
         """The test by which one of its neighbouring points clears each box, or -1. The first `tested` have failed."""

@@ -78,11 +78,11 @@ class Enclosures:
 
     def __init__(self, polisher: Polisher, inexactness: Inexactness | None = None) -> None:
         self._polisher, self._walker = polisher, polisher.walker
-        self._equation, self._space = self._walker.equation, self._walker.split.space
+        self.equation, self.space = self._walker.equation, self._walker.split.space
         self.inexactness = inexactness or Inexactness(self._walker)
-        self._kappa, self._load = self.inexactness.kappa, self.inexactness.of_load(self._equation.load)
+        self.kappa, self._load = self.inexactness.kappa, self.inexactness.of_load(self.equation.load)
         self.sector = Sector(self._walker.split.shifted_eigenvalues, self.inexactness.band.slopes)
-        self._guesses_first = not self._equation.poisson.exact
+        self._guesses_first = not self.equation.poisson.exact
         """Under multigrid a solve costs many times the measuring of a guess."""
         self.count = 0
         """The fiber points computed so far."""
@@ -101,7 +101,7 @@ class Enclosures:
         guessed = self.inexactness.of_points(t, guess)
         return _improved(guessed, share * lengths(guessed.value), corrected)
 
-    def _tangents(self, v: Array, guess: Array, share: float, floor: Array) -> Measured:
+    def tangents(self, v: Array, guess: Array, share: float, floor: Array) -> Measured:
         """Tangents whose error is about this share of the least singular value of S, or of the floor."""
 
         def corrected(rows: Index) -> Measured:
@@ -118,34 +118,35 @@ class Enclosures:
     def _linearise(self, t: Array, points: Measured, Z: Array, share: float) -> Linearised:
         v, r, error = points
         floor = _FOLD_SHARE * np.sqrt(lengths(r) * self._walker.width / (lengths(t) + self._polisher.scales.inner))
-        return Linearised(v, r, error, *self._tangents(v, Z, share, floor))
+        return Linearised(v, r, error, *self.tangents(v, Z, share, floor))
 
-    def _variation(self, point: Linearised, radii: Array, blur: float = 0.0) -> tuple[Array, Array]:
+    def variation(self, point: Linearised, radii: Array, blur: float = 0.0) -> tuple[Array, Array]:
         """kappa^2 times the Gram matrices of omega Z for each radius, and the roots of their largest eigenvalues.
 
         omega bounds how far a secant slope of f, from u to u + Z d, lies from df/du at u. `blur` bounds, in L2, a shift
         of u itself.
         """
-        gram = self._kappa**2 * self._grams(point, radii, blur)
+        gram = self.kappa**2 * self.grams(point, radii, blur)
         gram = np.nan_to_num(gram, nan=_UNBOUNDED * self.sector.half_width**2)
         return gram, np.sqrt(np.linalg.eigvalsh(gram)[..., -1].clip(0))
 
-    def _grams(self, point: Linearised, radii: Array, blur: float) -> Array:
-        dofs, (m, k, n), (a, b) = self._space.dofs, point.Z.shape, self._equation.slopes
+    def grams(self, point: Linearised, radii: Array, blur: float) -> Array:
+        """Those matrices, without kappa^2."""
+        dofs, (m, k, n), (a, b) = self.space.dofs, point.Z.shape, self.equation.slopes
         v, Z = dofs.padded(point.v), dofs.padded(point.Z.reshape(m * k, n)).reshape(m, k, -1)
         inner_shares = np.hstack([np.zeros((m, 1)), radii[:, :-1] / radii[:, 1:]])
 
         def squares(block: Block, speed: Values) -> list[Values]:
-            f, u = self._equation.f_on(block), block.values(v)
+            f, u = self.equation.f_on(block), block.values(v)
             slope = f.slope(u)
-            shift = blur / np.sqrt(block.field(self._space.quadrature.weights)) if blur else 0.0
+            shift = blur / np.sqrt(block.field(self.space.quadrature.weights)) if blur else 0.0
             enclosed = (f.slopes_near(u, speed * block.numbers(radius) + shift) for radius in radii.T)
             deviations = (np.maximum(np.fmin(z.hi, b) - slope, slope - np.fmax(z.lo, a)) for z in enclosed)
             return [omega**2 for omega in mean_deviations(deviations, map(block.numbers, inner_shares.T))]
 
-        return self._space.passes.grams(squares, Z, radii.shape[1])
+        return self.space.passes.grams(squares, Z, radii.shape[1])
 
-    def _with_all_errors(self, points: Measured) -> Measured:
+    def with_all_errors(self, points: Measured) -> Measured:
         """The points with the epsilon that the tests need. On the mesh it is the one that was measured."""
         return points
 
@@ -153,9 +154,9 @@ class Enclosures:
         """Bounds around each row of t."""
         self.count += len(t)
         tables = []
-        for batch in self._space.dofs.batches(len(t), self._walker.dim):
+        for batch in self.space.dofs.batches(len(t), self._walker.dim):
             v, Z = self._walker.predict(t[batch])
-            points = self._with_all_errors(self._points(t[batch], v, _BOX_SHARE))
+            points = self.with_all_errors(self._points(t[batch], v, _BOX_SHARE))
             table = Bounds.from_slopes(t[batch], points.value, points.error, len(_LADDER))
             if len(near := np.flatnonzero(self._worth_a_tangent(table))):
                 some = Measured(*(column[near] for column in points))
@@ -167,35 +168,36 @@ class Enclosures:
         """On a large mesh, it is not where the slopes alone clear much."""
         size = lengths(bounds.t) + self._polisher.scales.inner
         far = lengths(bounds.r) - bounds.error > _FAR_FROM_ZERO * self.sector.half_width * size
-        return ~(far & self._space.passes.large)
+        return ~(far & self.space.passes.large)
 
     def _with_tangents(self, t: Array, points: Measured, Z: Array, spans: Array) -> Bounds:
         point = self._linearise(t, points, Z, _BOX_SHARE)
         size = lengths(point.r) + point.error
         # Probe at the first test's reach, take theta to be linear in the radius, and solve theta rho = |r + S d|.
         probe = size / self.sector.half_width + TINY
-        curvature = self._variation(point, probe[:, None])[1][:, 0] / probe + TINY
+        curvature = self.variation(point, probe[:, None])[1][:, 0] / probe + TINY
         slope = least_singular_values(point.S) / 2
         useful = (slope + np.sqrt(slope**2 + 4 * curvature * size)) / (2 * curvature)
         radii = np.minimum(useful, 2 * (lengths(t) + spans))[:, None] * _LADDER
-        return Bounds(t, point.r, point.error, point.S, point.tangent_error, radii, *self._variation(point, radii))
+        return Bounds(t, point.r, point.error, point.S, point.tangent_error, radii, *self.variation(point, radii))
 
     def cones(self, t: Array) -> Bounds:
         """Bounds for F(s u)/s - g/s, for all s >= 1 at once, where u is the fiber's point at a row of t."""
         self.count += len(t)
         tables = []
-        for batch in self._space.dofs.batches(len(t), self._walker.dim):
+        for batch in self.space.dofs.batches(len(t), self._walker.dim):
             points = self._points(t[batch], self._walker.predict(t[batch])[0], _CONE_SHARE)
-            tables.append(Bounds.from_slopes(t[batch], points.value, self._error_on_cones(points)))
+            tables.append(Bounds.from_slopes(t[batch], points.value, self.error_on_cones(points)))
         return Bounds.joined(tables)
 
-    def _error_on_cones(self, points: Measured) -> Array:
-        drift = self._drift(points.vectors, NEGLIGIBLE * lengths(points.value) / self._kappa)
-        return points.error + self._load + self._kappa * drift
+    def error_on_cones(self, points: Measured) -> Array:
+        """The epsilon that holds for all multiples of the points."""
+        drift = self._drift(points.vectors, NEGLIGIBLE * lengths(points.value) / self.kappa)
+        return points.error + self._load + self.kappa * drift
 
     def _drift(self, v: Array, negligible: Array) -> Array:
         """A bound on |zeta| for each row, which may be too large by what is negligible."""
-        equation, bounds = self._equation, np.full(len(v), np.nan)
+        equation, bounds = self.equation, np.full(len(v), np.nan)
         if has_levels(equation) and not self.inexactness.band.steep:
             bounds[:] = [drift_by_levels(equation, *row) for row in zip(v, negligible)]
         if (left := np.isnan(bounds)).any():
@@ -210,9 +212,9 @@ class Enclosures:
         """A ball around each zero found so far, isolated if it provably holds one zero, and not an earlier ball's."""
         fresh = self._polisher.found[len(self._balls) :]
         self.count += len(fresh)
-        batches = self._space.dofs.batches(len(fresh), self._walker.dim)
+        batches = self.space.dofs.batches(len(fresh), self._walker.dim)
         for zero, (radius, distance) in zip(fresh, [ball for batch in batches for ball in self._around(fresh[batch])]):
-            size = self._size(zero)
+            size = self.size_of(zero)
             distinct = (lengths(self._balls.centres - zero.t) > distance + np.array(self._distances)).all()
             isolated = bool(radius > 0 and distinct)
             radius = radius if isolated else DEGENERATE_BLUR * size
@@ -220,16 +222,17 @@ class Enclosures:
             self._distances.append(distance)
         return self._balls
 
-    def _size(self, zero: Zero) -> float:
+    def size_of(self, zero: Zero) -> float:
+        """Its norm, but no less than that at which f bends."""
         return max(zero.size, self._polisher.scales.inner)
 
     def _around(self, zeros: list[Zero], as_found: bool = True) -> list[tuple[float, float]]:
-        """What `_isolate` gives for each. A solution may do as it was found, with no solve to rounding."""
+        """What `isolate` gives for each. A solution may do as it was found, with no solve to rounding."""
         t, v = np.array([zero.t for zero in zeros]), np.array([zero.v for zero in zeros])
         as_found = as_found and self._guesses_first
         measured = self.inexactness.of_points(t, v) if as_found else self._points(t, v, share=0.0)
         points = self._linearise(t, measured, self._walker.predict(t)[1], _ZERO_SHARE)
-        balls = [self._isolate(zero, points[row : row + 1]) for row, zero in enumerate(zeros)]
+        balls = [self.isolate(zero, points[row : row + 1]) for row, zero in enumerate(zeros)]
         return [
             self._around([zero], as_found=False)[0]
             if as_found and not distance < _SHARP * radius
@@ -237,24 +240,24 @@ class Enclosures:
             for zero, (radius, distance) in zip(zeros, balls)
         ]
 
-    def _isolate(self, zero: Zero, point: Linearised) -> tuple[float, float]:
+    def isolate(self, zero: Zero, point: Linearised) -> tuple[float, float]:
         """A radius within which there is exactly one zero, or 0; and that zero's greatest distance from this one."""
-        size, w, coupling = self._size(zero), self.sector.half_width, self.inexactness.band.coupling
+        size, w, coupling = self.size_of(zero), self.sector.half_width, self.inexactness.band.coupling
         sigma = least_singular_values(point.S)[0]
         room = _CONTRACTION * sigma - point.tangent_error[0]
-        if zero.degenerate or not room > 0 or self._equation.gap_norm > ONE_SOLUTION * sigma * size:
+        if zero.degenerate or not room > 0 or self.equation.gap_norm > ONE_SOLUTION * sigma * size:
             return 0.0, 0.0
         distance = float(lengths(point.r[0]) + point.error[0]) / ((1 - _CONTRACTION) * sigma)
-        blur = (1 + coupling) * distance + (coupling + self._kappa) * point.error[0] / w + TINY
-        best = self._largest_radius(point, size, room, distance, blur)
+        blur = (1 + coupling) * distance + (coupling + self.kappa) * point.error[0] / w + TINY
+        best = self.largest_radius(point, size, room, distance, blur)
         return (best - distance, distance) if best > 2 * distance else (0.0, 0.0)
 
-    def _largest_radius(self, point: Linearised, size: float, room: float, least: float, blur: float = 0.0) -> float:
+    def largest_radius(self, point: Linearised, size: float, room: float, least: float, blur: float = 0.0) -> float:
         """About the largest within which theta is at most the room, or 0. None below `least` is of use."""
         radius, best = size * least_singular_values(point.S)[0] / self._walker.width, 0.0
         for _ in range(_MOST_TRIES):
             radii = radius * _TRIED_RADII
-            theta = self._variation(point, radii[None], blur)[1][0]
+            theta = self.variation(point, radii[None], blur)[1][0]
             best = max(best, radii[theta <= room].max(initial=0.0))
             if radii[1] <= best < radius or radius < least or best > _AMPLE * size:
                 break

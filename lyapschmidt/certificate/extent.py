@@ -61,8 +61,10 @@ def _moments(walker: FiberWalker, values: Interval) -> Boxes:
     return Boxes(sums[:1], sums[1:])
 
 
-def range_box(walker: FiberWalker) -> Boxes | None:
-    """The heights of all functions whose values at the quadrature points lie in `u_range`, if that is finite."""
+def range_box(walker: FiberWalker, values: Interval | None) -> Boxes | None:
+    """The heights of all v with these values at the quadrature points, or else with u in a finite `u_range`."""
+    if values is not None:
+        return _off_centre(_moments(walker, values))
     f = walker.equation.f
     if f.u_range is None or not np.isfinite(f.u_range).all():
         return None
@@ -122,11 +124,17 @@ def in_heights(walker: FiberWalker, boxes: Boxes) -> Boxes:
     return Boxes(walker.heights(boxes.centres), boxes.halves * walker.split.sqrt_eigenvalues)
 
 
-def extent_of_zeros(enclosures: Enclosures, polisher: Polisher, radius: float | None, budget: Budget) -> Extent:
-    """What to cover. `radius` is the user's limit on the norm of the heights."""
+def extent_of_zeros(
+    enclosures: Enclosures, polisher: Polisher, radius: float | None, budget: Budget, values: Interval | None = None
+) -> Extent:
+    """What to cover. `radius` is the user's limit on the norm of the heights, and `values` are as for `range_box`."""
     walker, limit = polisher.walker, np.inf if radius is None else radius
     roots, off_centre = walker.split.sqrt_eigenvalues, float(lengths(walker.split.origin(walker.equation)))
-    boxes = [box for box in (range_box(walker), line_box(walker, enclosures.inexactness, polisher.scales.inner)) if box]
+    boxes = [
+        box
+        for box in (range_box(walker, values), line_box(walker, enclosures.inexactness, polisher.scales.inner))
+        if box
+    ]
     box, reasons = box_of_all(enclosures, polisher, boxes, limit / float(lengths(roots)), budget), []
     if box is not None:
         heights = in_heights(walker, box)

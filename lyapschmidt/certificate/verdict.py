@@ -14,7 +14,9 @@ from .boxes import Boxes
 #: The work of a certificate, in fiber points times their cost: unasked, and when insisted on.
 _MODEST_WORK, _INSISTENT_WORK = 2e7, 3e8
 #: The fiber points that those allow, at most; and at least, when insisted on.
-_MOST_MODEST, _MOST_INSISTENT, _LEAST_INSISTENT = 2500, 20_000, 2000
+_MOST_MODEST, _MOST_INSISTENT, _LEAST_INSISTENT = 4000, 20_000, 2000
+#: The work of shooting, in trajectories times quadrature points: unasked, and when insisted on.
+_MODEST_SHOOTING, _INSISTENT_SHOOTING = 4e6, 6e7
 #: A typical line takes this many points, and each further dimension this many times more.
 _POINTS_ON_A_LINE, _GROWTH = 40, 5
 #: No larger fiber is tried unasked.
@@ -52,6 +54,10 @@ class Request:
         if self.insists:
             return int(np.clip(_INSISTENT_WORK / space.quadrature.cost, _LEAST_INSISTENT, _MOST_INSISTENT))
         return int(min(_MODEST_WORK / space.quadrature.cost, _MOST_MODEST))
+
+    def trajectories(self, space: Space) -> int:
+        """Those that shooting may take in their place."""
+        return self.budget or int((_INSISTENT_SHOOTING if self.insists else _MODEST_SHOOTING) / space.quadrature.size)
 
     def covers(self, space: Space, dim: int) -> bool:
         """Whether it is to be tried for a fiber of this dimension."""

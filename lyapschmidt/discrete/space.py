@@ -1,5 +1,6 @@
 """A function space with its stiffness matrix K and mass matrix M on the free dofs."""
 
+import copy
 import functools
 import weakref
 import zlib
@@ -91,6 +92,8 @@ class Space:
         self.plain_volume, plain_weights = float(quadrature.volume), quadrature.weights
         diffusion = 1.0 if operator.diffusion is None else mean_diffusion(operator.diffusion, quadrature)
         self._weight: fem.Function | float = 1.0
+        self._factor: Array | float = 1.0
+        """What `reweighted` has multiplied the weights by."""
         if operator.weight is not None:
             weight = Field(operator.weight, V.mesh, "the weight").values(quadrature)
             require(
@@ -117,6 +120,18 @@ class Space:
         self.shift = self._shift()
         if self.shift:
             self.K.axpy(self.shift, self.M)
+
+    def reweighted(self, factor: Array) -> "Space":
+        """One with the same K, in whose M and integrals a factor in (0, 1] multiplies each point's weight."""
+        new = copy.copy(self)
+        new.quadrature, new.M, new.cache = copy.copy(self.quadrature), self.weighted_mass(factor), {}
+        new.quadrature.weigh(factor)
+        new.passes = Passes(new.quadrature, self.dofs)
+        new.M.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        new._factor = self._factor * factor
+        for derived in ("_least_mass", "diagonals"):
+            vars(new).pop(derived, None)
+        return new
 
     def _mass_form(self, u: ufl.core.expr.Expr) -> ufl.Form:
         return self._weight * u * ufl.TestFunction(self.V) * self.quadrature.measure()
@@ -211,7 +226,7 @@ class Space:
     def weighted_mass(self, values: Array) -> PETSc.Mat:
         """M[q] for q given at the quadrature points. One compiled form serves every q."""
         factor, form, whole = self._weighted_mass
-        self.quadrature.fill(factor, values)
+        self.quadrature.fill(factor, values * self._factor)
         return self._assembler.matrix(form, whole)
 
     def poisson(self, exact: bool = False, options: Options | None = None, prefix: str = "") -> Poisson:

@@ -48,7 +48,7 @@ def _in_a_row(pattern: sparse.csr_array, x: Array) -> Array:
 class CoarseModel:
     """K c - B' W f(B c) = load on a `Basis`. In one dimension the unknowns are in a row.
 
-    Its size is bounded, and using it involves no other rank. No result rests on its accuracy.
+    Its size is bounded, and using it involves no other rank. No result rests on it unless it is `exact`.
     """
 
     def __init__(self, equation: Equation) -> None:

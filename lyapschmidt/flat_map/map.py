@@ -1,5 +1,6 @@
 """The map F(u) = -Laplace(u) - f(x, u) from H^1 to H^-1."""
 
+import copy
 import functools
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
@@ -10,6 +11,7 @@ import ufl
 from dolfinx import fem
 
 from ..discrete.boundary import Condition
+from ..discrete.equation import Equation
 from ..discrete.fields import (
     Coefficient,
     Expression,
@@ -25,19 +27,21 @@ from ..discrete.jit import with_safe_rules, with_shared_tags
 from ..discrete.operator import Added, Operator
 from ..discrete.space import Space, check_space, space_of
 from ..formulas.from_ufl import translate
+from ..formulas.intervals import Interval
 from ..formulas.pointwise import Compiled, Nonlinearity
 from ..formulas.symbolic import Expr, U
 from ..support.arguments import ANYWHERE, BOUNDED_ABOVE, as_interval
-from ..support.arrays import Values
+from ..support.arrays import Array, Values
 from ..support.errors import NOT_FINITE, InputError
-from ..support.parallel import anywhere, numerics
+from ..support.parallel import anywhere, extent, numerics
 from .flatness import Slopes, cut_off, find_slopes
 from .functional import Functional, warn_of_idle_terms
 from .level import level_of
 from .lift import BoundaryValues, Lift, checked_values
 from .state import State
 
-_SHIFT, _LEVEL = sp.symbols("shift level")
+_SHIFT, _LEVEL, _FACTOR = sp.symbols("shift level factor")
+_ENDS = sp.symbols("lower upper")
 
 
 class FlatMap:
@@ -88,6 +92,7 @@ class FlatMap:
         self._compiled = Compiled(self._translation.expr)
         self._checksums: dict[str, tuple[int, ...]] = {}
         self._last: State | None = None
+        self._frozen: State | None = None
         space = self.state().space
         if isinstance(operator, ufl.Form):
             warn_of_idle_terms(operator, space, "operator")
@@ -170,6 +175,8 @@ class FlatMap:
 
     def state(self) -> State:
         """The map for the present values of its Constants and Functions. Collective."""
+        if self._frozen:
+            return self._frozen
         space = space_of(self._V, self._operator)
         checksums = self.checksums()
         if self._last is None or anywhere(space.comm, space is not self._last.space or checksums != self._checksums):
@@ -192,13 +199,39 @@ class FlatMap:
             K, lift = space.present_stiffness(), lift.under_present_operator(space)
         return replace(state, f=f, slopes=Slopes(slopes, slopes, None), lift=lift, K=K, unshifted=None)
 
+    def reweighted(
+        self, equation: Equation, weight: Array, ends: Interval | None, slopes: tuple[float, float]
+    ) -> "FlatMap":
+        """The same discrete map, frozen, with a further weight in M and with f divided by it. Collective.
+
+        f is cut off as in the equation, and also beyond the ends at each point. The caller answers for the slopes.
+        """
+        state, frozen = self.state(), copy.copy(self)
+        space, lightest = state.space, float(extent(state.space.comm, weight)[0])
+        values = {
+            **source_values(self._translation, space.quadrature),
+            _FACTOR: 1 / weight,
+            **dict(zip(_ENDS, ends or ())),
+        }
+        new = self._shifted(space, values, state.lift.level, ends and _ENDS)
+        f = replace(equation.f, f=new.f, df=new.df, switches=new.switches)
+        bounds = Slopes(slopes, slopes, equation.doubt, equation.gap / lightest)
+        frozen._frozen = replace(state, space=space.reweighted(weight), f=f, slopes=bounds, unshifted=None)
+        return frozen
+
     @functools.cached_property
     def _compiled_with_shift(self) -> Compiled:
         return Compiled(self._translation.expr + _SHIFT * (U - _LEVEL))
 
-    def _shifted(self, space: Space, values: dict[Expr, Values], level: float) -> Nonlinearity:
-        """f(x, u) + s (u - level), which makes up for the s M in the space's K."""
+    def _shifted(
+        self, space: Space, values: dict[Expr, Values], level: float, ends: tuple[Expr, Expr] | None = None
+    ) -> Nonlinearity:
+        """f(x, u) + s (u - level), which makes up for the s M in the space's K.
+
+        If the values hold a factor, it multiplies that, which is continued by its tangents beyond any ends.
+        """
         compiled = self._compiled_with_shift if space.shift else self._compiled
+        compiled = compiled.confined(_FACTOR, ends) if _FACTOR in values else compiled
         return compiled.sampled({**values, _SHIFT: np.float64(space.shift), _LEVEL: np.float64(level)}.__getitem__)
 
     def _sampled(self, space: Space) -> tuple[Nonlinearity, dict[Expr, Values]]:

@@ -1,5 +1,6 @@
 """f(x, u) and df/du at a fixed set of points x, for any values of u."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -12,7 +13,7 @@ from .intervals import INTERVALS, OUTWARD, Interval
 from .lines import Line
 from .program import NUMBERS, Program, evaluate, underflows
 from .switches import gathered, is_straight, switches
-from .symbolic import Expr, U, branch, derivative, sign
+from .symbolic import Expr, U, branch, derivative, larger, sign
 from .tails import TAILS, Tail
 
 #: The relative error of u and of the numbers in f, which are themselves the results of a few operations.
@@ -139,6 +140,19 @@ class Compiled:
         nodes = [node for node in slope.atoms(branch, sign) if node.args[0].has(U)]
         self._one_sided = len(nodes) <= 1 and all(is_straight(node.args[0]) for node in nodes)
 
+    def confined(self, factor: Expr, ends: tuple[Expr, Expr] | None) -> "Compiled":
+        """Those of a factor times f, which is continued by its tangents beyond the ends. None of these holds u."""
+        inside = U if ends is None else larger(ends[0], -larger(-U, -ends[1]))
+
+        def at_inside(program: Program) -> Expr:
+            return program.expr.xreplace({U: inside})
+
+        new = copy.copy(self)
+        new._f = Program(factor * (at_inside(self._f) + at_inside(self._df) * (U - inside)))
+        new._df = Program(factor * at_inside(self._df))
+        new._switches = [(Program(at_inside(z)), Program(at_inside(dz))) for z, dz in self._switches]
+        return new
+
     def sampled(self, values: Callable[[Expr], Values]) -> "Nonlinearity":
         """f at the points where its symbols have these values."""
         kinks = tuple((Sampled.of(z, values), Sampled.of(dz, values)) for z, dz in self._switches)
@@ -183,7 +197,7 @@ class Nonlinearity:
                 step = np.maximum(step, np.where(on_switch, needed, 0.0))
         return step
 
-    def at(self, points: slice) -> "Nonlinearity":
+    def at(self, points: slice | int) -> "Nonlinearity":
         """The same function at some of the points."""
         return self.mapped(lambda field: field[points])
 

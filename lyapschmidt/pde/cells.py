@@ -55,11 +55,19 @@ class WholeCells:
         N, slope = map(self._spanned, (gathered(self._expr), gathered(derivative(self._expr), almost_everywhere=True)))
         self.f = Nonlinearity(N, slope, (), True, self.lift.mean(axis=0), u_range, u_range)
         """N with no cut-off in its formula, and with each cell's mean for the lift."""
+        self._check_enclosed(N.fields + slope.fields)
         self._whole, self._may_jump = self._spanned(whole), may_jump(whole, self._ranges)
         varying = [symbol for symbol, z in values.items() if np.ndim(z) and whole.has(symbol)]
         self._partials = [(self._spanned(whole.diff(symbol)), _deviation(values[symbol])) for symbol in varying]
         self.slopes = ANYWHERE
         """a and b for all x, once `enclose_slopes` has been called."""
+
+    def _check_enclosed(self, middles: tuple[Values, ...]) -> None:
+        unknown = [z for z in middles if z is not None and not np.isfinite(z).all()]
+        if anywhere(self._space.comm, any(np.ndim(z) == 0 for z in unknown)):
+            raise NotCovered("f or g holds a function, such as Bessel's or atan2, for which there is no enclosure.")
+        if anywhere(self._space.comm, len(unknown)):
+            raise TooCoarse("f or g could not be enclosed on some cell, as at a pole or a removable singularity")
 
     def _spanned(self, expr: Expr) -> Spanned:
         return Spanned.over(expr, self._ranges)
@@ -67,8 +75,6 @@ class WholeCells:
     def enclose_slopes(self) -> tuple[float, float]:
         """Bound df/du for all x in the domain and all u."""
         comm, local = self._space.comm, np.empty((0, 2))
-        if anywhere(comm, not all(np.isfinite(span).all() for span in self.f.f.ranges + self.f.df.ranges)):
-            raise TooCoarse("f or g could not be enclosed on some cell, as at a pole or a removable singularity")
         with shared_errors(comm):
             if len(self.sizes):
                 bounds = local_slopes(self.f, self._space.unit)

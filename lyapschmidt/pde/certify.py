@@ -14,7 +14,7 @@ from ..support.progress import Monitor
 from ..support.signals import held
 from .attempt import Attempt
 from .constant import is_regular
-from .scope import NotCovered, TooCoarse, check_scope
+from .scope import NotCovered, TooCoarse, check_scope, has_nodal_conditions
 
 #: By the dimension: the largest mesh that is made unasked. On an interval, rounding outgrows the gain beyond it.
 MOST_DOFS = {1: 150_000, 2: 320_000, 3: 40_000}
@@ -25,6 +25,7 @@ _BASIS = (
     "over whole cells, and on a bound for the finite element error. Rounding is allowed for but not directed, so it "
     "is not a proof."
 )
+_BY_NODES = " u is taken to be given on each facet of your mesh whose nodes are all fixed."
 
 
 def certify_pde(F: FlatMap, g: Source, max_dofs: int | None, request: Request, monitor: Monitor) -> PDECertificate:
@@ -43,6 +44,7 @@ class _Refinement:
     def __init__(self, F: FlatMap, g: Source, max_dofs: int, request: Request, monitor: Monitor) -> None:
         self._F, self._g, self._max_dofs, self._request, self._monitor = F, g, max_dofs, request, monitor
         self._dim = F.V.mesh.topology.dim
+        self._basis = _BASIS + _BY_NODES * (self._dim > 1 and has_nodal_conditions(F))
 
     def run(self) -> PDECertificate:
         try:
@@ -100,7 +102,8 @@ class _Refinement:
         claim = {0: "no solution", 1: "exactly 1 solution"}.get(count, f"exactly {count} solutions")
         claim += f" with values in [{u_range[0]:.12g}, {u_range[1]:.12g}]" if u_range else ""
         dofs = attempt.space.V.dofmap.index_map.size_global
-        return PDECertificate(True, f"The PDE has {claim}, as shown on {dofs} dofs. {_BASIS}", dofs, attempt.solutions)
+        reason = f"The PDE has {claim}, as shown on {dofs} dofs. {self._basis}"
+        return PDECertificate(True, reason, dofs, attempt.solutions)
 
 
 def _bluntness(attempt: Attempt) -> float:

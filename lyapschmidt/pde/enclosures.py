@@ -65,46 +65,46 @@ class PDEEnclosures(Enclosures):
         self.distances_in_l2: dict[int, float] = {}
         """beta for each zero that has been isolated, by its `id`."""
 
-    def _with_all_errors(self, points: Measured) -> Measured:
+    def with_all_errors(self, points: Measured) -> Measured:
         return points._replace(error=self._errors.for_pde(self._errors.of_points(points.vectors, points.error)))
 
-    def _error_on_cones(self, points: Measured) -> Array:
+    def error_on_cones(self, points: Measured) -> Array:
         return self._errors.for_pde(self._errors.of_cones(points.vectors, points.error))
 
-    def _tangents(self, v: Array, guess: Array, share: float, floor: Array) -> Measured:
-        tangents = super()._tangents(v, guess, share, floor)
+    def tangents(self, v: Array, guess: Array, share: float, floor: Array) -> Measured:
+        tangents = super().tangents(v, guess, share, floor)
         return tangents._replace(error=tangents.error + self._errors.distance.growth)
 
     def _on_cells(self, point: Linearised) -> list[_Tangent]:
-        slopes = self._equation.slope_values(point.v) - self._space.shift
-        slopes = slopes.reshape(len(point), -1, len(self._space.quadrature.points)).swapaxes(1, 2)
+        slopes = self.equation.slope_values(point.v) - self.space.shift
+        slopes = slopes.reshape(len(point), -1, len(self.space.quadrature.points)).swapaxes(1, 2)
         return [_Tangent(self._cells, *row) for row in zip(point.v, point.Z, np.ascontiguousarray(slopes))]
 
-    def _grams(self, point: Linearised, radii: Array, blur: float) -> Array:
+    def grams(self, point: Linearised, radii: Array, blur: float) -> Array:
         grams = []
         for tangent, ladder in zip(self._on_cells(point), radii):
             enclosed = (tangent.deviation(radius * tangent.speed) for radius in ladder)
             grams.append([tangent.gram(omega) for omega in mean_deviations(enclosed, [0, *ladder[:-1] / ladder[1:]])])
-        return total(self._space.comm, np.array(grams))
+        return total(self.space.comm, np.array(grams))
 
-    def _isolate(self, zero: Zero, point: Linearised) -> tuple[float, float]:
-        sigma, size = least_singular_values(point.S)[0], self._size(zero)
+    def isolate(self, zero: Zero, point: Linearised) -> tuple[float, float]:
+        sigma, size = least_singular_values(point.S)[0], self.size_of(zero)
         room = sigma - point.tangent_error[0]
-        if zero.degenerate or not room > 0 or self._equation.gap_norm > ONE_SOLUTION * sigma * size:
+        if zero.degenerate or not room > 0 or self.equation.gap_norm > ONE_SOLUTION * sigma * size:
             return 0.0, 0.0
         defects = self._errors.of_points(point.v, point.error)
         misfit = _SAFETY * float(lengths(point.r[0]) + self._errors.for_pde(defects)[0]) + TINY
-        radius = self._largest_radius(point, size, _CONTRACTION * room, misfit / room)
+        radius = self.largest_radius(point, size, _CONTRACTION * room, misfit / room)
         offset = misfit / ((1 - _CONTRACTION) * room)
         if not offset < radius:
             return 0.0, 0.0
         for _ in range(_SHRINKINGS):
-            theta = self._variation(point, offset * _RUNGS[None])[1][0, -1]
+            theta = self.variation(point, offset * _RUNGS[None])[1][0, -1]
             offset = misfit / (room - min(theta, room - misfit / offset))
         beta = self._errors.distance.to_solution(defects.force[0], defects.star[0], offset)
-        if not self._is_unique(self._on_cells(point)[0], beta, room / (_SAFETY * self._kappa)):
+        if not self._is_unique(self._on_cells(point)[0], beta, room / (_SAFETY * self.kappa)):
             return 0.0, 0.0
-        self.distances_in_l2[id(zero)] = beta
+        self.distances_in_l2[id(zero)] = beta + float(self.space.l2_norms(point.v - zero.v)[0])
         return radius, offset
 
     def _is_unique(self, tangent: _Tangent, beta: float, room: float) -> bool:
@@ -113,13 +113,13 @@ class PDEEnclosures(Enclosures):
         With `extra` what a shift s adds to omega, and any multiplier mu, the square of |extra Z| is at most
         mu beta^2 plus the integral of the greatest extra^2 |Z|^2 - mu s^2.
         """
-        comm, unshifted = self._space.comm, tangent.deviation(0.0)
+        comm, unshifted = self.space.comm, tangent.deviation(0.0)
         room -= np.sqrt(np.linalg.eigvalsh(total(comm, tangent.gram(unshifted)))[-1].clip(0))
         if not room > 0:
             return False
         weights = tangent.speed / room
         greatest = (tangent.greatest_deviation() - unshifted) * weights
-        nearest = _NEAREST / np.sqrt(self._space.quadrature.volume)
+        nearest = _NEAREST / np.sqrt(self.space.quadrature.volume)
         farthest = max(float(extent(comm, greatest)[1]) / np.sqrt(_SHARES[-1]), 2 * nearest)
         # Shifts are in units of beta, and the gains in units of the room.
         gains, below = np.zeros((len(_SHARES), len(unshifted))), 0.0

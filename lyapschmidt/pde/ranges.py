@@ -13,12 +13,12 @@ from ..formulas.intervals import Interval
 from ..support.arrays import Array
 from ..support.parallel import anywhere, extent, total
 from .cells import WholeCells, hull
-from .scope import TooCoarse
+from .scope import NotCovered, TooCoarse
 
 #: By the dimension: the first Dirichlet eigenvalue of a set is at least this, over its measure to the power 2/dim.
 _FABER_KRAHN = {1: np.pi**2, 2: np.pi * 2.4048**2, 3: np.pi**2 * (4 * np.pi / 3) ** (2 / 3)}
 #: By the dimension: the square of the L2 norm of the kernel of (k^2 - Laplace)^-1 is this times k^(dim - 4).
-_KERNEL = {1: 1 / 4, 2: 1 / (4 * np.pi), 3: 1 / (8 * np.pi)}
+_KERNEL = {2: 1 / (4 * np.pi), 3: 1 / (8 * np.pi)}
 #: The margins within which values count as near an end, as multiples of the mean error.
 _MARGINS = np.geomspace(1, 1e4, 25)
 #: Covers rounding.
@@ -35,9 +35,9 @@ def barriers(cells: WholeCells, comm: MPI.Comm) -> tuple[float, float]:
     for box, start in ((0, edges[1]), (-1, edges[-2])):
         if np.isinf(edges[box]):
             values.lo[box], values.hi[box] = N.on_tail(tails.ray(start), spans).range
-    pulled = ((edges[1:] < lift.lo) & (values.lo > 0)) | ((edges[:-1] > lift.hi) & (values.hi < 0))
+    up, down = (edges[1:] < lift.lo) & (values.lo > 0), (edges[:-1] > lift.hi) & (values.hi < 0)
     # One box more, so that N pulls back at the ends themselves.
-    first, last = np.flatnonzero(~pulled)[[0, -1]] + [-1, 2]
+    first, last = int(np.argmin(up)) - 1, len(down) + 1 - int(np.argmin(down[::-1]))
     return float(edges[max(first, 0)]), float(edges[min(last, len(edges) - 1)])
 
 
@@ -77,6 +77,10 @@ class Range:
             if self._cells.norm(np.maximum(excess.lo, 0.0)) > _SAFETY * beta:
                 return False
             undecided |= not (self._stays_clear(excess, beta, force) or self._is_held_back(side, end, excess, beta))
+        if undecided and self._space.dim > 1 and not self._everywhere:
+            raise NotCovered(
+                "Where part of the boundary is free, the argument cannot show that a solution keeps to u_range."
+            )
         if undecided:
             raise TooCoarse("a solution comes too near an end of u_range to tell whether it leaves it")
         return True
@@ -84,8 +88,13 @@ class Range:
     def _stays_clear(self, excess: Interval, beta: float, force: float) -> bool:
         """By the maximum principle: w = (u - max p)+ has (k^2 - Laplace) w <= |N|/D + k^2 w, for every k."""
         dim, clearance = self._space.dim, -float(extent(self._space.comm, excess.hi)[1])
-        if not beta or not self._everywhere:
-            return not beta and clearance >= 0
+        if not beta:
+            return clearance >= 0
+        if dim == 1:  # whatever the conditions, D |w'|^2 <= |N| |w|, and Agmon's inequality holds
+            squared = beta / self._space.quadrature.volume + 2 * np.sqrt(force / self._diffusion) * np.sqrt(beta)
+            return bool(_SAFETY * np.sqrt(beta) * np.sqrt(squared) <= clearance)
+        if not self._everywhere:
+            return False
         source = force / self._diffusion + beta / self._space.quadrature.volume ** (2 / dim)  # never 0
         k = np.sqrt((4 - dim) * source / (dim * beta))
         return bool(_SAFETY * np.sqrt(_KERNEL[dim]) * k ** (dim / 2 - 2) * (source + k**2 * beta) <= clearance)

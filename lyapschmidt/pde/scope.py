@@ -53,6 +53,11 @@ def check_scope(F: FlatMap, g: Source) -> None:
         return
     if operator.periodic or operator.form is not None or fluxes(g):
         raise _needs("Dirichlet conditions or a zero flux on each part of the boundary, except on an interval")
+    if space.dim == 3 and F.V.ufl_element().degree == 1 and has_nodal_conditions(F) and not is_given_everywhere(F):
+        raise NotCovered(
+            "At degree 1 in 3D, a dirichletbc does not tell a free triangle between fixed nodes from a fixed one. "
+            "Use degree 2, or a problem file."
+        )
     if not _has_linear_boundary_values(F):
         raise _needs("boundary values that are constant, or one linear formula on the whole boundary")
 
@@ -70,6 +75,11 @@ def fluxes(g: Source) -> list[ufl.classes.Integral]:
     """The integrals of g over the boundary."""
     terms = g.given.integrals() if isinstance(g.given, ufl.Form) else ()
     return [term for term in terms if term.integral_type() != "cell"]
+
+
+def has_nodal_conditions(F: FlatMap) -> bool:
+    """Whether a condition is DOLFINx's own, which knows its nodes and not its facets."""
+    return not all(isinstance(condition, Dirichlet) for condition in F.boundary_values.conditions or ())
 
 
 def is_given_everywhere(F: FlatMap) -> bool:

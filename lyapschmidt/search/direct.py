@@ -16,7 +16,7 @@ from .singular import balances
 from .zeros import Zero
 
 #: Newton's steps on the mesh and their reach: from the model's solutions, and from a user's guess.
-_FROM_MODEL, FROM_GUESS = (25, 0.3), (100, 1.0)
+FROM_MODEL, FROM_GUESS = (25, 0.3), (100, 1.0)
 #: On a coarser basis, a solution that leaves `u_range` by less than this share of its size may lie within on the mesh.
 _NEARLY_INSIDE = 0.1
 #: Of those farther out, this many are settled, for the result to mention.
@@ -70,7 +70,7 @@ class DirectSearch:
             outside += far_out
             if peak.morse_index > self._max_index + 1 or (far_out and outside > _MOST_OUTSIDE):
                 continue
-            settled = walker.settle(model.on_mesh(peak.c), *_FROM_MODEL)
+            settled = walker.settle(model.on_mesh(peak.c), *FROM_MODEL)
             self.unsettled += settled is None and not peak.excess
             self._add(settled)
             self._monitor("searching")

@@ -131,7 +131,7 @@ class Search:
         ):
             split = IDecomposition.lowest(self.walker.solver.F, 2 * self.walker.dim)
             self.walker = self.walker.on(self.walker.equation, split)
-            self.zeros[:] = [_seen_by(self.walker, zero) for zero in self.zeros]
+            self.zeros[:] = [seen_by(self.walker, zero) for zero in self.zeros]
 
     def _on_the_fiber(self, effort: float, hints: Array) -> None:
         searched: tuple[float, float] | None = None
@@ -150,7 +150,7 @@ class Search:
         """Add the solutions in a narrower range, which has a fiber of its own. Return those that leave it."""
         equation = narrowed(self.walker.equation, u_range)
         inner = self.walker.on(equation, self.walker.split.for_slopes(equation.slopes))
-        found = [_seen_by(inner, zero) for zero in self.zeros]
+        found = [seen_by(inner, zero) for zero in self.zeros]
         known, leaving = len(found), []
         try:
             if inner.dim:
@@ -160,11 +160,12 @@ class Search:
         finally:  # an interruption keeps them too
             for zero in found[known:]:
                 if zero.measured(equation)[1].in_range:
-                    self.zeros.append(_seen_by(self.walker, zero))
+                    self.zeros.append(seen_by(self.walker, zero))
                 else:
                     leaving.append(zero.v)
         return leaving
 
 
-def _seen_by(walker: FiberWalker, zero: Zero) -> Zero:
+def seen_by(walker: FiberWalker, zero: Zero) -> Zero:
+    """A solution with its coordinates on another fiber."""
     return replace(zero, t=walker.split.coordinates(zero.v[None])[0], S=None)

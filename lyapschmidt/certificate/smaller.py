@@ -1,0 +1,84 @@
+"""The same solutions on a smaller fiber, by a mass matrix whose weight follows the slopes from place to place."""
+
+import numpy as np
+
+from ..decomposition.limits import TooLarge
+from ..decomposition.split import IDecomposition
+from ..fiber.walker import FiberWalker
+from ..flat_map.functional import Functional
+from ..formulas import intervals as iv
+from ..formulas.intervals import Interval
+from ..horizontal.solver import HorizontalSolver
+from ..search.search import LARGEST_MODELLED
+from ..support.arrays import EPS, Array
+from ..support.parallel import anywhere, extent
+from ..support.progress import Monitor
+from .barriers import barriers, has_barriers
+
+#: df/du is enclosed on this many parts of each point's range.
+_PARTS = 64
+#: f is kept for this share of the barriers' greatest width beyond them, so that a solution is clearly inside.
+_MARGIN = 2e-3
+#: The weight is at least this share of the greatest, and this share of how far df/du falls below 0.
+_LIGHTEST, _BY_LOWER_SLOPE = 0.02, 0.25
+#: A fiber that is not smaller by this many dimensions is no easier.
+LEAST_GAIN = 1
+#: The rounding of a slope that is divided by the weight.
+_ROUNDING = 16 * EPS
+
+
+def _slopes_between(walker: FiberWalker, values: Interval) -> Interval:
+    """An enclosure of df/du at each point, for u in its interval."""
+    f, (lo, hi), scale = walker.equation.f, values, walker.equation.scale
+    if np.isfinite([lo, hi]).all():
+        edges = (lo + (hi - lo) * share for share in np.arange(1, _PARTS) / _PARTS)
+    else:
+        edges = (np.clip(scale * np.sinh(z), lo, hi) for z in np.linspace(-8, 8, _PARTS - 1))
+    least, greatest = np.inf, -np.inf
+    for edge in (*edges, hi):
+        slopes = iv.meet(f.slopes_on(Interval(lo, edge)), Interval(*walker.equation.slopes))
+        least, greatest, lo = np.minimum(least, slopes.lo), np.maximum(greatest, slopes.hi), edge
+    return Interval(least, greatest)
+
+
+class SmallerFiber:
+    """An equation whose solutions in `u_range` are those of a walker's. Every call is collective."""
+
+    def __init__(self, walker: FiberWalker, monitor: Monitor) -> None:
+        self._walker, equation = walker, walker.equation
+        space, lift = equation.space, 0.0 if equation.f.lift is None else equation.f.lift
+        self.values: Interval | None = None
+        """Those of v at the points, for all solutions in `u_range`."""
+        kept, self._margin = Interval(*np.multiply.outer(equation.f.u_range or (-np.inf, np.inf), [1.0])), 0.0
+        if has_barriers(equation):
+            self.values = values = barriers(equation, monitor)
+            self._margin = _MARGIN * max(float(extent(space.comm, values.hi - values.lo)[1]), equation.scale)
+            kept = Interval(values.lo + lift - self._margin, values.hi + lift + self._margin)
+        slopes = _slopes_between(walker, kept)
+        weight = np.maximum(slopes.hi, -_BY_LOWER_SLOPE * slopes.lo) + np.zeros(len(space.quadrature.weights))
+        self._weight = np.fmax(weight / extent(space.comm, weight)[1], _LIGHTEST)
+        a, b = extent(space.comm, slopes.lo / self._weight)[0], extent(space.comm, slopes.hi / self._weight)[1]
+        self._slopes, self._kept = iv.widened(Interval(a, b), _ROUNDING), kept if self.values else None
+
+    def walker(self) -> FiberWalker | None:
+        """One on that equation's fiber, if this is the smaller one."""
+        walker, space = self._walker, self._walker.split.space
+        if not anywhere(space.comm, (self._weight < 1).any()) and self.values is None:
+            return None
+        slopes = float(self._slopes.lo), float(self._slopes.hi)
+        F = walker.solver.F.reweighted(walker.equation, self._weight, self._kept, slopes)
+        try:
+            split = IDecomposition.of(F, max_dim=min(walker.dim - LEAST_GAIN, LARGEST_MODELLED))
+        except TooLarge:
+            return None
+        return FiberWalker(HorizontalSolver(F, split), Functional(split.space, walker.equation.source))
+
+    def is_between_the_barriers(self, v: Array) -> bool:
+        """Whether a solution of that equation is one of the walker's, and may lie in `u_range`."""
+        if self.values is None:
+            return True
+        space, slack = self._walker.split.space, self._margin / 2
+        at_points = space.passes.at_points(v[None])[0]
+        return not anywhere(
+            space.comm, np.any((at_points < self.values.lo - slack) | (at_points > self.values.hi + slack))
+        )
