@@ -22,6 +22,7 @@ if not _startup.is_command_line():
     with _startup.importing():
         _startup.load_stack()
 
+        from . import plot
         from .accuracy.refinement import Refined
         from .bifurcation.diagram import diagram
         from .decomposition.eigenpairs import eigenpairs
@@ -39,7 +40,7 @@ if not _startup.is_command_line():
         from .records.diagram import Branch, SpecialPoint
         from .records.pde import PDECertificate, PDESolution
         from .records.solutions import Region, Solution
-        from .results.diagram import Diagram
+        from .results.diagram import Diagram, load_diagram
         from .results.solutions import Solutions, load
         from .solve import solve
 
@@ -74,6 +75,8 @@ __all__ = [
     "diagram",
     "eigenpairs",
     "load",
+    "load_diagram",
+    "plot",
     "polish",
     "read_mesh",
     "read_mesh_data",

@@ -24,6 +24,8 @@ def member(cls, name):
 
 
 def describe(thing):
+    if inspect.ismodule(thing):
+        return {"arguments": [], "members": {name: member(thing, name) for name in thing.__all__}}
     if not inspect.isclass(thing):
         return {"arguments": arguments(thing)}
     fields = [field.name for field in dataclasses.fields(thing)] if dataclasses.is_dataclass(thing) else []

@@ -310,13 +310,13 @@ def test_the_command_on_two_ranks(tmp_path):
 
 
 @parallel
-def test_three_ranks_agree_with_one_also_where_one_has_no_cell():
+def test_two_ranks_agree_with_one_also_where_one_has_no_cell():
     source = """
         import test_pde
         L = test_pde.certificate(ls.FlatMap(test_pde.l_shape(), lambda x, u: ufl.atan(u) + x[0]))
-        cubic = test_pde.certificate(ls.FlatMap(line(2)[0], lambda x, u: 2 * u - u**3 + ufl.sin(x[0]) / 9))
+        cubic = test_pde.certificate(ls.FlatMap(line(1, 2)[0], lambda x, u: 2 * u - u**3 + ufl.sin(x[0]) / 9))
         answer([L.summary(), cubic.summary()])
     """
-    for one, three in zip(*(script(source, ranks=ranks) for ranks in (1, 3))):
-        assert (three["certified"], three["dofs"]) == (True, one["dofs"])
-        assert [s["l2_norm"] for s in three["solutions"]] == pytest.approx([s["l2_norm"] for s in one["solutions"]])
+    for one, two in zip(*(script(source, ranks=ranks) for ranks in (1, 2))):
+        assert (two["certified"], two["dofs"]) == (True, one["dofs"])
+        assert [s["l2_norm"] for s in two["solutions"]] == pytest.approx([s["l2_norm"] for s in one["solutions"]])

@@ -18,7 +18,6 @@ from matplotlib.image import imread
 from support import CASES, ROOT, cli, integral, line, parallel, rectangle, run, script
 
 import lyapschmidt as ls
-from lyapschmidt.plot import render_worker
 
 
 def solved(g=-3.0):
@@ -168,15 +167,12 @@ def test_pictures_of_a_two_dimensional_fiber(tmp_path):
     assert "x*sin(u)/2" in json.loads((tmp_path / "summary.json").read_text())["problem"]["text"]
 
 
-def test_with_no_gl_library_the_numbers_are_saved(tmp_path, monkeypatch):
-    (tmp_path / "crash.py").write_text("import os; os.abort()")
-    monkeypatch.setattr(render_worker, "__file__", str(tmp_path / "crash.py"))
-    V = fem.functionspace(mesh.create_unit_cube(MPI.COMM_WORLD, 3, 3, 3), ("Lagrange", 1))
-    solutions = ls.solve(ls.FlatMap(V, lambda x, u: u), 1)
-    with pytest.warns(ls.LyapschmidtWarning, match="apt-get install libegl1"):
-        names = solutions.save(tmp_path / "out")
-    assert "slopes.png" in names
-    assert len(ls.load(tmp_path / "out")) == 1
+def test_a_picture_that_fails_does_not_cost_the_numbers(tmp_path, monkeypatch):
+    monkeypatch.setattr("lyapschmidt.pictures.gallery.draw_gallery", lambda *_: 1 / 0)
+    with pytest.warns(ls.LyapschmidtWarning, match="a picture was left out"):
+        names = solved().save(tmp_path)
+    assert ("slopes.png" in names, "solutions.png" in names) == (True, False)
+    assert len(ls.load(tmp_path)) == 2
 
 
 def test_a_folder_that_cannot_be_written_is_noticed_first(tmp_path):
@@ -228,7 +224,7 @@ def test_a_damaged_or_missing_index_does_not_block_its_folder(tmp_path, damage):
         index.unlink() if damage is None else index.write_text(damage)
         assert len(ls.load(tmp_path)) == 2
         result.save(tmp_path, pictures=False)
-        assert json.loads(index.read_text())["format_version"] == (1 if result is diagram else 3)
+        assert json.loads(index.read_text())["format_version"] == (2 if result is diagram else 3)
 
 
 def test_a_file_that_outgrows_its_limit_is_an_output_error(tmp_path):

@@ -75,7 +75,7 @@ def test_before_the_search_the_run_just_ends(tmp_path, place):
 
 
 @pytest.mark.parametrize(
-    "place", ["plot.curves:fiber_image", "plot.gallery:draw_gallery", "accuracy.refinement:Search"]
+    "place", ["pictures.curves:fiber_image", "pictures.gallery:draw_gallery", "accuracy.refinement:Search"]
 )
 def test_a_finished_result_outlives_a_signal_in_a_later_stage(tmp_path, place):
     done = signalled(signal.SIGHUP, place, "solve", CASES / "elastica.toml", "--out", tmp_path, "--check-refined")

@@ -1,6 +1,6 @@
 """How the solutions change with one parameter."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -18,9 +18,11 @@ from ..flat_map.map import FlatMap
 from ..horizontal.choice import solver_for
 from ..horizontal.solver import HorizontalSolver
 from ..records.diagram import Branch, SpecialPoint
-from ..records.solutions import INTERRUPTED
+from ..records.solutions import INTERRUPTED, Solution
 from ..results.diagram import Diagram
+from ..results.solutions import Solutions
 from ..search.search import Search, prefers_factorising
+from ..solve import solve
 from ..support.arguments import SAMPLES, as_count, as_interval, as_positive
 from ..support.arrays import Array
 from ..support.errors import ConvergenceError, InputError, Interrupted
@@ -129,6 +131,7 @@ def diagram(
         notes=_notes(F, family, tracer, name, len(values)) + [INTERRUPTED] * (interruption is not None),
         problem={**F.description(), "g": source.description()},
         _comm=comm,
+        _solve_at=_solver_at(F, source, parameter, effort, max_dim),
     )
     if interruption is not None:
         interruption.diagram = result
@@ -233,8 +236,27 @@ def _trace(family: FiberFamily, tracer: Tracer[Record], sampled: _Samples) -> No
 
 
 def _branch(curve: Curve[Record]) -> Branch:
-    columns = {name: np.array(column) for name, column in zip(Record.__annotations__, zip(*curve.records))}
-    return Branch(**columns, closed=curve.closed)
+    *columns, functions = zip(*curve.records)
+    return Branch(**dict(zip(Record._fields, map(np.array, columns))), functions=functions, closed=curve.closed)
+
+
+def _solver_at(
+    F: FlatMap, source: Source, parameter: fem.Constant, effort: float, max_dim: int | None
+) -> Callable[[float, list[Solution]], Solutions]:
+    """What solves at a value of the parameter, from guesses, as long as nothing else in the equation has changed."""
+    then, checksums = float(parameter.value), (F.checksums(), source.checksums())
+
+    def solve_at(value: float, guesses: list[Solution]) -> Solutions:
+        own, parameter.value = float(parameter.value), then
+        try:
+            if anywhere(F.V.mesh.comm, checksums != (F.checksums(), source.checksums())):
+                raise InputError("a Constant or Function in the equation has changed since this diagram was computed")
+            parameter.value = value
+            return solve(F, source.given, effort=effort, max_dim=max_dim, guesses=guesses)
+        finally:
+            parameter.value = own
+
+    return solve_at
 
 
 def _notes(F: FlatMap, family: FiberFamily, tracer: Tracer[Record], name: str, samples: int) -> list[str]:

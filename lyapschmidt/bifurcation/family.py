@@ -14,6 +14,8 @@ from ..discrete.factorisation import can_factorise
 from ..discrete.jacobian import FactorisedEquation
 from ..fiber.points import Points
 from ..fiber.walker import FiberWalker
+from ..flat_map.energy import energy
+from ..flat_map.state import State
 from ..horizontal.choice import LOWEST_MODES
 from ..horizontal.local import LocalSolver
 from ..search.search import prefers_factorising
@@ -45,6 +47,8 @@ class Record(NamedTuple):
     l2_norm: float
     min: float
     max: float
+    energy: float
+    functions: fem.Function
 
 
 def walker_for_all(
@@ -97,7 +101,7 @@ class FiberFamily:
         self.flat = walker.flat
         """Whether the decomposition holds every eigenvalue that the slopes meet, at any value."""
         self._state = walker.solver.F.state()
-        self._walker = functools.lru_cache(_KEPT)(self._new_walker)
+        self._at = functools.lru_cache(_KEPT)(self._new_walker)
         self.indices, self.relative = split.indices, split.relative_eigenvalues
         self.scale = float(split.shifted_eigenvalues[-1])
         self.unit = float(np.sqrt(split.space.quadrature.volume))
@@ -128,10 +132,13 @@ class FiberFamily:
         """The L2 norm of a vector."""
         return float(self._space.l2_norms(v[None])[0])
 
-    def _new_walker(self, p: float) -> FiberWalker:
+    def _walker(self, p: float) -> FiberWalker:
+        return self._at(p)[0]
+
+    def _new_walker(self, p: float) -> tuple[FiberWalker, State]:
         first, self._parameter.value = self._first, self.value(p)
         state = first.solver.F.resampled(self._state, self._split.shifted_interval, self._changing)
-        return first.on(state.equation(first.source.moments(self._space), first.equation.poisson))
+        return first.on(state.equation(first.source.moments(self._space), first.equation.poisson)), state
 
     def _t(self, y: Array) -> Array:
         return y[None, :-1] * (lengths(y[:-1]) > self.negligible)
@@ -154,7 +161,7 @@ class FiberFamily:
     def record(self, node: Node) -> Record | None:
         """The solution at a node, polished and measured; None if it leaves `u_range`."""
         assert node.point is not None
-        walker, value = self._walker(float(node.y[-1])), self.value(node.y[-1])
+        (walker, state), value = self._at(float(node.y[-1])), self.value(node.y[-1])
         equation, (below, above) = walker.equation, self._split.neighbours
         solved = walker.correct(node.point.t, node.point.state[:, 0])
         least, greatest = extent(self._space.comm, equation.slope_values(solved.vectors)[0])
@@ -169,7 +176,8 @@ class FiberFamily:
                 f"at the value {value:.6g}, rounding allows no residual below {residual:.1e}. "
                 "Rewrite f to avoid cancellation, or use a coarser mesh"
             )
-        measures = equation.measures(equation.function(solved.vectors[0]), _NODE_ERROR * self.size(solved.vectors[0]))
+        u = equation.function(solved.vectors[0])
+        measures = equation.measures(u, _NODE_ERROR * self.size(solved.vectors[0]))
         if not measures.in_range:
             return None
         heights, index = walker.heights(node.y[:-1]), self.morse_index(node)
@@ -177,7 +185,10 @@ class FiberFamily:
             with FactorisedEquation(equation) as system:
                 system.factorise(solved.vectors[0])
                 index = system.negatives()
-        return Record(value, heights, index, residual, *measures[:3])
+        self._parameter.value = value  # the energy may assemble forms that hold it
+        return Record(
+            value, heights, index, residual, *measures[:3], energy(state, walker.source, equation.source, u), u
+        )
 
     def describe(self, y: Array, near: Node) -> tuple[float, Array, float]:
         """The parameter, the heights and the L2 norm at a located point."""

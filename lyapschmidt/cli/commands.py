@@ -13,6 +13,7 @@ from ..bifurcation.diagram import diagram
 from ..decomposition.eigenpairs import eigenpairs
 from ..flat_map.map import FlatMap
 from ..meshes.reading import read_mesh
+from ..pictures import measures
 from ..problems.file import ProblemFile
 from ..problems.problem import build, linear_map, read_file, varied_parameter
 from ..results.diagram import Diagram
@@ -36,7 +37,7 @@ def _check_output(check: Callable[..., None], options: Namespace, comm: MPI.Comm
     """A folder that cannot be written is bad input, when it is noticed before the work."""
     try:
         if options.out is not None:
-            check(options.out, comm)
+            check(options.out, comm, options.format)
     except OutputError as error:
         raise InputError(f"--out: {error}") from None
 
@@ -45,11 +46,23 @@ def _record(file: ProblemFile) -> dict[str, object]:
     return {"file": printable(file.path.name), "text": file.text, "set": file.overrides}
 
 
+def _vertical_axes(result: Diagram, options: Namespace, comm: MPI.Comm) -> list[str] | None:
+    """Those that were asked for. One that the diagram turns out to lack must not cost the result."""
+    try:
+        for choice in options.y or ():
+            measures.measure(result, choice)
+    except InputError as error:
+        warn_all(comm, f"--y is ignored, since {error}.")
+        return None
+    return options.y
+
+
 def _save(result: Solutions | Diagram, file: ProblemFile, options: Namespace, comm: MPI.Comm) -> None:
     if options.out is not None:
         with progress_bar(comm, "saving"):
             recorded = replace(result, problem={**result.problem, **_record(file)})
-            recorded.save(options.out, pictures=not result.interrupted)
+            axis = {"y": _vertical_axes(result, options, comm)} if isinstance(result, Diagram) else {}
+            recorded.save(options.out, pictures=not result.interrupted, format=options.format, **axis)
 
 
 def _shown(result: Solutions | Diagram, options: Namespace) -> str:
@@ -158,6 +171,7 @@ def run_diagram(options: Namespace, comm: MPI.Comm, emit: Emit) -> None:
     """Print the branches and their special points, and save them."""
     file = read_file(options.path, dict(options.set), comm)
     name, (lo, hi) = varied_parameter(file, options.parameter), as_interval(options.range, "--range")
+    measures.checked(options.y)
     _check_output(diagrams.check_folder, options, comm)
     if file.slopes:
         warn_all(comm, "a diagram works out the slopes for each value, so those in the file are ignored.")

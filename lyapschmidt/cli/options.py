@@ -4,7 +4,7 @@ import argparse
 import re
 from pathlib import Path
 
-from ..support.arguments import SAMPLES
+from ..support.arguments import PICTURE_FORMATS, SAMPLES
 from ..support.errors import InputError
 from ..support.version import VERSION
 
@@ -49,6 +49,7 @@ def parser() -> argparse.ArgumentParser:
         sub.add_argument("--allow-slits", action="store_true", help="accept a mesh whose parts touch along a slit")
         if name != "spectrum":
             sub.add_argument("--out", type=Path, metavar="DIR", help="write the results and pictures here")
+            sub.add_argument("--format", choices=PICTURE_FORMATS, default="png", help="of the pictures (default png)")
             sub.add_argument("--effort", type=_number, default=1.0, help="multiply the work of the search (default 1)")
             sub.add_argument("--max-dim", type=int, metavar="K", help="refuse a fiber of a larger dimension")
         return sub
@@ -74,5 +75,8 @@ def parser() -> argparse.ArgumentParser:
     )
     diagram.add_argument(
         "--samples", type=int, default=SAMPLES, help="at how many values to solve in full (default %(default)s)"
+    )
+    diagram.add_argument(
+        "--y", action="append", metavar="MEASURE", help="the picture's vertical axis, such as max, energy or height_1"
     )
     return top

@@ -14,7 +14,7 @@ def energy(state: State, source: Source, moments: Array, u: fem.Function) -> flo
     space, quadrature, dofs = state.space, state.space.quadrature, state.space.dofs
     values, free = quadrature.sample(u), u.x.array[dofs.owned]
     local = -quadrature.weights @ primitive(state.unshifted or state.f, values)
-    if state.lift.function is None:
+    if state.lift.function is None and state.K is None:
         local += free @ space.stiffness(free[None])[0] / 2 - space.shift / 2 * quadrature.weights @ values**2
     else:
         local += space.own_energy(u)

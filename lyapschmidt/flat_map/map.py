@@ -44,6 +44,11 @@ _SHIFT, _LEVEL, _FACTOR = sp.symbols("shift level factor")
 _ENDS = sp.symbols("lower upper")
 
 
+def _with_formulas(f: Nonlinearity, other: Nonlinearity) -> Nonlinearity:
+    """The other's f and slopes, with the first one's lift and range."""
+    return replace(f, f=other.f, df=other.df, switches=other.switches)
+
+
 class FlatMap:
     """F(u) = -div(w D grad u)/w - f(x, u) on a Lagrange space, or the same with any symmetric operator.
 
@@ -187,17 +192,19 @@ class FlatMap:
 
     def resampled(self, state: State, slopes: tuple[float, float], changed: Collection[str]) -> State:
         """A state on the same space, with the present values in some parts, and slopes that the caller answers for."""
-        space, f, lift = state.space, state.f, state.lift
+        space, f, unshifted, lift = state.space, state.f, state.unshifted, state.lift
         if "f" in changed:
-            new = self._shifted(space, source_values(self._translation, space.quadrature), lift.level)
-            f = replace(f, f=new.f, df=new.df, switches=new.switches)
+            values = source_values(self._translation, space.quadrature)
+            f = _with_formulas(f, self._shifted(space, values, lift.level))
+            unshifted = unshifted and _with_formulas(unshifted, self._compiled.sampled(values.__getitem__))
         if "boundary" in changed:
             lift = Lift.of(space, checked_values(space, self.boundary_values, None), lift.level)
             f = replace(f, lift=lift.at_points(space))
+            unshifted = unshifted and replace(unshifted, lift=f.lift)
         K = None
         if "operator" in changed:
             K, lift = space.present_stiffness(), lift.under_present_operator(space)
-        return replace(state, f=f, slopes=Slopes(slopes, slopes, None), lift=lift, K=K, unshifted=None)
+        return replace(state, f=f, slopes=Slopes(slopes, slopes, None), lift=lift, K=K, unshifted=unshifted)
 
     def reweighted(
         self, equation: Equation, weight: Array, ends: Interval | None, slopes: tuple[float, float]
@@ -214,7 +221,7 @@ class FlatMap:
             **dict(zip(_ENDS, ends or ())),
         }
         new = self._shifted(space, values, state.lift.level, ends and _ENDS)
-        f = replace(equation.f, f=new.f, df=new.df, switches=new.switches)
+        f = _with_formulas(equation.f, new)
         bounds = Slopes(slopes, slopes, equation.doubt, equation.gap / lightest)
         frozen._frozen = replace(state, space=space.reweighted(weight), f=f, slopes=bounds, unshifted=None)
         return frozen
@@ -259,6 +266,6 @@ class FlatMap:
         if space.shift:
             unshifted = replace(pointwise.at(slice(count)), lift=lift.at_points(space))
             new, slopes = self._shifted(space, values, lift.level), slopes.shifted(space.shift)
-            pointwise = replace(pointwise, f=new.f, df=new.df, switches=new.switches)
+            pointwise = _with_formulas(pointwise, new)
         pointwise = replace(pointwise.at(slice(count)), lift=lift.at_points(space))
         return State(space, pointwise, slopes, lift, self._u_range, unshifted=unshifted)

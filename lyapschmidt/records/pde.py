@@ -6,6 +6,8 @@ from typing import Any
 
 from dolfinx import fem
 
+from . import html
+
 
 @dataclass(frozen=True, eq=False)
 class PDESolution:
@@ -34,6 +36,10 @@ class PDECertificate:
         """Everything but the Functions, as plain data for JSON."""
         solutions = [{"l2_norm": s.l2_norm, "error": s.error} for s in self.solutions]
         return {"certified": self.certified, "reason": self.reason, "dofs": self.dofs, "solutions": solutions}
+
+    def _repr_html_(self) -> str:
+        rows = [(number, s.l2_norm, _rounded_up(s.error)) for number, s in enumerate(self.solutions, start=1)]
+        return html.paragraphs(str(self).splitlines()[0]) + html.table(["", "L2 norm", "error bound"], rows)
 
     def __repr__(self) -> str:
         if not self.certified:

@@ -1,6 +1,6 @@
 """The solutions, and how complete their list is."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, overload
 
@@ -8,6 +8,7 @@ import numpy as np
 from dolfinx import fem
 
 from ..support.arrays import Array
+from . import html
 from .pde import PDECertificate
 
 CERTIFIED, WITHIN_RADIUS, UNCERTIFIED = "certified", "certified-within-radius", "uncertified"
@@ -44,20 +45,36 @@ class Solution:
     symmetry_class: int | None = None
     """A number from 1, shared by the solutions that a symmetry of the problem maps to each other.
 
-    Both are None in results that were saved in version 1 of the format.
+    Both are None in results that were saved in version 1 of the format. A point of a branch has no class.
     """
+
+    def _repr_html_(self) -> str:
+        return _html_table([self])
 
 
 def _for_json(ends: tuple[float, float]) -> list[float | None]:
     return [end if np.isfinite(end) else None for end in ends]
 
 
-def _row(number: int, s: Solution) -> str:
+def _heights(s: Solution) -> str:
     shown = np.where(abs(s.heights) > _NOISE * abs(s.heights).max(initial=0.0), s.heights, 0.0)
-    heights = " ".join(f"{height:11.6g}" for height in shown[:_MOST_HEIGHTS]) + " ..." * (len(shown) > _MOST_HEIGHTS)
+    return " ".join(f"{height:11.6g}" for height in shown[:_MOST_HEIGHTS]) + " ..." * (len(shown) > _MOST_HEIGHTS)
+
+
+def _html_table(solutions: Iterable[Solution]) -> str:
+    header = "", "index", "L2 norm", "min", "max", "residual", "energy", "class", "heights"
+    rows = []
+    for number, s in enumerate(solutions, start=1):
+        index = f"{s.morse_index}" + " (degenerate)" * s.degenerate
+        heights = ", ".join(_heights(s).split())
+        rows.append((number, index, s.l2_norm, s.min, s.max, f"{s.residual:.1e}", s.energy, s.symmetry_class, heights))
+    return html.table(header, rows)
+
+
+def _row(number: int, s: Solution) -> str:
     energy = "" if s.energy is None else f"{s.energy:.6g}"
     row = f"{number:3} {s.morse_index:6} {s.l2_norm:12.6g} {s.min:12.6g} {s.max:12.6g} {s.residual:9.1e} "
-    row += f"{energy:>12} {s.symmetry_class or '':6}  {heights}"
+    row += f"{energy:>12} {s.symmetry_class or '':6}  {_heights(s)}"
     return row.rstrip() + "  (degenerate)" * s.degenerate
 
 
@@ -155,18 +172,29 @@ class SolutionsRecord(Sequence[Solution]):
             **({"pde": self.pde.summary()} if self.pde else {}),
         }
 
-    def __repr__(self) -> str:
+    def _fiber(self) -> str:
         fiber = ", ".join(f"lambda_{i} = {value:.6g}" for i, value in zip(self.indices, self.eigenvalues))
         if len(self.indices) > _MOST_EIGENVALUES:
             ends = (f"lambda_{self.indices[i]} = {self.eigenvalues[i]:.6g}" for i in (0, -1))
             fiber = " to ".join(ends)
-        lines = [
-            self._headline(),
+        return (
             f"{self.dofs} dofs, slopes [{self.slopes[0]:.6g}, {self.slopes[1]:.6g}], "
-            f"{'holding' if self.whole_fiber else 'with heights on'} {fiber or 'no eigenvalue'}",
-        ]
+            f"{'holding' if self.whole_fiber else 'with heights on'} {fiber or 'no eigenvalue'}"
+        )
+
+    def _remarks(self) -> list[str]:
+        return [*self.notes, *(f"Undecided: heights {region}." for region in self.undecided)]
+
+    def _repr_html_(self) -> str:
+        above = html.headline(self._headline()) + html.paragraphs(self._fiber())
+        return (
+            above + _html_table(self) + html.paragraphs(*self._remarks()) + (self.pde._repr_html_() if self.pde else "")
+        )
+
+    def __repr__(self) -> str:
+        lines = [self._headline(), self._fiber()]
         if self.solutions:
             lines += ["", _HEADER]
         lines += [_row(number, s) for number, s in enumerate(self, start=1)]
-        lines += ["", *self.notes, *(f"Undecided: heights {region}." for region in self.undecided)]
+        lines += ["", *self._remarks()]
         return "\n".join(lines + ["", str(self.pde)] * bool(self.pde))

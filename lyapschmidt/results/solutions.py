@@ -20,7 +20,7 @@ from ..pde.certify import certify_pde
 from ..records.pde import PDECertificate
 from ..records.solutions import SolutionsRecord
 from ..storage import solutions as storage
-from ..storage.saving import Picture
+from ..storage.saving import Picture, checked_format
 from ..support.arguments import as_count
 from ..support.errors import InputError
 from ..support.parallel import anywhere
@@ -45,26 +45,34 @@ class Solutions(SolutionsRecord):
 
     _origin: Origin | None = field(default=None, kw_only=True)
 
-    def save(self, folder: str | os.PathLike[str], *, pictures: bool = True) -> list[str]:
+    def save(self, folder: str | os.PathLike[str], *, pictures: bool = True, format: str = "png") -> list[str]:
         """Write a JSON summary, the solutions and the pictures into the folder, and return the files' names.
 
         An interrupted result never replaces another: it then goes into a folder `interrupted` inside this one.
-        """
-        return storage.save(self, Path(folder), self._pictures() if pictures else iter(()))
 
-    def _pictures(self) -> Iterator[Picture]:
+        Args:
+            folder: It is made if need be.
+            pictures: False leaves them out.
+            format: That of the pictures: "png", "pdf" or "svg".
+        """
+        format = checked_format(format)
+        return storage.save(self, Path(folder), self._pictures(format) if pictures else iter(()), format)
+
+    def _pictures(self, format: str) -> Iterator[Picture]:
         """Each is computed by all ranks, when it is asked for, and drawn by one."""
-        from ..plot import curves, gallery, pictures  # Matplotlib is slow to import
+        from ..pictures import boxes, curves, fibers, files  # Matplotlib is slow to import
 
         if len(self):
-            yield partial(gallery.draw_gallery, [s.morse_index for s in self])
+            yield partial(files.write_gallery, self, format)
         if (origin := self._origin) is None:
             return
-        yield partial(pictures.draw_slopes, curves.slope_graph(self, origin.walker, origin.scales))
-        if origin.scales and origin.walker.dim <= 2:
-            yield partial(pictures.draw_fiber, curves.fiber_image(self, origin.walker, origin.scales), self)
+        graph = curves.slope_graph(self, origin.walker, origin.scales)
+        yield files.picture(f"slopes.{format}", partial(fibers.draw_slopes, graph))
+        if origin.scales and curves.can_draw_fiber(origin.walker):
+            image = curves.fiber_image(self, origin.walker, origin.scales)
+            yield files.picture(f"fiber.{format}", partial(fibers.draw_fiber, image, self))
         if origin.boxes:
-            yield partial(pictures.draw_boxes, origin.boxes, self)
+            yield files.picture(f"boxes.{format}", partial(boxes.draw_boxes, origin.boxes, self))
 
     def check_refined(self) -> list[Refined]:
         """Carry each solution to a finer mesh, to estimate its discretisation error or find that it vanishes."""
@@ -89,12 +97,20 @@ class Solutions(SolutionsRecord):
         return certificate
 
     def _equation(self) -> tuple[FlatMap, Source]:
-        if (origin := self._origin) is None:
-            raise InputError("loaded solutions do not carry their equation: solve again to check them on a finer mesh")
+        origin = origin_of(self, "check them on a finer mesh")
         F, source = origin.walker.solver.F, origin.walker.source
         if anywhere(origin.state.space.comm, F.state() is not origin.state or source.checksums() != origin.checksums):
             raise InputError("a Constant or Function in the equation has changed since these solutions were found")
         return F, source
+
+
+def origin_of(result: Solutions, purpose: str) -> Origin:
+    """What a result was computed from, or an error that says for what purpose that is needed."""
+    if not isinstance(result, Solutions):
+        raise InputError(f"it takes the result of solve to {purpose}, and not {type(result).__name__}")
+    if result._origin is None:
+        raise InputError(f"loaded solutions do not carry their equation: solve again to {purpose}")
+    return result._origin
 
 
 def load(folder: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Solutions:

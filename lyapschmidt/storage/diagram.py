@@ -1,66 +1,128 @@
 """Saved diagrams. `docs/results.md` describes the format."""
 
+import contextlib
 import csv
+import itertools
 import json
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
-from ..records.diagram import COLUMNS, DiagramRecord
-from ..support.parallel import on_root
+import numpy as np
+
+from ..records.diagram import COLUMNS, Branch, DiagramRecord, SpecialPoint
+from ..support.errors import InputError
+from ..support.parallel import on_root, shared_errors
 from ..support.signals import held
 from .folder import Layout, check_writable
+from .functions import Stored, packed, shared_out, unpacked
 from .provenance import provenance
-from .saving import Drawing, save_files
+from .saving import DAMAGE, Drawing, check_version, explained_damage, save_files
 
-FORMAT, VERSION = "lyapschmidt-diagram", 1
-INDEX, BRANCHES, SPECIAL, PICTURE = "diagram.json", "diagram.csv", "special-points.csv", "diagram.png"
+FORMAT, VERSION = "lyapschmidt-diagram", 2
+INDEX, BRANCHES, SPECIAL, ARCHIVE = "diagram.json", "diagram.csv", "special-points.csv", "diagram.npz"
 
 
 def _recognised(folder: Path) -> tuple[str, ...]:
-    with (folder / BRANCHES).open(encoding="utf-8") as table:
-        return _LAYOUT.names if table.readline().startswith(",".join(["branch", *COLUMNS])) else ()
+    with contextlib.suppress(*DAMAGE), np.load(folder / ARCHIVE, allow_pickle=False) as archive:
+        if (record := json.loads(archive["summary"].tobytes()))["format"] == FORMAT:
+            return tuple(record["files"])
+    with (folder / BRANCHES).open(encoding="utf-8") as table:  # version 1 has no archive
+        return _layout("png").names if table.readline().startswith(",".join(["branch", *COLUMNS])) else ()
 
 
-_LAYOUT: Layout = Layout(INDEX, (INDEX, BRANCHES, SPECIAL, PICTURE), _recognised)
+def _layout(format: str) -> Layout:
+    return Layout(INDEX, (INDEX, BRANCHES, SPECIAL, ARCHIVE, f"diagram.{format}"), _recognised)
 
 
-def check_folder(folder: Path, comm: MPI.Comm) -> None:
+def check_folder(folder: Path, comm: MPI.Comm, format: str = "png") -> None:
     """Raise now if a diagram could not be saved there later."""
-    on_root(comm, lambda: check_writable(folder, _LAYOUT))
+    on_root(comm, lambda: check_writable(folder, _layout(format)))
 
 
-@held()
-def save(diagram: DiagramRecord, folder: Path, comm: MPI.Comm, draw: Callable[[Path], str] | None) -> list[str]:
-    """Write the diagram from rank 0. Collective."""
+def _tables(diagram: DiagramRecord) -> dict[str, list[list[object]]]:
     heights = [f"height_{index}" for index in diagram.indices]
     branches = [
-        [number, *(point[key] for key in COLUMNS), *point["heights"]]
+        [number, *(point[key] for key in COLUMNS), *point["heights"], point.get("energy")]
         for number, branch in enumerate(diagram.branches, start=1)
         for point in branch.points()
     ]
-    tables: dict[str, list[list[object]]] = {
-        BRANCHES: [["branch", *COLUMNS, *heights], *branches],
-        SPECIAL: [
-            ["kind", "parameter", "l2_norm", *heights],
-            *([s.kind, s.parameter, s.l2_norm, *s.heights.tolist()] for s in diagram.special_points),
-        ],
+    special = [[s.kind, s.parameter, s.l2_norm, *s.heights.tolist()] for s in diagram.special_points]
+    return {
+        BRANCHES: [["branch", *COLUMNS, *heights, "energy"], *branches],
+        SPECIAL: [["kind", "parameter", "l2_norm", *heights], *special],
     }
 
-    drawing = Drawing()
+
+@held()
+def save(
+    diagram: DiagramRecord, folder: Path, comm: MPI.Comm, draw: Callable[[Path], str] | None, format: str
+) -> list[str]:
+    """Write the diagram from rank 0. Collective."""
+    functions, drawing = [u for branch in diagram.branches for u in branch.functions or ()], Drawing()
+    stored = Stored.gathered(functions[0].function_space, functions) if functions else None
 
     def write(stage: Path) -> list[str]:
+        names = list(tables := _tables(diagram))
         for name, rows in tables.items():
             with (stage / name).open("w", newline="", encoding="utf-8") as file:
                 csv.writer(file).writerows(rows)
-        names = list(tables)
         if draw is not None:
             with drawing.optional():
-                names.append(draw(stage / PICTURE))
-        names.append(INDEX)
+                names.append(draw(stage))
+        names += [INDEX, ARCHIVE]
         record = {"format": FORMAT, "format_version": VERSION, **provenance(), "problem": diagram.problem}
-        (stage / INDEX).write_text(json.dumps({**record, **diagram.summary(), "files": names}) + "\n", encoding="utf-8")
+        record |= {**(stored.description() if stored else {}), **diagram.summary(), "files": names}
+        (stage / INDEX).write_text(text := json.dumps(record) + "\n", encoding="utf-8")
+        np.savez(stage / ARCHIVE, summary=np.frombuffer(text.encode(), np.uint8), **(packed(stored) if stored else {}))
         return names
 
-    return save_files(comm, folder, _LAYOUT, write, drawing, diagram.interrupted)
+    return save_files(comm, folder, _layout(format), write, drawing, diagram.interrupted)
+
+
+def _branch(record: dict[str, Any]) -> Branch:
+    points = record["points"]
+    keys = [*COLUMNS, "heights", *["energy"] * ("energy" in points[0])]
+    columns: dict[str, Any] = {key: np.array([point[key] for point in points]) for key in keys}
+    return Branch(**columns, closed=record["closed"])
+
+
+def _without_functions(record: dict[str, Any]) -> DiagramRecord:
+    check_version(record, FORMAT, VERSION)
+    return DiagramRecord(
+        branches=[_branch(branch) for branch in record["branches"]],
+        special_points=[SpecialPoint(**{**s, "heights": np.array(s["heights"])}) for s in record["special_points"]],
+        name=record["parameter"],
+        range=(record["range"][0], record["range"][1]),
+        thresholds=None if record["thresholds"] is None else np.array(record["thresholds"], dtype=float),
+        **{key: record[key] for key in ("indices", "thresholds_at", "notes", "problem")},
+    )
+
+
+def _read(folder: Path) -> tuple[DiagramRecord, Stored | None]:
+    if (path := folder / ARCHIVE).exists():
+        with explained_damage(path, "compute it again"), np.load(path, allow_pickle=False) as archive:
+            diagram = _without_functions(record := json.loads(archive["summary"].tobytes()))
+            count = sum(len(branch.parameter) for branch in diagram.branches)
+            return diagram, unpacked(archive, record, count) if "mesh" in record else None
+    if not (path := folder / INDEX).exists():
+        raise InputError(f"{folder} holds no saved diagram: there is no {INDEX} in it")
+    with explained_damage(path, "compute it again"):
+        return _without_functions(json.loads(path.read_text(encoding="utf-8"))), None
+
+
+def load(folder: Path, comm: MPI.Comm) -> DiagramRecord:
+    """Read the diagram on rank 0, and share it out."""
+    read, stored = None, None
+    with shared_errors(comm):
+        if comm.rank == 0:
+            read, stored = _read(folder.parent if folder.name in (INDEX, ARCHIVE) else folder)
+    diagram, has_functions = comm.bcast((read, stored is not None))
+    if not has_functions:
+        return diagram
+    functions = iter(shared_out(comm, stored)[1])
+    branches = [replace(b, functions=tuple(itertools.islice(functions, len(b.parameter)))) for b in diagram.branches]
+    return replace(diagram, branches=branches)

@@ -1,16 +1,17 @@
 """Functions on one mesh, as arrays on rank 0 that any number of ranks can take back."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from mpi4py import MPI
 
 import basix.ufl
+import numpy as np
 from basix.finite_element import FiniteElement
 from dolfinx import fem
 
-from ..meshes.cells import Cells, lagrange
+from ..meshes.cells import Cells, lagrange, with_values
 from ..meshes.transfer import distribute, gather_cells, gather_values, nodal_variant, scatter_values
 from ..support.arrays import Array
 
@@ -60,6 +61,22 @@ class Stored:
         """By their names in an archive."""
         values = {f"{prefix}u{number}": array for number, array in enumerate(self.values, start=1)}
         return {f"{prefix}x": self.cells.x, f"{prefix}cells": self.cells.nodes, **values}
+
+
+def packed(stored: Stored) -> dict[str, Any]:
+    """The arrays of many Functions, with each value once: `u` has a row for each, and `dofs` each cell's columns."""
+    numbers = with_values(stored.cells, stored.degree, np.zeros((len(stored.cells.nodes), stored.element.dim, 1))).nodes
+    u = np.empty((len(stored.values), numbers.max() + 1))
+    for row, values in zip(u, stored.values):
+        row[numbers] = values
+    return {**replace(stored, values=[]).arrays(), "dofs": numbers, "u": u}
+
+
+def unpacked(archive: Mapping[str, Array], described: dict[str, Any], count: int) -> Stored:
+    """From what `packed` gave. Raises as `Stored.read` does."""
+    u, numbers = archive["u"], archive["dofs"]
+    arrays = {"x": archive["x"], "cells": archive["cells"], **{f"u{n}": row[numbers] for n, row in enumerate(u, 1)}}
+    return Stored.read(arrays, described, count)
 
 
 def shared_out(comm: MPI.Comm, stored: Stored | None) -> tuple[fem.FunctionSpace, list[fem.Function]]:

@@ -1,8 +1,6 @@
 """Saved results. `docs/results.md` describes the format."""
 
 import json
-import zipfile
-import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -19,41 +17,40 @@ from ..support.signals import held
 from .folder import Layout, check_writable
 from .functions import Stored, shared_out
 from .provenance import provenance
-from .saving import Drawing, Picture, Stage, save_files
+from .saving import DAMAGE, Drawing, Picture, Stage, check_version, explained_damage, save_files
 from .vtu import straight_grid, write_vtu
 
 FORMAT, VERSION = "lyapschmidt-solutions", 3
 SUMMARY, ARCHIVE, VTU = "summary.json", "solutions.npz", "solutions.vtu"
-_PICTURES = "solutions.png", "slopes.png", "fiber.png", "boxes.png"
+_PICTURES = "solutions", "slopes", "fiber", "boxes"
 #: What the names of the PDE certificate's arrays begin with.
 _PDE = "pde_"
-#: What reading a damaged archive may raise.
-_DAMAGE = OSError, ValueError, LookupError, TypeError, EOFError, zipfile.BadZipFile, zlib.error
 
 
 def _listed_in_archive(folder: Path) -> list[str]:
     try:
         with np.load(folder / ARCHIVE, allow_pickle=False) as archive:
             summary = json.loads(archive["summary"].tobytes())
-    except _DAMAGE as error:
+    except DAMAGE as error:
         raise ValueError(error) from error
     return summary["files"] if summary["format"] == FORMAT else []
 
 
-_LAYOUT = Layout(SUMMARY, (SUMMARY, ARCHIVE, VTU, *_PICTURES), _listed_in_archive)
+def _layout(format: str) -> Layout:
+    return Layout(SUMMARY, (SUMMARY, ARCHIVE, VTU, *(f"{name}.{format}" for name in _PICTURES)), _listed_in_archive)
 
 
-def check_folder(folder: Path, comm: MPI.Comm) -> None:
+def check_folder(folder: Path, comm: MPI.Comm, format: str = "png") -> None:
     """Raise now if results could not be saved there later."""
-    on_root(comm, lambda: check_writable(folder, _LAYOUT))
+    on_root(comm, lambda: check_writable(folder, _layout(format)))
 
 
 @held()
-def save(solutions: SolutionsRecord, folder: Path, pictures: Iterator[Picture]) -> list[str]:
+def save(solutions: SolutionsRecord, folder: Path, pictures: Iterator[Picture], format: str) -> list[str]:
     """Write the results from rank 0. Collective, and so is asking for the next picture."""
     V, drawing = solutions.V, Drawing()
     if not solutions.interrupted:
-        check_folder(folder, V.mesh.comm)
+        check_folder(folder, V.mesh.comm, format)
     stored, of_pde = Stored.gathered(V, [s.u for s in solutions]), None
     if functions := [s.u for s in (solutions.pde.solutions if solutions.pde else ())]:
         of_pde = Stored.gathered(functions[0].function_space, functions)
@@ -66,7 +63,7 @@ def save(solutions: SolutionsRecord, folder: Path, pictures: Iterator[Picture]) 
         write_vtu(stage / VTU, grid)
         for draw in prepared:
             with drawing.optional():
-                names += [] if drawing.interruption else draw(Stage(stage, VTU, grid))
+                names += [] if drawing.interruption else draw(Stage(stage, grid))
         names += [SUMMARY, ARCHIVE]
         summary = {
             "format": FORMAT,
@@ -84,46 +81,25 @@ def save(solutions: SolutionsRecord, folder: Path, pictures: Iterator[Picture]) 
         np.savez(stage / ARCHIVE, summary=np.frombuffer(text.encode(), np.uint8), **arrays)
         return names
 
-    return save_files(V.mesh.comm, folder, _LAYOUT, write, drawing, solutions.interrupted)
-
-
-def _check_version(summary: dict[str, Any]) -> None:
-    if summary["format"] != FORMAT:
-        raise ValueError(f"its format is {summary['format']!r}")
-    if summary["format_version"] > VERSION:
-        raise InputError(
-            f"these results are in version {summary['format_version']} of the format, and this lyapschmidt reads up to "
-            f"version {VERSION}. Upgrade it"
-        )
+    return save_files(V.mesh.comm, folder, _layout(format), write, drawing, solutions.interrupted)
 
 
 def _read(folder: Path) -> tuple[dict[str, Any], Stored, Stored | None]:
     path = folder if folder.suffix == ".npz" else folder / ARCHIVE
     try:
-        try:
-            beside = json.loads((folder / SUMMARY).read_text(encoding="utf-8"))
-        except (OSError, ValueError):
-            beside = None  # the archive has its own copy
-        if (
-            isinstance(beside, dict)
-            and beside.get("format") == FORMAT
-            and isinstance(beside.get("format_version"), int)
-        ):
-            _check_version(beside)
-        with np.load(path, allow_pickle=False) as archive:
-            summary = json.loads(archive["summary"].tobytes())
-            _check_version(summary)
-            stored, of_pde = Stored.read(archive, summary, len(summary["solutions"])), None
-            if "pde" in summary and (count := len(summary["pde"]["solutions"])):
-                of_pde = Stored.read(archive, summary["pde_space"], count, _PDE)
-    except InputError:
-        raise
-    except (FileNotFoundError, NotADirectoryError):
-        raise InputError(f"{folder} holds no saved solutions: there is no {ARCHIVE} in it") from None
-    except _DAMAGE as error:
-        raise InputError(
-            f"{path} is damaged, or was not written by lyapschmidt: {error}. Restore it from a copy, or solve again"
-        ) from error
+        beside = json.loads((folder / SUMMARY).read_text(encoding="utf-8"))
+    except (OSError, ValueError):
+        beside = None  # the archive has its own copy
+    if isinstance(beside, dict) and beside.get("format") == FORMAT and isinstance(beside.get("format_version"), int):
+        check_version(beside, FORMAT, VERSION)
+    if not path.exists():
+        raise InputError(f"{folder} holds no saved solutions: there is no {ARCHIVE} in it")
+    with explained_damage(path, "solve again"), np.load(path, allow_pickle=False) as archive:
+        summary = json.loads(archive["summary"].tobytes())
+        check_version(summary, FORMAT, VERSION)
+        stored, of_pde = Stored.read(archive, summary, len(summary["solutions"])), None
+        if "pde" in summary and (count := len(summary["pde"]["solutions"])):
+            of_pde = Stored.read(archive, summary["pde_space"], count, _PDE)
     return summary, stored, of_pde
 
 

@@ -3,12 +3,16 @@
 import math
 from collections.abc import Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 from basix.finite_element import FiniteElement
 
 from ..meshes.cells import Cells, lagrange, refined, tabulate, with_values
 from ..support.arrays import Array
+
+if TYPE_CHECKING:
+    import pyvista
 
 #: VTK's number for each shape, and its order of Basix's vertices.
 _VTK = {
@@ -57,14 +61,19 @@ def straight_grid(cells: Cells, element: FiniteElement, values: Sequence[Array])
     return Cells(grid.shape, 1, grid.x[used], vertices.reshape(grid.vertices.shape))
 
 
-def write_vtu(path: Path, grid: Cells) -> None:
-    """Write a straight grid, with its solutions as the point arrays u1, u2, ..."""
+def as_vtk(grid: Cells) -> "pyvista.UnstructuredGrid":
+    """The cells of a straight grid."""
     import pyvista  # slow to import
-    from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridWriter
 
     kind, permutation = _VTK[grid.shape]
-    nodes = _right_way_round(grid)[:, permutation]
-    data = pyvista.UnstructuredGrid({kind: nodes}, grid.x[:, :3].copy())
+    return pyvista.UnstructuredGrid({kind: _right_way_round(grid)[:, permutation]}, grid.x[:, :3].copy())
+
+
+def write_vtu(path: Path, grid: Cells) -> None:
+    """Write a straight grid, with its solutions as the point arrays u1, u2, ..."""
+    from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridWriter
+
+    data = as_vtk(grid)
     for number, column in enumerate(grid.x[:, 3:].T, start=1):
         data.point_data[f"u{number}"] = column
     writer = vtkXMLUnstructuredGridWriter()

@@ -13,6 +13,7 @@ BOUNDED_ABOVE = -math.inf, sys.float_info.max
 ANYWHERE = -math.inf, math.inf
 #: The values of the parameter at which a diagram solves in full, unless told otherwise.
 SAMPLES = 11
+PICTURE_FORMATS = "png", "pdf", "svg"
 
 
 def as_interval(ends: Iterable[float], name: str, within: tuple[float, float] = FINITE) -> tuple[float, float]:

@@ -50,6 +50,11 @@ def slope_graph(solutions: SolutionsRecord, walker: FiberWalker, scales: Scales 
     return SlopeGraph(u, *extent(split.space.comm, f.df.table(u, _POINTS) - split.space.shift), eigenvalues)
 
 
+def can_draw_fiber(walker: FiberWalker) -> bool:
+    """Whether it is a curve or a surface."""
+    return 0 < walker.dim <= 2
+
+
 def _line(heights: Array, reach: float) -> list[tuple[str, Array]]:
     lo, hi = (heights.min(), heights.max()) if len(heights) > 1 else (-reach, reach)
     margin = max(hi - lo, reach) / 4
@@ -67,13 +72,13 @@ def _circles_and_rays(heights: Array, reach: float) -> list[tuple[str, Array]]:
 
 
 @numerics()
-def fiber_image(solutions: SolutionsRecord, walker: FiberWalker, scales: Scales) -> FiberImage:
+def fiber_image(solutions: SolutionsRecord, walker: FiberWalker, scales: Scales | None) -> FiberImage:
     """The image of a line through the solutions, for k = 1; of circles and rays around 0, for k = 2."""
     walker = walker.on(walker.equation)  # so that the model is not kept
     split, roots, dofs = walker.split, walker.split.sqrt_eigenvalues, walker.split.space.dofs
     heights = np.array([s.heights for s in solutions]).reshape(-1, walker.dim)
     origin = split.origin(walker.equation)
-    reach = lengths(heights - origin).max(initial=0.0) or scales.outer * roots[0]
+    reach = lengths(heights - origin).max(initial=0.0) or (scales or walker.scales()).outer * roots[0]
     paths = (_line if walker.dim == 1 else _circles_and_rays)(heights - origin, reach)
     paths = [(kind, origin + path) for kind, path in paths]
     model, first = walker.add_model(), paths[0][1]

@@ -1,0 +1,121 @@
+"""The picture of a diagram."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from ..records.diagram import Branch, DiagramRecord, SpecialPoint
+from ..support.arrays import TINY, Array, lengths, vecdot
+from ..support.errors import printable
+from .measures import Measure
+from .style import Given, figure, figure_of, index_colour, panels
+
+_MARKS = {"fold": ("o", "fold"), "branch": ("s", "branch point")}
+_MARK_STYLE = {"color": "black", "markerfacecolor": "white", "markersize": 6, "linestyle": "", "zorder": 5}
+#: A line within this share of the axes from another of its kind is not drawn again: their dashes would merge.
+_SAME_LINE = 0.004
+#: A special point lies on a step of a branch if the way through it is no longer than this many times the step.
+_DETOUR = 3.0
+_MOST_IN_A_ROW = 7
+
+
+class _Place(NamedTuple):
+    """Where a special point lies: on this branch, after this point, and at this share of the way to the next."""
+
+    branch: int
+    point: int
+    share: float
+
+
+def _line_style(index: int) -> dict[str, object]:
+    return {"color": index_colour(index), "linestyle": "--" if index else "-", "linewidth": 1.5}
+
+
+def _places(diagram: DiagramRecord, special: SpecialPoint) -> list[_Place]:
+    """The steps on which it lies, the best first. There is one at least."""
+    size = max(float(lengths(branch.heights).max()) for branch in diagram.branches) or 1.0
+    found = []
+    for number, branch in enumerate(diagram.branches):
+        offsets = np.column_stack([branch.parameter - special.parameter, branch.heights - special.heights])
+        offsets /= np.append(np.ptp(diagram.range), np.full(len(special.heights), size))
+        distances, steps = lengths(offsets), lengths(np.diff(offsets, axis=0)) + TINY
+        ways = distances[:-1] + distances[1:]
+        found += [(ways[i] / steps[i], _Place(number, i, distances[i] / (ways[i] + TINY))) for i in range(len(steps))]
+    found.sort()
+    return [place for rank, (detour, place) in enumerate(found) if not rank or detour <= _DETOUR]
+
+
+def _pieces(branch: Branch, points: Array, joints: dict[int, Array]) -> Iterator[tuple[int, Array]]:
+    """Lines of one Morse index along which the parameter does not turn. They meet at a special point, or midway."""
+    turns = 1 + np.flatnonzero(np.diff(branch.parameter)[:-1] * np.diff(branch.parameter)[1:] < 0)
+    line = [points[0]]
+    for step, index in enumerate(branch.morse_index[:-1]):
+        if step in joints or index != branch.morse_index[step + 1]:
+            joint = joints.get(step, points[step : step + 2].mean(axis=0))
+            yield index, np.array([*line, joint])
+            line = [joint]
+        elif step in turns and len(line) > 1:
+            yield index, np.array(line)
+            line = line[-1:]
+        line.append(points[step + 1])
+    yield branch.morse_index[-1], np.array(line)
+
+
+def _distances(points: Array, line: Array) -> Array:
+    """From each point to a broken line."""
+    starts, along = line[:-1] - points[:, None], np.diff(line, axis=0)
+    shares = np.clip(-vecdot(starts, along) / (vecdot(along, along) + TINY), 0, 1)
+    return lengths(starts + shares[..., None] * along).min(axis=1, initial=np.inf)
+
+
+def _draw_once(axes: Axes, pieces: list[tuple[int, Array]], sides: Array) -> None:
+    """Mirror images often have the same measure, and the second is then left out."""
+    drawn: dict[int, list[Array]] = {}
+    for index, line in sorted(pieces, key=lambda piece: (piece[0] == 0, -np.ptp(piece[1][:, 0]))):
+        near = np.zeros(len(line), dtype=bool)
+        for other in drawn.setdefault(index, []):
+            near |= _distances(line / sides, other) < _SAME_LINE
+        drawn[index].append(line / sides)
+        for run in np.split(np.arange(len(line)), 1 + np.flatnonzero(near[:-1] & near[1:])):
+            if len(run) > 1:
+                axes.plot(*line[run].T, **_line_style(index))
+
+
+def _draw(axes: Axes, diagram: DiagramRecord, measure: Measure) -> None:
+    lines = [np.column_stack([branch.parameter, values]) for branch, values in zip(diagram.branches, measure.values)]
+    joints: list[dict[int, Array]] = [{} for _ in lines]
+    for number, special in enumerate(diagram.special_points):
+        best, *_ = places = _places(diagram, special)
+        between = np.interp(best.share, [0, 1], lines[best.branch][best.point : best.point + 2, 1])
+        point = np.array([special.parameter, between if measure.special is None else measure.special[number]])
+        axes.plot(*point, marker=_MARKS[special.kind][0], **_MARK_STYLE)
+        for branch in {place.branch for place in places}:
+            joints[branch][next(place.point for place in places if place.branch == branch)] = point
+    pieces = [piece for parts in zip(diagram.branches, lines, joints) for piece in _pieces(*parts)]
+    spread = np.ptp(np.concatenate(measure.values)) if lines else 0.0
+    _draw_once(axes, pieces, np.array([np.ptp(diagram.range), spread or 1.0]))
+    axes.set_xlim(diagram.range)
+    axes.set_ylabel(measure.label, parse_math=measure.label.count("$") % 2 == 0)
+    axes.set_xlabel(printable(diagram.name), parse_math=False, usetex=False)
+
+
+def draw_diagram(diagram: DiagramRecord, measures: list[Measure], ax: Given = None) -> Figure:
+    """A panel for each measure. Stable parts are solid."""
+    count = len(measures)
+    found = panels(ax, [count], lambda: figure(1.5 + 4.3 * count, 4.4).subplots(1, count, sharex=True))
+    for axes, measure in zip(found, measures):
+        _draw(axes, diagram, measure)
+    indices = sorted({int(index) for branch in diagram.branches for index in branch.morse_index})
+    keys = [Line2D([], [], label=f"Morse index {i}" if i else "stable", **_line_style(i)) for i in indices]
+    kinds = sorted({special.kind for special in diagram.special_points})
+    keys += [Line2D([], [], marker=_MARKS[kind][0], label=_MARKS[kind][1], **_MARK_STYLE) for kind in kinds]
+    if keys and ax is None:
+        columns = min(len(keys), _MOST_IN_A_ROW if count > 1 else _MOST_IN_A_ROW // 2)
+        found[0].figure.legend(handles=keys, loc="outside lower center", ncols=columns, fontsize=9, frameon=False)
+    elif keys:
+        found[0].legend(handles=keys, fontsize=8)
+    return figure_of(found[0])
