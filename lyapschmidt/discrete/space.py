@@ -22,6 +22,7 @@ from .boundary import NEARLY_VANISHING, VANISHING, facets_with_a_condition, vani
 from .dofs import FreeDofs
 from .factorisation import can_factorise
 from .fields import Field, require
+from .inverses import Inverses
 from .jit import compile_form
 from .operator import SYMMETRIC, Operator, mean_diffusion
 from .options import DEFAULT_PREFIX, OWN_PREFIX, Options, in_database
@@ -85,9 +86,6 @@ class Space:
         self.state = self.present_state()
         self.cache: dict[str, Any] = {}
         """For what other modules derive from the space alone."""
-        self._poisson: Poisson | None = None
-        self._custom: tuple[object, bool, Poisson] | None = None
-        self._factorised: Poisson | None = None
 
         self.plain_volume, plain_weights = float(quadrature.volume), quadrature.weights
         diffusion = 1.0 if operator.diffusion is None else mean_diffusion(operator.diffusion, quadrature)
@@ -117,6 +115,7 @@ class Space:
         """The integral of D^(-dim/2), which sets the density of the eigenvalues."""
         self.unit = float(np.pi**2 / self.weyl_volume ** (2 / self.dim))
         """The scale of the eigenvalues. For a constant diffusion and Dirichlet conditions, at most the first."""
+        self._inverses = Inverses(self.K, self.dofs, self.dim)
         self.shift = self._shift()
         if self.shift:
             self.K.axpy(self.shift, self.M)
@@ -129,6 +128,7 @@ class Space:
         new.passes = Passes(new.quadrature, self.dofs)
         new.M.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         new._factor = self._factor * factor
+        new._inverses = copy.copy(self._inverses)
         for derived in ("_least_mass", "diagonals"):
             vars(new).pop(derived, None)
         return new
@@ -175,7 +175,7 @@ class Space:
         if self.operator.form is None and self.passes.large and not in_database(DEFAULT_PREFIX):
             if clearly_positive(self.poisson, self.passes.moments_of(1.0), self.comm, self.unit):
                 return 0.0
-            self._poisson = None
+            self._inverses.forget_shared()
         return least_shift(self.K, self.M, self.unit, self.dim)
 
     def _warn_if_vanishing(self) -> None:
@@ -231,27 +231,11 @@ class Space:
 
     def poisson(self, exact: bool = False, options: Options | None = None, prefix: str = "") -> Poisson:
         """The shared inverse of K, or one for these options. With `exact` it is a factorisation, unless they forbid."""
-        self.K.setOption(PETSc.Mat.Option.SPD, True)
-        if options or prefix:
-            wish = dict(options or {}), prefix
-            if self._custom is None or self._custom[0] != wish or exact > self._custom[1]:
-                self._custom = wish, exact, Poisson(self.K, self.dofs, self.dim, exact, options, prefix)
-            return self._custom[2]
-        if self._poisson and in_database(DEFAULT_PREFIX) and not self._poisson.configured:
-            self._poisson = None  # the options have come since
-        if self._poisson is None or (exact and not self._poisson.exact):
-            self._poisson = Poisson(self.K, self.dofs, self.dim, exact)
-            if self._poisson.sluggish() and can_factorise(self.dofs, self.dim):
-                self._poisson = Poisson(self.K, self.dofs, self.dim, True)
-        return self._poisson
+        return self._inverses.poisson(exact, options, prefix)
 
     def factorised(self) -> Poisson:
         """An exact inverse of K, whatever PETSc's database asks for."""
-        if self._factorised is None:
-            if not in_database(DEFAULT_PREFIX):
-                return self.poisson(exact=True)
-            self._factorised = Poisson(self.K, self.dofs, self.dim, True, None, OWN_PREFIX)
-        return self._factorised
+        return self._inverses.factorised()
 
     @property
     def cycles(self) -> int:
