@@ -7,15 +7,25 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
-from ..meshes.facets import boundary_facets, dofs_on, in_cells, sides
+from ..meshes.facets import boundary_facets, corners_of, dofs_on, in_cells, sides
 from ..support.arrays import Array
+from ..support.errors import MeshError, position
+from ..support.parallel import anywhere, warn_all
+from .dofs import FreeDofs
 from .fields import Expression, Field
 from .jit import compile_expression
+from .operator import Operator
 
 #: A coefficient below this share of its value in the middle of a cell vanishes there, but for the rounding of x.
 VANISHING = 1e-8
 #: Below this share it has a zero far closer than the cell can resolve.
 NEARLY_VANISHING = 1e-2
+_PINNED_AXIS = {
+    "diffusion": "the diffusion vanishes at {}, yet u is held at its boundary value there. For a radial problem give "
+    "the weight instead, as x for a cylinder or x^2 for a sphere: an axis takes no condition.",
+    "weight": "the weight vanishes at {}, or nearly, yet u is held at its boundary value there. If that is an axis, "
+    "let the domain end exactly on it, and give it no condition.",
+}
 
 
 def vanishing_corners(domain: mesh.Mesh, coefficient: Expression, facets: Array, share: float = VANISHING) -> Array:
@@ -54,3 +64,41 @@ type Condition = Dirichlet | fem.DirichletBC
 def fixed_dofs(V: fem.FunctionSpace, condition: Condition) -> Array:
     """The dofs that a condition gives values to."""
     return dofs_on(V, condition.facets) if isinstance(condition, Dirichlet) else condition.dof_indices()[0]
+
+
+def dofs_fixed_by(V: fem.FunctionSpace, operator: Operator) -> Array:
+    """This rank's dofs at which an operator takes u as given. Collective."""
+    if operator.fixed is not None:
+        return operator.fixed
+    facets = facets_with_a_condition(V.mesh, operator.weight, operator.periodic)
+    if not anywhere(V.mesh.comm, len(facets)) and not anywhere(V.mesh.comm, len(boundary_facets(V.mesh.topology))):
+        raise MeshError(
+            "the mesh is a closed curve or surface: it has no boundary on which to set u. If that is meant, pass bcs=[]"
+        )
+    return dofs_on(V, facets)
+
+
+def fixed_facets(V: fem.FunctionSpace, dofs: FreeDofs) -> Array:
+    """The facets of the boundary on which all the dofs are fixed."""
+    facets = boundary_facets(V.mesh.topology)
+    cells, corners = in_cells(V.mesh, facets)
+    corners_by_side = np.array(basix.topology(V.mesh.basix_cell())[-2])
+    dofs_by_side = np.array(V.element.basix_element.entity_closure_dofs[-2])
+    side = np.argmax((corners[:, None] == corners_by_side).all(axis=2), axis=1)
+    on_facet = V.dofmap.list[cells[:, None], dofs_by_side[side]]
+    return facets[(dofs.numbers[on_facet] < 0).all(axis=1)]
+
+
+def warn_if_axis_is_fixed(V: fem.FunctionSpace, dofs: FreeDofs, operator: Operator) -> None:
+    """Where a coefficient vanishes on the boundary, as a radial weight does, the PDE may take no condition."""
+    domain = V.mesh
+    for name, coefficient in (("diffusion", operator.diffusion), ("weight", operator.weight)):
+        if coefficient is None or coefficient.ufl_shape or not Field(coefficient, domain, name).varies:
+            continue
+        facets = fixed_facets(V, dofs)
+        corners = vanishing_corners(domain, coefficient, facets, NEARLY_VANISHING if name == "weight" else VANISHING)
+        if name == "weight":  # a Dirichlet part may well end on the axis
+            corners &= corners.all(axis=1, keepdims=True)
+        own = corners_of(domain, facets)[corners, : domain.geometry.dim]
+        if len(places := np.concatenate(dofs.comm.allgather(own[:1]))):
+            warn_all(dofs.comm, _PINNED_AXIS[name].format(position(places[0])))

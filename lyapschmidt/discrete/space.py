@@ -6,19 +6,17 @@ import weakref
 import zlib
 from typing import Any
 
-import basix
 import numpy as np
 import ufl
 from dolfinx import fem, la
 from petsc4py import PETSc
 
-from ..meshes.facets import boundary_facets, corners_of, dofs_on, in_cells
 from ..support.arrays import Array, least_singular_values
-from ..support.errors import InputError, MeshError, position
-from ..support.parallel import anywhere, extent, warn_all
+from ..support.errors import InputError
+from ..support.parallel import anywhere, extent
 from ..support.signals import long_call
 from .assembly import Assembler, asymmetry, symmetrised
-from .boundary import NEARLY_VANISHING, VANISHING, facets_with_a_condition, vanishing_corners
+from .boundary import dofs_fixed_by, fixed_facets, warn_if_axis_is_fixed
 from .dofs import FreeDofs
 from .factorisation import can_factorise
 from .fields import Field, require
@@ -39,12 +37,6 @@ _MANY_CELLS = 3e6
 _ROUNDING = 1e-10
 #: Of a solve whose error enters a norm squared; and of that for the lift, which goes to rounding.
 _NORM_TOLERANCE, _LIFT_TOLERANCE = 1e-6, 1e-13
-_PINNED_AXIS = {
-    "diffusion": "the diffusion vanishes at {}, yet u is held at its boundary value there. For a radial problem give "
-    "the weight instead, as x for a cylinder or x^2 for a sphere: an axis takes no condition.",
-    "weight": "the weight vanishes at {}, or nearly, yet u is held at its boundary value there. If that is an axis, "
-    "let the domain end exactly on it, and give it no condition.",
-}
 
 
 def check_space(V: fem.FunctionSpace) -> None:
@@ -60,17 +52,6 @@ def check_space(V: fem.FunctionSpace) -> None:
         raise InputError("the mesh must be in double precision")
 
 
-def _fixed_dofs(V: fem.FunctionSpace, operator: Operator) -> Array:
-    if operator.fixed is not None:
-        return operator.fixed
-    facets = facets_with_a_condition(V.mesh, operator.weight, operator.periodic)
-    if not anywhere(V.mesh.comm, len(facets)) and not anywhere(V.mesh.comm, len(boundary_facets(V.mesh.topology))):
-        raise MeshError(
-            "the mesh is a closed curve or surface: it has no boundary on which to set u. If that is meant, pass bcs=[]"
-        )
-    return dofs_on(V, facets)
-
-
 class Space:
     """What all problems on one function space and with one operator share.
 
@@ -79,7 +60,8 @@ class Space:
 
     def __init__(self, V: fem.FunctionSpace, operator: Operator) -> None:
         self.V, self.dim, self.operator = V, V.mesh.topology.dim, operator
-        self.dofs = FreeDofs(V, _fixed_dofs(V, operator), Images(V, operator.periodic) if operator.periodic else None)
+        fixed = dofs_fixed_by(V, operator)
+        self.dofs = FreeDofs(V, fixed, Images(V, operator.periodic) if operator.periodic else None)
         self.comm, self._assembler = self.dofs.comm, Assembler(V, self.dofs)
         self.quadrature = quadrature = Quadrature(V, self.dofs)
         self.passes = Passes(quadrature, self.dofs)
@@ -100,7 +82,7 @@ class Space:
             quadrature.weigh(weight)
             # M must have the very values that f is integrated with. At a step, compiled code may round otherwise.
             self._weight = quadrature.function(weight)
-        self._warn_if_vanishing()
+        warn_if_axis_is_fixed(V, self.dofs, operator)
         self.stiffness_form = operator.bilinear_form(V, quadrature)
         """The operator's own, with no shift."""
         self._stiffness, mass = compile_form(self.stiffness_form), compile_form(self._mass_form(ufl.TrialFunction(V)))
@@ -178,28 +160,9 @@ class Space:
             self._inverses.forget_shared()
         return least_shift(self.K, self.M, self.unit, self.dim)
 
-    def _warn_if_vanishing(self) -> None:
-        """Where a coefficient vanishes on the boundary, as a radial weight does, the PDE may take no condition."""
-        domain = self.V.mesh
-        for name, coefficient in (("diffusion", self.operator.diffusion), ("weight", self.operator.weight)):
-            if coefficient is None or coefficient.ufl_shape or not Field(coefficient, domain, name).varies:
-                continue
-            facets, share = self.dirichlet_facets(), NEARLY_VANISHING if name == "weight" else VANISHING
-            corners = vanishing_corners(domain, coefficient, facets, share)
-            if name == "weight":  # a Dirichlet part may well end on the axis
-                corners &= corners.all(axis=1, keepdims=True)
-            places = corners_of(domain, facets)[corners, : domain.geometry.dim]
-            for place in [place for found in self.comm.allgather(places[:1]) for place in found][:1]:
-                warn_all(self.comm, _PINNED_AXIS[name].format(position(place)))
-
     def dirichlet_facets(self) -> Array:
         """The facets of the boundary on which all the dofs are fixed."""
-        facets = boundary_facets(self.V.mesh.topology)
-        cells, corners = in_cells(self.V.mesh, facets)
-        element, sides = self.V.element.basix_element, basix.topology(self.V.mesh.basix_cell())[-2]
-        side = np.argmax((corners[:, None] == np.array(sides)).all(axis=2), axis=1)
-        on_facet = self.V.dofmap.list[cells[:, None], np.array(element.entity_closure_dofs[-2])[side]]
-        return facets[(self.dofs.numbers[on_facet] < 0).all(axis=1)]
+        return fixed_facets(self.V, self.dofs)
 
     def unshifted(self, values: Array) -> Array:
         """Eigenvalues or slopes as the user knows them. What only the shift's rounding keeps from 0 is 0."""
