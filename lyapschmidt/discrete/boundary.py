@@ -10,7 +10,7 @@ from dolfinx import fem, mesh
 from ..meshes.facets import boundary_facets, corners_of, dofs_on, in_cells, sides
 from ..support.arrays import Array
 from ..support.errors import MeshError, position
-from ..support.parallel import anywhere, warn_all
+from ..support.parallel import anywhere, from_all_ranks, warn_all
 from .dofs import FreeDofs
 from .fields import Expression, Field
 from .jit import compile_expression
@@ -100,5 +100,5 @@ def warn_if_axis_is_fixed(V: fem.FunctionSpace, dofs: FreeDofs, operator: Operat
         if name == "weight":  # a Dirichlet part may well end on the axis
             corners &= corners.all(axis=1, keepdims=True)
         own = corners_of(domain, facets)[corners, : domain.geometry.dim]
-        if len(places := np.concatenate(dofs.comm.allgather(own[:1]))):
+        if len(places := from_all_ranks(dofs.comm, own[:1])):
             warn_all(dofs.comm, _PINNED_AXIS[name].format(position(places[0])))

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from ..kernels.compiler import CompilerFailure
 from ..kernels.sparse import WIDTHS, SparseRoutines
 from ..support.arrays import Array
-from ..support.parallel import anywhere
+from ..support.parallel import anywhere, from_all_ranks
 
 #: The weights of the Jacobi steps: the inverse roots of Chebyshev's quadratic for the eigenvalues from 0.15 to 1.
 _WEIGHTS = tuple(1 / (0.575 + 0.425 * np.sqrt(0.5) * side) for side in (1, -1))
@@ -85,7 +85,7 @@ def _inverse(A: PETSc.Mat, comm: MPI.Comm, routines: SparseRoutines) -> _Sparse:
     starts, columns, entries = A.getValuesCSR()
     rows = np.zeros((last - first, size))
     rows[np.repeat(np.arange(len(rows)), np.diff(starts)), columns] = entries
-    inverse = np.linalg.inv(np.concatenate(comm.allgather(rows)))[first:last]
+    inverse = np.linalg.inv(from_all_ranks(comm, rows))[first:last]
     return _Sparse(A, routines, (size * np.arange(len(rows) + 1), np.tile(np.arange(size), len(rows)), inverse.ravel()))
 
 

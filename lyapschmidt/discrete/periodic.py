@@ -6,7 +6,7 @@ from dolfinx import fem, la
 from ..meshes.facets import ON_SIDE, boundary_facets, dofs_on, sides
 from ..support.arrays import Array
 from ..support.errors import InputError, position
-from ..support.parallel import anywhere, extent, shared_errors
+from ..support.parallel import anywhere, extent, from_all_ranks, shared_errors
 
 #: Nodes match if they are within this share of the mesh's extent. gmsh copies them to about 1e-12.
 _MATCH = 100 * ON_SIDE
@@ -34,7 +34,7 @@ class Images:
                 )
             lower[low], upper[high], target[high, axis] = True, True, lo[axis]
         self.copies, self._originals = np.flatnonzero(upper), np.flatnonzero(lower & ~upper)
-        tree = KDTree(np.concatenate(comm.allgather(x[self._originals])))
+        tree = KDTree(from_all_ranks(comm, x[self._originals]))
         distances, self._partners = tree.query(target[self.copies])
         with shared_errors(comm):
             if len(alone := self.copies[distances > _MATCH * (hi - lo).max()]):
@@ -46,7 +46,7 @@ class Images:
     def share(self, numbers: la.Vector, fixed: Array) -> None:
         """Give each copy the number of its original."""
         comm = self._V.mesh.comm
-        theirs = np.concatenate(comm.allgather(numbers.array[self._originals]))[self._partners]
+        theirs = from_all_ranks(comm, numbers.array[self._originals])[self._partners]
         if anywhere(comm, ((theirs < 0) != fixed[self.copies]).any()):
             raise InputError(
                 "u is given at a node of a periodic side, and not at its image on the other. Give both or neither",

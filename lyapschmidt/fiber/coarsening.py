@@ -11,7 +11,7 @@ from ..meshes.facets import boundary_facets, dofs_on
 from ..support.arrays import Array, lengths, vecmat
 from ..support.compat import cell_nodes
 from ..support.errors import InputError
-from ..support.parallel import extent, offset
+from ..support.parallel import extent, from_all_ranks, offset
 from .bins import Bins
 
 #: By the dimension of the cells: a mesh with no more unknowns than this is its own basis.
@@ -71,12 +71,12 @@ def _rows(columns: Array, values: Array, width: int) -> sparse.csr_array:
 def _own(space: Space) -> Basis:
     dofs, quadrature, comm = space.dofs, space.quadrature, space.comm
     table = space.V.element.basix_element.tabulate(0, quadrature.points)[0, :, :, 0]
-    cells = np.concatenate(comm.allgather(dofs.numbers[space.V.dofmap.list[: quadrature.cells]]))
+    cells = from_all_ranks(comm, dofs.numbers[space.V.dofmap.list[: quadrature.cells]])
     at_points = _rows(np.repeat(cells, len(table), axis=0), np.tile(table, (len(cells), 1)), dofs.size)
     count = len(quadrature.weights)
     bins = Bins(space, offset(comm, count) + np.arange(count), quadrature.size)
     own = _rows(dofs.numbers[dofs.owned, None], np.ones((dofs.local_size, 1)), dofs.size)
-    return Basis(own, at_points, bins, np.concatenate(comm.allgather(dofs.coordinates())), True)
+    return Basis(own, at_points, bins, from_all_ranks(comm, dofs.coordinates()), True)
 
 
 def _best_in_each(keys: Array, merits: Array) -> Array:
@@ -97,7 +97,7 @@ def _vertices(space: Space, axes: Array, nodes: int) -> tuple[Array, Array]:
     free = space.dofs.numbers[numbers] >= 0
     merits = 2.0 * outer + 2.0 * ~free - lengths(scaled - np.round(scaled))
     best = _best_in_each(keys, merits)
-    keys, merits, x, free = (np.concatenate(space.comm.allgather(z[best])) for z in (keys, merits, x, free))
+    keys, merits, x, free = (from_all_ranks(space.comm, z[best]) for z in (keys, merits, x, free))
     best = _best_in_each(keys, merits)
     return x[best], free[best]
 

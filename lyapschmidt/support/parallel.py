@@ -65,6 +65,11 @@ def total(comm: MPI.Comm, local: Array, op: MPI.Op = MPI.SUM) -> Array:
     return reduced
 
 
+def from_all_ranks(comm: MPI.Comm, rows: Array) -> Array:
+    """The rows of all the ranks, in their order, on every rank."""
+    return np.concatenate(comm.allgather(rows))
+
+
 def offset(comm: MPI.Comm, count: int) -> int:
     """The sum of the counts on all lower ranks."""
     return int(cast(MPI.Intracomm, comm).exscan(count) or 0)
@@ -85,19 +90,14 @@ def extent(comm: MPI.Comm, values: Array) -> tuple[Array, Array]:
 def sample(comm: MPI.Comm, rows: Array, count: int) -> Array:
     """About this many of all the ranks' rows, drawn with a fixed seed, on every rank."""
     own = -(-count * len(rows) // max(comm.allreduce(len(rows)), 1))
-    return np.concatenate(comm.allgather(rows[np.random.default_rng(0).permutation(len(rows))[:own]]))
-
-
-def warn(comm: MPI.Comm, message: str) -> None:
-    """Warn once, from rank 0."""
-    if comm.rank == 0:
-        warnings.warn(message, LyapschmidtWarning, stacklevel=3)
+    return from_all_ranks(comm, rows[np.random.default_rng(0).permutation(len(rows))[:own]])
 
 
 def warn_all(comm: MPI.Comm, message: str) -> None:
-    """The same, as a collective call: if the user has made warnings errors, every rank has one."""
+    """Warn once, from rank 0. Collective: if the user has made warnings errors, every rank has one."""
     with shared_errors(comm):
-        warn(comm, message)
+        if comm.rank == 0:
+            warnings.warn(message, LyapschmidtWarning, stacklevel=2)
 
 
 @functools.cache

@@ -10,7 +10,7 @@ from dolfinx import fem
 from ..fiber.walker import FiberWalker
 from ..records.solutions import Solution
 from ..support.arrays import Array, lengths, vecdot
-from ..support.parallel import extent, offset, sample, total
+from ..support.parallel import extent, from_all_ranks, offset, sample, total
 from .continuous import Motions
 from .group import Symmetries, Symmetry
 from .nearest import Nearest
@@ -51,12 +51,9 @@ class _Comparison:
             drawn.append(dofs.comm.allreduce(peak, max)[1])
         own = np.unique([number - first for number in drawn if 0 <= number - first < dofs.local_size]).astype(int)
 
-        def gathered(rows: Array) -> Array:
-            return np.concatenate(dofs.comm.allgather(rows))
-
-        self._x = gathered(x[dofs.owned[own]])
-        self._values = gathered(np.array([values[dofs.owned[own]] for values in self._arrays]).T).T
-        self._sizes = lengths(gathered(np.array([v[own] for v in vectors]).T).T)
+        self._x = from_all_ranks(dofs.comm, x[dofs.owned[own]])
+        self._values = from_all_ranks(dofs.comm, np.array([values[dofs.owned[own]] for values in self._arrays]).T).T
+        self._sizes = lengths(from_all_ranks(dofs.comm, np.array([v[own] for v in vectors]).T).T)
 
     def _at(self, x: Array, solutions: Sequence[int]) -> tuple[Array, bool]:
         """Their values at some points, and whether those are all nodes."""
