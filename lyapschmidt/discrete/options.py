@@ -50,3 +50,8 @@ def using_options(prefix: str, options: Options | None, defaults: Options | None
 def for_preconditioner(options: Options | None) -> Options:
     """Those of a solver's options that are not for its KSP."""
     return {name: value for name, value in (options or {}).items() if not name.startswith("ksp_")}
+
+
+def for_ksp(options: Options | None) -> Options:
+    """The others."""
+    return {name: value for name, value in (options or {}).items() if name.startswith("ksp_")}

@@ -56,6 +56,17 @@ def lend(inverse: Callable[[Array], Array], dofs: FreeDofs, ksp: PETSc.KSP) -> P
     return pc
 
 
+def conjugate_gradients(A: PETSc.Mat, dofs: FreeDofs, tolerance: float, most_steps: int | None = None) -> PETSc.KSP:
+    """A solver that no option changes, with a relative tolerance in the natural norm. The caller destroys it."""
+    ksp = PETSc.KSP().create(dofs.comm)
+    ksp.setOptionsPrefix(OWN_PREFIX)
+    ksp.setOperators(A)
+    ksp.setType("cg")
+    ksp.setNormType(PETSc.KSP.NormType.NATURAL)
+    ksp.setTolerances(rtol=tolerance, atol=0.0, max_it=most_steps)
+    return ksp
+
+
 class Poisson:
     """The preconditioner that serves a whole fiber, and conjugate gradients with it."""
 
@@ -131,12 +142,8 @@ class Poisson:
 
     def _iterate(self, rows: Array, tolerance: float, most_steps: int) -> tuple[Array, int]:
         """Conjugate gradients on each row, with the worst of PETSc's reasons for stopping."""
-        ksp, reasons = PETSc.KSP().create(self._dofs.comm), [0]
-        ksp.setOptionsPrefix(OWN_PREFIX)
-        ksp.setOperators(self._K)
-        ksp.setType("cg")
-        ksp.setNormType(PETSc.KSP.NormType.NATURAL)
-        ksp.setTolerances(rtol=tolerance, atol=0.0, max_it=most_steps)
+        ksp = conjugate_gradients(self._K, self._dofs, tolerance, most_steps)
+        reasons = [0]
 
         def solve(b: PETSc.Vec, x: PETSc.Vec) -> None:
             ksp.solve(b, x)

@@ -23,10 +23,10 @@ from .fields import Field, require
 from .inverses import Inverses
 from .jit import compile_form
 from .operator import SYMMETRIC, Operator, mean_diffusion
-from .options import DEFAULT_PREFIX, OWN_PREFIX, Options, in_database
+from .options import DEFAULT_PREFIX, Options, in_database
 from .passes import Passes
 from .periodic import Images
-from .poisson import Poisson
+from .poisson import Poisson, conjugate_gradients
 from .quadrature import Quadrature
 from .shift import WRONG_SIGN, clearly_positive, least_shift
 
@@ -232,13 +232,8 @@ class Space:
 
     def inverse_mass(self, rows: Array, tolerance: float) -> Array:
         """M^-1 times each row."""
-        ksp = PETSc.KSP().create(self.comm)
-        ksp.setOptionsPrefix(OWN_PREFIX)
-        ksp.setOperators(self.M)
-        ksp.setType("cg")
+        ksp = conjugate_gradients(self.M, self.dofs, tolerance)
         ksp.getPC().setType("jacobi")
-        ksp.setNormType(PETSc.KSP.NormType.NATURAL)
-        ksp.setTolerances(rtol=tolerance, atol=0.0)
         solved = self.dofs.apply(ksp.solve, rows)
         ksp.destroy()
         return solved

@@ -15,7 +15,7 @@ from ..decomposition.band import Parts
 from ..decomposition.split import IDecomposition
 from ..discrete.equation import GOAL, LIMIT, Equation
 from ..discrete.fields import Coefficient
-from ..discrete.options import DEFAULT_PREFIX, Options, in_database, using_options
+from ..discrete.options import DEFAULT_PREFIX, Options, for_ksp, for_preconditioner, in_database, using_options
 from ..discrete.spectrum import MULTIPLE
 from ..flat_map.functional import Functional, RightHandSide, Source
 from ..flat_map.map import FlatMap
@@ -72,11 +72,10 @@ class HorizontalSolver:
             raise InputError(f"c = {c:.9g} makes L_c singular: it must be finite, and no eigenvalue of the interval")
         self.F, self.split, self._c, self._exact = F, split, float(c), method == "newton"
         self._prefix = petsc_options_prefix or DEFAULT_PREFIX
-        options = dict(petsc_options or {})
-        self._ksp_options = {name: options.pop(name) for name in list(options) if name.startswith("ksp_")}
+        self._ksp_options = for_ksp(petsc_options)
         self._accelerated = not (self._exact or self._ksp_options or in_database(f"{self._prefix}ksp_"))
         with numerics():
-            self._poisson = self._state().space.poisson(False, options, petsc_options_prefix)
+            self._poisson = self._state().space.poisson(False, for_preconditioner(petsc_options), petsc_options_prefix)
 
     def solve(self, g: RightHandSide, u0: Coefficient = 0.0) -> FiberPoint:
         """The point of g's fiber that has the heights of u0."""
