@@ -108,21 +108,33 @@ def _component(source: Expression) -> tuple[Expression, tuple[int, ...]]:
     return source, ()
 
 
+def _needs_only_x(translation: Translation) -> bool:
+    """Whether each of its symbols stands for a Constant or a coordinate."""
+    wholes = (_component(source)[0] for source in translation.sources.values())
+    return all(isinstance(whole, fem.Constant | ufl.SpatialCoordinate) for whole in wholes)
+
+
+def _value_at(source: Expression, x: Array) -> Values:
+    """That of a Constant or of a coordinate, at some points."""
+    whole, index = _component(source)
+    return np.float64(whole.value[index]) if isinstance(whole, fem.Constant) else x[:, index[0]]
+
+
 def source_values(translation: Translation, quadrature: Quadrature, nodes: bool = False) -> dict[Expr, Values]:
     """The present values of a translation's symbols at the quadrature points. Collective.
 
     With `nodes`, and if only coordinates vary, the mesh's nodes follow the quadrature points.
     """
-    parts = {symbol: _component(source) for symbol, source in translation.sources.items()}
-    nodes = nodes and all(isinstance(whole, fem.Constant | ufl.SpatialCoordinate) for whole, _ in parts.values())
+    nodes = nodes and _needs_only_x(translation)
     values: dict[Expr, Values] = {}
-    for symbol, (whole, index) in parts.items():
+    for symbol, source in translation.sources.items():
+        whole, index = _component(source)
         if isinstance(whole, fem.Constant):
             values[symbol] = np.float64(whole.value[index])
         elif isinstance(whole, ufl.SpatialCoordinate):
             values[symbol] = coordinates(quadrature, index[0], nodes)
         else:
-            values[symbol] = quadrature.sample(translation.sources[symbol])
+            values[symbol] = quadrature.sample(source)
     return values
 
 
@@ -149,16 +161,12 @@ def _is_linear(element: ufl.AbstractFiniteElement) -> bool:
 def formula_at(expression: Expression, u: ufl.Coefficient) -> Callable[[Array, Array], Array] | None:
     """A scalar expression as a function of points and values of u. None if it holds more than those and Constants."""
     translation = translate(expression, u)
-    parts = {symbol: _component(source) for symbol, source in translation.sources.items()}
-    if not all(isinstance(whole, fem.Constant | ufl.SpatialCoordinate) for whole, _ in parts.values()):
+    if not _needs_only_x(translation):
         return None
     program = Program(translation.expr)
 
     def formula(x: Array, values_of_u: Array) -> Array:
-        values = {
-            symbol: np.float64(whole.value[index]) if isinstance(whole, fem.Constant) else x[:, index[0]]
-            for symbol, (whole, index) in parts.items()
-        }
+        values = {symbol: _value_at(source, x) for symbol, source in translation.sources.items()}
         return Sampled.of(program, values.__getitem__)(values_of_u)
 
     return formula
@@ -212,14 +220,12 @@ class Field:
 
         NaN passes: sin(x)/x has one at 0, and the quadrature points are checked for the rest.
         """
-
-        def at_nodes(symbol: Expr) -> Values:
-            whole, index = _component(self.translation.sources[symbol])
-            return np.float64(whole.value[index]) if isinstance(whole, fem.Constant) else domain.geometry.x[:, index[0]]
-
-        if any(isinstance(source, fem.Function) for source in self.translation.sources.values()):
+        sources = self.translation.sources
+        if any(isinstance(source, fem.Function) for source in sources.values()):
             return  # a parameter by region has no one value at a node
-        infinite = np.isinf(evaluate(self.translation.expr, at_nodes))
+        infinite = np.isinf(
+            evaluate(self.translation.expr, lambda symbol: _value_at(sources[symbol], domain.geometry.x))
+        )
         if infinite.any():
             where = position(domain.geometry.x[np.argmax(infinite), : domain.geometry.dim])
             raise InputError(f"{self.name} is not finite at {where}: {NOT_FINITE}")

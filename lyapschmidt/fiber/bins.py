@@ -12,9 +12,16 @@ from ..support.parallel import extent, offset, total
 
 #: Grid cells over the domain, by its dimension. A mesh with fewer quadrature points than this is not pooled.
 _GRID_CELLS = {1: 1000, 2: 1200, 3: 2000}
+#: The low modes' amplitude is cut into this many levels.
 _LEVELS = 6
 #: A thin, slanted domain fills little of its box. The grid over that box has at most this many times the cells.
 _MOST_EMPTY, _COARSENING = 100, 1.1
+
+
+def unpooled(space: Space) -> "Bins":
+    """A bin for each point, which is the mesh's own rule."""
+    count = len(space.quadrature.weights)
+    return Bins(space, offset(space.comm, count) + np.arange(count), space.quadrature.size)
 
 
 def on_grid(space: Space, modes: Array) -> "Bins":
@@ -22,16 +29,17 @@ def on_grid(space: Space, modes: Array) -> "Bins":
 
     The levels keep the layers of a thin domain apart.
     """
-    quadrature, count = space.quadrature, len(space.quadrature.weights)
+    quadrature = space.quadrature
     if quadrature.size <= _GRID_CELLS[space.dim]:
-        return Bins(space, offset(space.comm, count) + np.arange(count), quadrature.size)
+        return unpooled(space)
     lo, hi = extent(space.comm, space.V.mesh.geometry.x)
     side = (quadrature.volume / _GRID_CELLS[space.dim]) ** (1 / space.dim)
     while np.prod(1 + (hi - lo) / side) > _MOST_EMPTY * _GRID_CELLS[space.dim]:
         side *= _COARSENING
     amplitude = np.sqrt((modes**2).sum(axis=0))
     amplitude *= _LEVELS / extent(space.comm, amplitude)[1]
-    keys, count = np.clip(space.passes.at_points(amplitude[None])[0], 0, _LEVELS - 1).astype(np.int32), _LEVELS
+    keys = np.clip(space.passes.at_points(amplitude[None])[0], 0, _LEVELS - 1).astype(np.int32)
+    count = _LEVELS
     for axis in range(3):
         if (cells := int((hi[axis] - lo[axis]) / side)) > 1:
             position = (quadrature.coordinate(axis) - lo[axis]) * (cells / (hi[axis] - lo[axis]))

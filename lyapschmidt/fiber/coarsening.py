@@ -11,8 +11,8 @@ from ..meshes.facets import boundary_facets, dofs_on
 from ..support.arrays import Array, lengths, vecmat
 from ..support.compat import cell_nodes
 from ..support.errors import InputError
-from ..support.parallel import extent, from_all_ranks, offset
-from .bins import Bins
+from ..support.parallel import extent, from_all_ranks
+from .bins import Bins, unpooled
 
 #: By the dimension of the cells: a mesh with no more unknowns than this is its own basis.
 _OWN_UP_TO = {1: 2500, 2: 3000, 3: 2000}
@@ -70,13 +70,11 @@ def _rows(columns: Array, values: Array, width: int) -> sparse.csr_array:
 
 def _own(space: Space) -> Basis:
     dofs, quadrature, comm = space.dofs, space.quadrature, space.comm
-    table = space.V.element.basix_element.tabulate(0, quadrature.points)[0, :, :, 0]
+    table = quadrature.basis
     cells = from_all_ranks(comm, dofs.numbers[space.V.dofmap.list[: quadrature.cells]])
     at_points = _rows(np.repeat(cells, len(table), axis=0), np.tile(table, (len(cells), 1)), dofs.size)
-    count = len(quadrature.weights)
-    bins = Bins(space, offset(comm, count) + np.arange(count), quadrature.size)
     own = _rows(dofs.numbers[dofs.owned, None], np.ones((dofs.local_size, 1)), dofs.size)
-    return Basis(own, at_points, bins, from_all_ranks(comm, dofs.coordinates()), True)
+    return Basis(own, at_points, unpooled(space), from_all_ranks(comm, dofs.coordinates()), True)
 
 
 def _best_in_each(keys: Array, merits: Array) -> Array:

@@ -55,10 +55,6 @@ def _joined(parts: list[_Zones]) -> _Zones:
     return _Zones(*map(np.concatenate, zip(*parts)))
 
 
-def _at(function: Sampled, points: Array | slice) -> Sampled:
-    return function.mapped(lambda field: field[points])
-
-
 def _middle(lo: Array, hi: Array) -> Array:
     """Of intervals on one side of zero: geometric while the ends differ in magnitude, so that few cuts are needed."""
     near, far = np.maximum(np.minimum(abs(lo), abs(hi)), 0.1 / FAR), np.maximum(abs(lo), abs(hi))
@@ -72,8 +68,8 @@ def _decided(z: Interval) -> Values:
 def _contracted(z: Sampled, dz: Sampled, boxes: _Zones, defined: Array) -> tuple[_Zones, Array]:
     """An interval Newton step where z is monotone, and which boxes hold a simple root that rounding alone blurs."""
     middle = _middle(boxes.lo, boxes.hi)
-    value = _at(z, boxes.point).enclosure(iv.exactly(middle))
-    slope = iv.where(defined, _at(dz, boxes.point).enclosure(Interval(boxes.lo, boxes.hi)), iv.UNKNOWN)
+    value = z.at(boxes.point).enclosure(iv.exactly(middle))
+    slope = iv.where(defined, dz.at(boxes.point).enclosure(Interval(boxes.lo, boxes.hi)), iv.UNKNOWN)
     step = iv.multiply(value, iv.whole_power(slope, -1))
     lo = middle - step.hi - _ROUNDING * (abs(middle) + abs(step.hi))
     hi = middle - step.lo + _ROUNDING * (abs(middle) + abs(step.lo))
@@ -92,7 +88,7 @@ def _roots(z: Sampled, dz: Sampled | None, lo: float, hi: float) -> tuple[_Zones
     boxes = _Zones(np.repeat(np.arange(count), len(edges) - 1), np.tile(edges[:-1], count), np.tile(edges[1:], count))
     found = [boxes.where(np.arange(0))]
     for _ in range(_MOST_ROUNDS):
-        values = _at(z, boxes.point).enclosure(Interval(boxes.lo, boxes.hi))
+        values = z.at(boxes.point).enclosure(Interval(boxes.lo, boxes.hi))
         undecided, defined = ~_decided(values), ~np.isnan(values).any(axis=0)
         boxes, defined = boxes.where(undecided), defined[undecided]
         if not 0 < len(boxes.point) <= _MOST_BOXES + _MOST_BOXES_A_POINT * count:
@@ -119,17 +115,17 @@ def _for_each_point(zones: _Zones, count: int) -> Iterator[_Zones]:
 
 def _gaps(f: Sampled, difference: Sampled, zones: _Zones) -> Array:
     """A bound on the difference of two branches on each zone. Infinite if rounding does not explain it."""
-    difference, middle = _at(difference, zones.point), zones.lo / 2 + zones.hi / 2
+    difference, middle = difference.at(zones.point), zones.lo / 2 + zones.hi / 2
     gaps = iv.absolute(difference.enclosure(Interval(zones.lo, zones.hi))).hi
     variation = np.max([difference.variation(u, Interval(zones.lo, zones.hi)) for u in (zones.lo, zones.hi)], axis=0)
-    terms = np.fmax(difference.magnitude(middle), _at(f, zones.point).magnitude(middle))
+    terms = np.fmax(difference.magnitude(middle), f.at(zones.point).magnitude(middle))
     explained = gaps <= _LEEWAY * variation + _FORGIVEN * EPS * terms
     return np.where(explained & np.isfinite(gaps), gaps, np.inf)
 
 
 def _jump(f: Sampled, df: Sampled, zones: _Zones, lo: float, hi: float) -> float | None:
     """The place of a zone across which f changes by more than its slope allows."""
-    f, df, middle = _at(f, zones.point), _at(df, zones.point), zones.lo / 2 + zones.hi / 2
+    f, df, middle = f.at(zones.point), df.at(zones.point), zones.lo / 2 + zones.hi / 2
     width = np.maximum(zones.hi - zones.lo, _NARROWEST * abs(middle) + 1 / FAR)
     places = np.clip([zones.lo - width, zones.lo, middle, zones.hi, zones.hi + width], lo, hi)
     rounding = _FORGIVEN * EPS * f.magnitude(places).max(axis=0)
@@ -149,7 +145,7 @@ def check_continuity(f: Sampled, df: Sampled, sample: Callable[[Expr], Sampled],
         sums = np.zeros(count)
         for start in range(0, count if z.varying else 1, _BLOCK):
             block = slice(start, start + _BLOCK)
-            roots, complete = _roots(_at(z, block), dz and _at(dz, block), lo, hi)
+            roots, complete = _roots(z.at(block), dz and dz.at(block), lo, hi)
             gap += 0.0 if complete else np.inf
             for zones in [roots._replace(point=start + roots.point)] if z.varying else _for_each_point(roots, count):
                 gaps = _gaps(f, difference, zones)

@@ -59,6 +59,10 @@ class Sampled:
         """The same function with each array of point values changed, for instance to a subset."""
         return Sampled(self.program, tuple(change(field) if np.ndim(field) else field for field in self.fields))
 
+    def at(self, points: Array | slice) -> "Sampled":
+        """The same function at some of the points."""
+        return self.mapped(lambda field: field[points])
+
     @property
     def varying(self) -> list[Array]:
         """The fields that depend on the point."""

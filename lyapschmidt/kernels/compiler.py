@@ -76,6 +76,14 @@ def _is_whole(library: Path) -> bool:
     return hashlib.sha256(content[:-size]).digest() == content[-size:]
 
 
+def _loaded(cached: Path) -> ctypes.CDLL | None:
+    """A library from the cache, if it is there, whole, and may be run."""
+    with contextlib.suppress(OSError):
+        if _is_whole(cached):
+            return ctypes.CDLL(str(cached))
+    return None
+
+
 def _publish(built: Path, cached: Path) -> None:
     """Put a library into the cache in one step, but never in the place of one that another process may be running."""
     with contextlib.suppress(OSError):
@@ -95,16 +103,12 @@ def library(source: str) -> ctypes.CDLL:
     origin = source, flags, os.environ.get("CC"), platform.machine(), platform.libc_ver()
     key = hashlib.sha256(repr(origin).encode())
     cached = _cache() / f"kernel-{key.hexdigest()[:32]}.so"
-    with contextlib.suppress(OSError):
-        if _is_whole(cached):
-            return ctypes.CDLL(str(cached))
+    if found := _loaded(cached):
+        return found
     try:
         with held(), _workshop() as folder:
             _build(source, flags, built := Path(folder, cached.name))
             _publish(built, cached)
-            with contextlib.suppress(OSError):
-                if _is_whole(cached):
-                    return ctypes.CDLL(str(cached))
-            return ctypes.CDLL(str(built))
+            return _loaded(cached) or ctypes.CDLL(str(built))
     except (OSError, ValueError, subprocess.TimeoutExpired) as error:
         raise CompilerFailure(str(error)[:_LONGEST_MESSAGE]) from error
