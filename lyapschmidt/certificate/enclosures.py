@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..discrete.passes import Block
-from ..search.polish import DEGENERATE_BLUR, Polisher
-from ..search.zeros import Zero
+from ..search.polish import Polisher
+from ..search.zeros import DEGENERATE_BLUR, Zero
 from ..support.arrays import TINY, Array, Index, Values, least_singular_values, lengths
 from ..support.tables import Rows
 from .exclusion import Bounds, Sector

@@ -10,8 +10,8 @@ from ..formulas.intervals import Interval
 from ..records.solutions import CERTIFIED
 from ..search.direct import FROM_MODEL, as_zero
 from ..search.on_model import SMALL_FIBER
-from ..search.search import Search, seen_by
-from ..search.zeros import Zero
+from ..search.search import Search
+from ..search.zeros import Zero, seen_by
 from ..support.arrays import Array, lengths
 from ..support.parallel import extent
 from ..support.signals import stoppable_on_root

@@ -159,6 +159,11 @@ class Equation:
         response = extent(comm, abs(self.poisson.cycle(force)[0]))[1] * (not self.zero_solves)
         return float(max(bend, _NEAREST_BEND * response) if bend else response or 1.0)
 
+    @property
+    def l2_scale(self) -> float:
+        """The same as a norm in L2."""
+        return self.scale * float(np.sqrt(self.space.quadrature.volume))
+
     def relative_residuals(self, rows: Array) -> Array:
         """|F(u) - g| / (|Laplace(u)| + |f(x, u)| + |g|) in H^-1, for rows that nearly solve the equation."""
         dots, stiff = self.space.dofs.dots, self.stiffness(rows)

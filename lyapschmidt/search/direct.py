@@ -11,9 +11,8 @@ from ..support.progress import Monitor
 from ..support.signals import stoppable_on_root
 from ..symmetry.images import images_on
 from .degree import degree
-from .polish import ACCURACY, DEGENERATE_BLUR, ERRORS_APART, MOST_DEGENERATE
 from .singular import balances
-from .zeros import Zero
+from .zeros import DEGENERATE_BLUR, MOST_DEGENERATE, Zero, degenerate_blur, regular_blur
 
 #: Newton's steps on the mesh and their reach: from the model's solutions, and from a user's guess.
 FROM_MODEL, FROM_GUESS = (25, 0.3), (100, 1.0)
@@ -30,12 +29,12 @@ _FAR_OUT = 1e5
 def as_zero(walker: FiberWalker, settled: Settled) -> Zero | None:
     """The solution as the search holds it, or None if it may be only rounding."""
     equation, space, v = walker.equation, walker.split.space, settled.v
-    size, scale = float(space.l2_norms(v[None])[0]), equation.scale * float(np.sqrt(space.quadrature.volume))
-    blur = ERRORS_APART * settled.error + ACCURACY * (size or scale)
+    size, scale = float(space.l2_norms(v[None])[0]), equation.l2_scale
+    blur = regular_blur(settled.error, size, scale)
     if settled.degenerate:
         if size > _FAR_OUT * scale or not balances(equation, v, DEGENERATE_BLUR):
             return None
-        blur = DEGENERATE_BLUR * max(size, scale)
+        blur = degenerate_blur(size, scale)
     t = walker.split.coordinates(v[None])[0]
     return Zero(t, v, None, size, settled.residual, settled.morse_index, settled.degenerate, blur, settled.error)
 

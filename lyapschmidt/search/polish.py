@@ -15,12 +15,7 @@ from ..support.arrays import TINY, Array, lengths
 from ..support.errors import ConvergenceError
 from .newton import iterate, newton_steps
 from .singular import balances, least_point
-from .zeros import Zero, horizontal_error
-
-#: The relative accuracy of a solution's heights, unless it is degenerate.
-ACCURACY = 1e-8
-#: A degenerate solution stands for all within this share of its size, and a continuum for at most this many of them.
-DEGENERATE_BLUR, MOST_DEGENERATE = 1e-3, 4
+from .zeros import ACCURACY, DEGENERATE_BLUR, MOST_DEGENERATE, Zero, degenerate_blur, horizontal_error, regular_blur
 
 #: The quick iteration aims this far below `ACCURACY`, and Newton's method on the fiber this far.
 _QUICK_MARGIN, _NEWTON_MARGIN = 0.3, 1e-3
@@ -36,8 +31,6 @@ _CLEAR_OF_NOISE = 1e-3
 _FAR_OUT = 10.0
 #: The first trust region, as a share of the point's size.
 _FIRST_RADIUS = 0.2
-#: Two computed zeros are one within this many times their errors.
-ERRORS_APART = 10.0
 
 
 class Polisher:
@@ -149,9 +142,9 @@ class Polisher:
             t, size = points.t[row], float(points.size[row])
             eigenvalues = split.relative_eigenvalues(points.S[row])
             degenerate = bool(abs(eigenvalues).min() <= DEGENERATE)
-            blur = DEGENERATE_BLUR * max(size, self.scales.inner)
+            blur = degenerate_blur(size, self.scales.inner)
             if not degenerate:
-                blur = min(blur, ERRORS_APART * errors[row] + ACCURACY * (size or self.scales.inner))
+                blur = min(blur, regular_blur(errors[row], size, self.scales.inner))
             if any(lengths(zero.t - t) <= zero.blur + blur for zero in self.found):
                 continue
             if degenerate and sum(zero.degenerate for zero in self.found) >= MOST_DEGENERATE:

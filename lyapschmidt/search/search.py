@@ -1,7 +1,5 @@
 """The search for all the solutions on a fiber: which methods run, and in what order."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from ..decomposition.split import IDecomposition
@@ -16,7 +14,7 @@ from .degree import index_sum
 from .direct import DirectSearch
 from .on_model import SMALL_FIBER, ModelSearch
 from .singular import is_singular
-from .zeros import Zero, only_zero
+from .zeros import Zero, only_zero, seen_by
 
 #: The small model serves a fiber of up to this dimension. Beyond it, it costs more than the mesh.
 LARGEST_MODELLED = 10
@@ -60,7 +58,7 @@ class Search:
         """The size in L2 below which f is nearly linear."""
         if self.on_model:
             return self.on_model.scales.inner
-        return self.walker.equation.scale * float(np.sqrt(self.walker.split.space.quadrature.volume))
+        return self.walker.equation.l2_scale
 
     @property
     def degree(self) -> int | None:
@@ -164,8 +162,3 @@ class Search:
                 else:
                     leaving.append(zero.v)
         return leaving
-
-
-def seen_by(walker: FiberWalker, zero: Zero) -> Zero:
-    """A solution with its coordinates on another fiber."""
-    return replace(zero, t=walker.split.coordinates(zero.v[None])[0], S=None)

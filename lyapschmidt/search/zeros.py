@@ -1,6 +1,6 @@
 """A solution as the search holds it, and what is known of its Morse index."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from dolfinx import fem
@@ -10,6 +10,13 @@ from ..fiber.walker import FiberWalker
 from ..support.arrays import EPS, Array
 from ..support.errors import ConvergenceError
 
+#: The relative accuracy of a solution's heights, unless it is degenerate.
+ACCURACY = 1e-8
+#: A degenerate solution stands for all within this share of its size, and a continuum for at most this many of them.
+DEGENERATE_BLUR, MOST_DEGENERATE = 1e-3, 4
+
+#: Two computed zeros are one within this many times their errors.
+_ERRORS_APART = 10.0
 #: A kink counts if df/du jumps by this share of the slopes' width, on this share of the domain.
 _KINK = 1e-3
 #: The condition is a worst case. No horizontal error is believed to exceed this share of a solution.
@@ -37,6 +44,21 @@ class Zero:
         """The Function u, and its size."""
         u = equation.function(self.v)
         return u, equation.measures(u, self.error)
+
+
+def regular_blur(error: float, size: float, scale: float) -> float:
+    """The `blur` of a zero that is not degenerate. The scale stands in for a size of 0."""
+    return _ERRORS_APART * error + ACCURACY * (size or scale)
+
+
+def degenerate_blur(size: float, scale: float) -> float:
+    """That of one that is."""
+    return DEGENERATE_BLUR * max(size, scale)
+
+
+def seen_by(walker: FiberWalker, zero: Zero) -> Zero:
+    """A solution with its coordinates on another fiber."""
+    return replace(zero, t=walker.split.coordinates(zero.v[None])[0], S=None)
 
 
 def on_kink(walker: FiberWalker, zero: Zero, scale: float) -> bool:
