@@ -17,8 +17,10 @@ SHAPES = {"interval": 1, "rectangle": 2, "box": 3}
 #: The name for all of the boundary, or all of the cells, that no other name covers.
 REST = "rest"
 MAX_DEGREE = 8
-#: The most operations in a formula once its parameters that depend on x are written out.
-MAX_STEPS = 3000
+#: The most operations and levels in a formula once its parameters that depend on x are written out.
+MAX_STEPS, _MAX_DEPTH = 3000, 2 * MAX_NESTING
+#: A number within this share of a whole one is that one, as a formula such as 1/0.1 means it.
+_WHOLE = 1e-9
 
 _KEYS = {
     "domain": ("mesh", *SHAPES, "cells", "degree", "refine", "allow_slits", "periodic"),
@@ -26,6 +28,8 @@ _KEYS = {
     "boundary": (),
     "equation": ("f", "g", "slopes", "u_range", "boundary", "diffusion", "weight"),
 }
+#: The section that each key belongs under.
+_HOMES = {key: section for section, keys in _KEYS.items() for key in keys}
 #: What people call the unknown.
 _UNKNOWNS = "T", "U", "phi", "psi", "theta"
 _KINDS = {"dirichlet": "dirichlet = 0", "neumann": "neumann = 0", "robin": "robin = [3, 1]"}
@@ -50,7 +54,8 @@ class ProblemFile:
         self.path, self.overrides = path, {spelt(name.strip()): value for name, value in overrides.items()}
         tables, self.text = read_toml(path)
         self._check_keys(tables)
-        self.domain, self._equation = tables["domain"], tables.get("equation", {})
+        self.domain, self._equation = tables.get("domain", {}), tables.get("equation", {})
+        self.shape = self._shape()
         self.parameters: dict[str, Formula | dict[str, Formula]] = {}
         """Each is a formula, or one for each region."""
         self.numbers: dict[str, float] = {}
@@ -139,11 +144,10 @@ class ProblemFile:
         return ""
 
     def _check_keys(self, tables: dict[str, Any]) -> None:
-        homes = {key: section for section, keys in _KEYS.items() for key in keys}
         for section, table in tables.items():
             with self.at(section) if isinstance(table, dict) else self.at("", section):
                 if not isinstance(table, dict):
-                    raise InputError(f"this must stand under a heading such as [{homes.get(section, 'parameters')}]")
+                    raise InputError(f"this must stand under a heading such as [{_HOMES.get(section, 'parameters')}]")
                 if section not in _KEYS:
                     raise InputError(
                         f"unknown section.{suggestion(section, _KEYS)} The sections are {', '.join(_KEYS)}"
@@ -151,19 +155,23 @@ class ProblemFile:
             for key in table if (known := _KEYS[section]) else ():
                 with self.at(section, key):
                     if key not in known:
-                        hint = f" It belongs under [{homes[key]}]." if key in homes else suggestion(key, known)
+                        hint = f" It belongs under [{_HOMES[key]}]." if key in _HOMES else suggestion(key, known)
                         raise InputError(f"unknown key.{hint} The keys here are {', '.join(known)}")
+
+    def _shape(self) -> str:
+        """The key that gives the domain."""
         with self.at("domain"):
-            given = [key for key in ("mesh", *SHAPES) if key in tables.get("domain", {})]
+            given = [key for key in ("mesh", *SHAPES) if key in self.domain]
             if len(given) != 1:
                 found = f"has {' and '.join(given)}" if given else "is missing"
                 raise InputError(f"the domain {found}. Give exactly one of mesh, interval, rectangle and box")
-            self.shape = given[0]
-            if self.shape != "mesh" and "cells" not in tables["domain"]:
-                raise InputError(f"cells is missing. Add a line such as cells = {[32] * SHAPES[self.shape]}")
+            shape = given[0]
+            if shape != "mesh" and "cells" not in self.domain:
+                raise InputError(f"cells is missing. Add a line such as cells = {[32] * SHAPES[shape]}")
         with self.at("domain", "cells"):
-            if self.shape == "mesh" and "cells" in tables["domain"]:
+            if shape == "mesh" and "cells" in self.domain:
                 raise InputError("a mesh file brings its own cells. Remove this, or use refine")
+        return shape
 
     def _read_parameters(self, table: dict[str, Any]) -> None:
         self._declared = [spelt(name) for name in table]
@@ -202,33 +210,38 @@ class ProblemFile:
                 raise InputError(f"{value} is not finite")
             formula = parse(str(value))
             known = [*variables, *(self.parameters if variables else self.numbers)]
-            forbidden = {name: f"{name} is defined further down, or by itself. Move it up" for name in self._declared}
-            forbidden |= {
-                name: f"{name} varies over the domain, and a number must stand here"
-                for name in [*AXES, *self.parameters]
-            }
-            if key == "f":
-                forbidden = {
-                    name: f"unknown name {name}. The unknown is always called u" for name in _UNKNOWNS
-                } | forbidden
-            if variables:
-                forbidden.setdefault("r", "unknown name r. The coordinates are x, y and z: for a radius, write x")
-            forbidden["u"] = f"u may appear only in f, not in {key}. {_instead_of_u(section, key)}"
-            formula.check_names(known, forbidden)
-            sizes = [self._sizes[name] for name in formula.names if name in self._sizes and name not in self.numbers]
-            steps, depth = (
-                len(formula.steps) + sum(s for s, _ in sizes),
-                formula.depth + max((d for _, d in sizes), default=0),
-            )
-            if steps > MAX_STEPS or depth > 2 * MAX_NESTING:
+            formula.check_names(known, self._reasons_against(section, key, varies=bool(variables)))
+            steps, depth = self._written_out(formula)
+            if steps > MAX_STEPS or depth > _MAX_DEPTH:
                 raise InputError(
                     f"with its parameters written out, the formula is too long or too deeply nested: the limits are "
-                    f"{MAX_STEPS} operations and {2 * MAX_NESTING} levels"
+                    f"{MAX_STEPS} operations and {_MAX_DEPTH} levels"
                 )
             if section == "parameters":
                 others, deepest = self._sizes.get(key, (0, 0))  # those of its other regions
                 self._sizes[key] = others + steps, max(deepest, depth)
             return formula
+
+    def _reasons_against(self, section: str, key: str, varies: bool) -> dict[str, str]:
+        """What to say of some names if they are not known at this key. A later reason replaces an earlier one."""
+        reasons: dict[str, str] = {}
+        if key == "f":
+            reasons |= {name: f"unknown name {name}. The unknown is always called u" for name in _UNKNOWNS}
+        if varies:
+            reasons["r"] = "unknown name r. The coordinates are x, y and z: for a radius, write x"
+        for name in self._declared:
+            reasons[name] = f"{name} is defined further down, or by itself. Move it up"
+        for name in [*AXES, *self.parameters]:
+            reasons[name] = f"{name} varies over the domain, and a number must stand here"
+        reasons["u"] = f"u may appear only in f, not in {key}. {_instead_of_u(section, key)}"
+        return reasons
+
+    def _written_out(self, formula: Formula) -> tuple[int, int]:
+        """Its operations and its depth, with those of the parameters in it that depend on x."""
+        sizes = [self._sizes[name] for name in formula.names if name in self._sizes and name not in self.numbers]
+        steps = len(formula.steps) + sum(count for count, _ in sizes)
+        depth = formula.depth + max((levels for _, levels in sizes), default=0)
+        return steps, depth
 
     def number(self, section: str, key: str, value: Any) -> float:
         """A number, or the value of a formula that stands for one."""
@@ -240,7 +253,7 @@ class ProblemFile:
         """A whole number in [domain]."""
         number = self.number("domain", key, value)
         with self.at("domain", key):
-            if abs(number - round(number)) > 1e-9 * abs(number) or number < least:
+            if abs(number - round(number)) > _WHOLE * abs(number) or number < least:
                 raise InputError(f"this must be a whole number of at least {least}, not {number:g}")
         return round(number)
 
@@ -301,12 +314,11 @@ class ProblemFile:
 
     def doubts(self) -> list[str]:
         """What the file allows, but is unlikely to be meant."""
-        homes = {key: section for section, keys in _KEYS.items() for key in keys}
         doubts = []
         for name in (name for name in self.parameters if not self._keys_using(self.dependents(name))):
             if name in self.overrides:
                 doubts.append(f"--set {name} has no effect: nothing in {self.path} uses that parameter.")
-            elif name in homes:
+            elif name in _HOMES:
                 place = f"{self.path}{self._line('parameters', name)}"
-                doubts.append(f"{place}: the parameter {name} is never used. Does it belong under [{homes[name]}]?")
+                doubts.append(f"{place}: the parameter {name} is never used. Does it belong under [{_HOMES[name]}]?")
         return doubts
