@@ -10,7 +10,7 @@ from dolfinx import fem
 from ..discrete.equation import Equation
 from ..discrete.fields import Coefficient, Field
 from ..discrete.options import Options
-from ..discrete.spectrum import MULTIPLE, lowest_modes, modes_up_to
+from ..discrete.spectrum import MULTIPLE, PAST_COPIES, lowest_modes, modes_up_to
 from ..flat_map.functional import Functional, Source
 from ..flat_map.map import FlatMap
 from ..support.arguments import BOUNDED_ABOVE, as_count, as_interval
@@ -70,7 +70,7 @@ class IDecomposition:
         with numerics():
             refuse_if_too_many(space, lo, hi, as_count(max_dim, "max_dim", 0))
             poisson = space.poisson(False, petsc_options, petsc_options_prefix)
-            self.modes = modes_up_to(space, poisson, hi + 10 * MULTIPLE * abs(hi), count)
+            self.modes = modes_up_to(space, poisson, hi + PAST_COPIES * abs(hi), count)
         self.positions = _positions(self.modes.values, lo, hi)
         """Those of the vertical modes among all that are known."""
         self.phi, self.moments = self.modes.vectors[self.positions], self.modes.moments[self.positions]

@@ -29,6 +29,8 @@ _ORDERING, _MINIMUM_DEGREE, _DISSECTED = 7, 0, 1_500_000
 _NO_PIVOT_TOLERANCE = 1e-300
 #: The bytes for an entry of a factor, with its index and the work space.
 _BYTES_PER_ENTRY = 16
+#: Nested dissection leaves these multiples of 1, log2(n) and n^(1/3) in a factor's row, in 1, 2 and 3 dimensions.
+_FILL = {1: 10, 2: 5, 3: 12}
 #: MUMPS's controls: percent of room for delayed pivots; no ScaLAPACK, which hides the root's pivots; null pivots.
 _FOR_COUNTING = {14: 50, 13: 1, 24: 1}
 
@@ -39,7 +41,8 @@ def _has_solver(comm: MPI.Comm) -> bool:
 
 def can_factorise(dofs: FreeDofs, dim: int) -> bool:
     """Whether there is a solver, and two factors fit in half of the memory, by the fill of nested dissection."""
-    entries = dofs.size * {1: 10, 2: 5 * np.log2(dofs.size + 1), 3: 12 * dofs.size ** (1 / 3)}[dim]
+    growth = {1: 1, 2: np.log2(dofs.size + 1), 3: dofs.size ** (1 / 3)}
+    entries = dofs.size * (_FILL[dim] * growth[dim])
     return _has_solver(dofs.comm) and bool(2 * _BYTES_PER_ENTRY * entries < memory_of(dofs.comm) / 2)
 
 

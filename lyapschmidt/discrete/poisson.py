@@ -25,6 +25,8 @@ _SLUGGISH, _SLUGGISH_SHARE = {1: 5, 2: 5, 3: 15}, 0.03
 _OFF_SCALE = 3.0
 #: A preconditioner that cannot stand in for K^-1 is iterated to this tolerance.
 _ITERATED = 1e-10
+#: That of the solve behind a norm, which is then good to about eight digits.
+_NORM_TOLERANCE = 1e-4
 _MOST_ITERATIONS = 10_000
 
 
@@ -161,6 +163,6 @@ class Poisson:
             for one in owned:
                 one.destroy()
 
-    def dual_norms(self, rows: Array, tolerance: float = 1e-4) -> Array:
+    def dual_norms(self, rows: Array, tolerance: float = _NORM_TOLERANCE) -> Array:
         """The H^-1 norm of each row. Its relative error is about the square of the tolerance."""
         return np.sqrt(abs(self._dofs.dots(rows, self.solve(rows, tolerance))))

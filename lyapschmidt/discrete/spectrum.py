@@ -19,6 +19,8 @@ from .space import Space
 
 #: Eigenvalues this close, relatively, are copies of one.
 MULTIPLE = 1e-8
+#: A level this far above an eigenvalue, relatively, lies above all its copies.
+PAST_COPIES = 10 * MULTIPLE
 #: This many modes above the level are computed too, and twice as many with a factorisation.
 _GUARDS = 2
 #: Multigrid's steps towards the eigenpairs: before a factorisation takes over, and where there can be none.
@@ -174,7 +176,8 @@ def lowest_modes(space: Space, poisson: Poisson, count: int) -> Modes:
         values, vectors = pairs
         modes = space.cache["modes"] = Modes(values, vectors, vectors, -np.inf, None, poisson.exact)
     # A Ritz value lies above its eigenvalue.
-    return modes_up_to(space, poisson, float(modes.values[min(count, len(modes.values)) - 1]) * (1 + 10 * MULTIPLE))
+    last = float(modes.values[min(count, len(modes.values)) - 1])
+    return modes_up_to(space, poisson, last * (1 + PAST_COPIES))
 
 
 def _canonical(space: Space, modes: Modes) -> Modes:

@@ -15,9 +15,9 @@ TIGHTNESS = 1e-4
 #: The half-lines begin here.
 FAR = 1e30
 
-_MOST_BOXES = 40_000
-_MOST_ROUNDS = 120
-_MOST_GROUPS = 2_000
+#: The limits on the work: boxes in all, halvings of one, and sets of points. At any of them a looser bound stands.
+_MOST_BOXES, _MOST_ROUNDS, _MOST_GROUPS = 40_000, 120, 2_000
+#: A box narrower than this share of its values of u is not halved.
 _NARROWEST = 1e-13
 #: The rounding error of a value of u or of df/du.
 _ROUNDING = 4 * EPS

@@ -18,6 +18,8 @@ _MOST_STEPS = 400
 _CORRECTIONS = 4
 #: A stage that covers less of the segment than this has stalled.
 _SHORTEST = 1e-7
+#: The next stage is this many times longer after a success, and this many times shorter after a failure.
+_GROWTH, _CUT = 2, 4
 #: A linear solve is never rougher than the first, and gains the second more than the step can use.
 _ROUGHEST, _SPARE = 1e-3, 0.01
 #: Coordinates below this share of a vector's norm are the rounding of zero.
@@ -71,12 +73,12 @@ def follow_segment(
                 break
         steps += len(stage)
         if trial.error <= wanted:
-            here, fraction = trial, min(1.0, 2 * fraction)
+            here, fraction = trial, min(1.0, _GROWTH * fraction)
             errors += stage
         elif acceptable:
             break
         else:
-            fraction /= 4
+            fraction /= _CUT
         if (steps > _MOST_STEPS or fraction < _SHORTEST) and here.error > LIMIT * here.size:
             raise ConvergenceError(
                 f"the horizontal iteration stalled at a relative residual of {here.error / here.size:.1e}. Rounding "

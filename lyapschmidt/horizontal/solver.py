@@ -34,6 +34,9 @@ from .settling import Settled, settle
 _MOST_STEPS = 60
 #: A tangent whose relative residual rounding keeps below this will do: its error enters S squared.
 _TANGENT_LIMIT = 100 * LIMIT
+#: That of the linear solve for a tangent where the quick iteration has failed. It must be met, so it has some slack.
+_TANGENT_TOLERANCE = 10 * EXACTLY
+#: GMRES's steps with L_c: between restarts, and in all.
 _RESTART, _MOST_ITERATIONS = 100, 500
 
 
@@ -196,7 +199,7 @@ class HorizontalSolver:
             rows = np.flatnonzero(owners == point)
             wrong = equation.derivative(slope_values, owners[rows], Z[rows])
             solved[rows] = Z[rows] - self.linear_solve(
-                equation, slope_values[point], wrong, 10 * EXACTLY, must_converge=True
+                equation, slope_values[point], wrong, _TANGENT_TOLERANCE, must_converge=True
             )
             step(solved[rows], rows)
         scales = np.fmax(np.maximum(-least, greatest), highest)

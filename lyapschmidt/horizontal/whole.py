@@ -16,6 +16,8 @@ SOFT = 3e-3
 _SHORT = 1e-3
 #: The first step along a valley, and the longest.
 _FIRST_SLIDE, _LONGEST_SLIDE = 0.05, 0.15
+#: Those steps grow by this factor until one turns back, and is halved: slowly, so that a bracket still shrinks.
+_SLIDE_GROWTH = 1.2
 #: The steps of a run in a valley count for this much, since it takes several to return from each slide.
 _VALLEY_STEP = 0.25
 #: A residual below this share of K v, in the Euclidean norm and times the root of the condition, is rounding.
@@ -82,7 +84,7 @@ class _Slider:
         step = newton * self._sign * np.sign(firmness) / length
         if self._last is not None:
             turned = system.dot(step, system.mass(self._last)) < 0
-            self._reach = self._reach / 2 if turned else min(1.2 * self._reach, _LONGEST_SLIDE)
+            self._reach = self._reach / 2 if turned else min(_SLIDE_GROWTH * self._reach, _LONGEST_SLIDE)
         self._last = step
         return self._reach * step
 

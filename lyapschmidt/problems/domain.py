@@ -25,6 +25,8 @@ from .file import SHAPES, ProblemFile
 _SIDES = ("left", "right"), ("bottom", "top"), ("back", "front")
 #: Cells below this share of their coordinates lose too many digits, and beyond these sizes their integrals overflow.
 _FINEST, _SMALLEST, _LARGEST = 1e-10, 1e-30, 1e30
+#: Far beyond any memory. Doublings and counts are capped here, so that the number of cells stays a float.
+_MOST_DOUBLINGS, _MOST_CELLS = 60, 1e90
 
 
 @dataclass(frozen=True)
@@ -76,9 +78,9 @@ def _built_in(file: ProblemFile, comm: MPI.Comm) -> mesh.Mesh:
     counts = (
         file.entries("domain", "cells", counts, dim, str([32] * dim)) if isinstance(counts, list) else [counts] * dim
     )
-    counts = [file.whole("cells", count, 1) * 2 ** min(file.refine, 60) for count in counts]
+    counts = [file.whole("cells", count, 1) * 2 ** min(file.refine, _MOST_DOUBLINGS) for count in counts]
     with file.at("domain", "refine" if file.refine else "cells"):
-        count = math.factorial(dim) * math.prod(float(min(n, 1e90)) for n in counts)
+        count = math.factorial(dim) * math.prod(float(min(n, _MOST_CELLS)) for n in counts)
         check_fits(count, dim, True, file.degree, memory_of(comm))
     with file.at("domain", shape):
         least = np.maximum(_FINEST * np.maximum(abs(lo), abs(hi)), _SMALLEST)

@@ -16,6 +16,8 @@ from .zeros import Zero, on_kink
 
 #: A limit this close to an eigenvalue, relatively, is resonant.
 _RESONANT = 1e-7
+#: Far out, r/t must exceed this share of the eigenvalue for its sign to be clear of resonance.
+_CLEAR_SLOPE = 10 * _RESONANT
 #: This many times the outer scale, r has the sign that it keeps.
 _FAR_OUT = 1e8
 
@@ -58,7 +60,7 @@ def degree(walker: FiberWalker, outer: float | None = None) -> int | None:
     if outer and walker.dim == 1 and (below == reached).all():
         far = _FAR_OUT * outer
         slopes = walker.evaluate(np.array([[-far], [far]])).r[:, 0] / far
-        if abs(slopes).min() > 10 * _RESONANT * split.shifted_eigenvalues[0]:
+        if abs(slopes).min() > _CLEAR_SLOPE * split.shifted_eigenvalues[0]:
             return (-1) ** split.positions.start * int(np.diff(np.sign(slopes))[0] / 2)
     return None
 

@@ -15,6 +15,8 @@ TOLERANCE, SAME = 1e-5, 1e-3
 
 #: A least value of |r| below this share of its natural size may be a pair of zeros of a map nearby.
 _NEAR_MISS = 0.2
+#: This many near misses are kept, beside two for each dimension. Each may cost a solve on the mesh.
+_MISSES = 2
 #: A continuum, or a valley that the model has roughened, would give new zeros without end. So zeros whose Jacobian
 #: has a singular value below this share of the width are not progress, and only so many of each index are kept.
 _FLAT, _MOST_FLAT = 0.01, 12
@@ -66,7 +68,8 @@ class MultiStart:
                 self._explore()
             idle = idle + 1 if self._sharp == before else 0
         misses = self._misses[np.argsort(lengths(self._misses.r) / self._size(self._misses.t))]
-        self._misses = misses[distinct(misses.t, _SAME_MISS * self._size(misses.t), self._zeros.t)[: 2 + 2 * f.dim]]
+        apart = distinct(misses.t, _SAME_MISS * self._size(misses.t), self._zeros.t)
+        self._misses = misses[apart[: _MISSES + 2 * f.dim]]
         return self._zeros, self._misses
 
     def _size(self, t: Array) -> Array:

@@ -34,8 +34,15 @@ _MODEL_ERROR = 0.02
 _WITHIN_ERROR, _CONVERGING = 3.0, 0.3
 #: The model is trained down to this share of the farthest distance, at this many points for each dimension.
 _TRAINED_DEPTH, _TRAINING_POINTS = 1 / 30, 4
+#: For a certificate it is trained out to this many times the farthest zero, at this many points more.
+_BEYOND_ZEROS, _POINTS_FOR_CERTIFICATE = 2, 4
+#: Before each pass it is also trained at this many of the near misses, the nearest first.
+_MISSES_TRAINED = 2
 #: Random starts on the mesh go out to this many times the outer scale.
 _FARTHEST_START = 1e3
+#: There are this many of them, beside one each way along each axis.
+_MESH_STARTS = 4
+#: A partner is sought for no more zeros than this, since each costs solves on the mesh.
 _MOST_PAIRED = 200
 
 
@@ -93,14 +100,16 @@ class ModelSearch:
     def prepare_for_certificate(self) -> None:
         """Train the model around the zeros, and lift the limit on Newton's method: a budget of points takes over."""
         self.polisher.allowance = np.inf
-        self.train(2 * max(float(abs(self.polisher.t).max(initial=0.0)), self.scales.inner), more=4)
+        farthest = float(abs(self.polisher.t).max(initial=0.0))
+        self.train(_BEYOND_ZEROS * max(farthest, self.scales.inner), more=_POINTS_FOR_CERTIFICATE)
 
     def _passes(self, starts: MultiStart, leads: tuple[Points, Points], effort: float) -> tuple[Points, Points]:
         """Search until the indices agree with the degree and, on a large fiber, a further pass finds nothing new."""
-        (zeros, misses), small, extra = leads, self._walker.dim <= SMALL_FIBER, 0
+        zeros, misses = leads
+        small, extra = self._walker.dim <= SMALL_FIBER, 0
         while True:
             before = len(self.polisher.found)
-            self._model.enrich(np.vstack([self._untried(zeros), self._doubtful(misses).t[:2]]))
+            self._model.enrich(np.vstack([self._untried(zeros), self._doubtful(misses).t[:_MISSES_TRAINED]]))
             this_pass = effort * (1 + extra) * (1 if small else _LARGE_FIBER_EFFORT)
             zeros, misses = stoppable_on_root(self._comm, partial(starts.run, this_pass))
             self._polish(self._untried(zeros))
@@ -152,7 +161,8 @@ class ModelSearch:
 
     def _search_mesh(self) -> None:
         """Leave the model aside, in case it is what hides a zero."""
-        walker, scales, count = self._walker, self.scales, 4 + 2 * self._walker.dim
+        walker, scales = self._walker, self.scales
+        count = _MESH_STARTS + 2 * walker.dim
         distances = np.exp(self._rng.uniform(np.log(scales.inner), np.log(_FARTHEST_START * scales.outer), count))
         t = directions(walker.dim, count, self._rng) * distances[:, None]
         if walker.dim == 1 and walker.equation.poisson.exact:

@@ -31,6 +31,8 @@ _CLEAR_OF_NOISE = 1e-3
 _FAR_OUT = 10.0
 #: The first trust region, as a share of the point's size.
 _FIRST_RADIUS = 0.2
+#: Newton's steps on the fiber, unless the caller knows its start better. At a degenerate zero it converges linearly.
+_MOST_STEPS = 60
 
 
 class Polisher:
@@ -97,7 +99,7 @@ class Polisher:
         near = lengths(steps) <= points.size * np.minimum(ACCURACY, _FAR_FROM_FOLD * firmness)
         return near & (points.noise <= _CLEAR_OF_NOISE * sigma * points.size)
 
-    def newton(self, t: Array, most_steps: int = 60) -> None:
+    def newton(self, t: Array, most_steps: int = _MOST_STEPS) -> None:
         """Run Newton's method on the fiber from each row, and add the solutions that it converges to."""
         self._newton_from([partial(self.walker.evaluate, row[None]) for row in t], most_steps)
 

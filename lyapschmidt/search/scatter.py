@@ -14,7 +14,8 @@ from .trails import with_mixtures
 _MODES, _MODES_PER_INDEX = 5, 2
 #: The shares of the starts that are bumps in the place of modes, that leave a known solution, and that are deflated.
 _BUMPS, _FROM_KNOWN, _DEFLATED = 0.35, 0.4, 0.5
-_MOST_BUMPS = 3
+#: The most bumps in a start, and the share of such starts in which each bump draws its own sign.
+_MOST_BUMPS, _OWN_SIGNS = 3, 0.5
 #: The share that go down the energy, in the place of Newton's method.
 _DESCENDING = 0.12
 #: A bump decays as under a reaction of up to this many times the scale of the eigenvalues.
@@ -36,7 +37,7 @@ class Scatter:
         if rng.random() < _BUMPS:
             smooth, sources = model.inverse(-model.unit * _SHARPEST ** rng.random()), np.zeros(model.size)
             places = rng.integers(model.size, size=rng.integers(_MOST_BUMPS) + 1)
-            sources[places] = rng.choice([-1, 1], len(places)) if rng.random() < 0.5 else rng.choice([-1, 1])
+            sources[places] = rng.choice([-1, 1], len(places)) if rng.random() < _OWN_SIGNS else rng.choice([-1, 1])
             return smooth(model.mass(smooth(sources)))
         modes = self._modes[: _MODES + _MODES_PER_INDEX * highest_index]
         modes = modes[rng.permutation(len(modes))[: round(len(modes) ** rng.random())]]

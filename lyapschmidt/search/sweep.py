@@ -19,6 +19,8 @@ from .curves import Curve, crossings, resampled
 _NEAREST, _FARTHEST, _FIRST_POINTS = 1e-9, 1e7, 300
 #: The curve is resampled whenever it may have stretched by this exponent.
 _STRETCH = 0.25
+#: That stretch is judged by this quantile of |df/du| on the curve, so that a few steep states do not set the pace.
+_TYPICAL_SLOPE = 0.75
 #: A state is dropped when it leaves `u_range` by this share of its size.
 _FAR_OUT = 0.1
 #: And where df/du has changed a cell's coupling by this share, since the mesh no longer resolves u there.
@@ -147,7 +149,7 @@ class Sweep:
             past.append((parents, values[1:].astype(np.float32)))
             if parents is not None:
                 sizes = abs(slopes[0, np.isfinite(carried)])
-                slope = max(float(np.quantile(sizes, 0.75)) if len(sizes) else 0.0, model.unit)
+                slope = max(float(np.quantile(sizes, _TYPICAL_SLOPE)) if len(sizes) else 0.0, model.unit)
             stretch += rate
         self.finished = True
         return list(_traced_back(past, crossings(curve.states[1])).T)

@@ -18,6 +18,8 @@ from .landscape import Landscape, Peak
 _FIRST, _LONGEST, _SHORTEST = 0.1, 0.4, 2e-3
 #: The angle by which a step should turn the tangent, and the most that it may.
 _TURN, _MOST_TURN = 0.25, 0.7
+#: A step that turns more is cut by this factor. After any other, the length changes by a factor within these limits.
+_CUT, _CHANGES = 3, (0.5, 2.0)
 _MOST_STEPS = 60
 #: A trail ends when it leaves `u_range` by this share of its size.
 _FAR_OUT = 0.15
@@ -45,7 +47,7 @@ def follow(landscape: Landscape, start: Array, force: Array, sign: float, at_sol
         correction, ahead = new_multiple * ahead - back, ahead / (moments @ ahead)
         turn = max(np.arccos(min(1 / model.norm(ahead), 1.0)), model.norm(correction) / length)
         if not turn <= _MOST_TURN:
-            if (step := step / 3) < _SHORTEST:
+            if (step := step / _CUT) < _SHORTEST:
                 return
             continue
         trial += correction
@@ -58,7 +60,7 @@ def follow(landscape: Landscape, start: Array, force: Array, sign: float, at_sol
         straight_from = (straight_from or size) if turn < _STRAIGHT else 0.0
         if model.excess(c) > _FAR_OUT or (straight_from and size > _ESCAPE * straight_from):
             return
-        step = min(_LONGEST, step * np.clip(_TURN / turn, 0.5, 2.0))
+        step = min(_LONGEST, step * np.clip(_TURN / turn, *_CHANGES))
 
 
 def from_the_lift(landscape: Landscape) -> Iterator[None]:

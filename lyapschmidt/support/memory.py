@@ -19,6 +19,8 @@ _KEEP_FREED = {-4: 0, -1: -1}
 
 #: The peak, in bytes: for each cell, and for each entry of each cell's matrix. Measured on triangles and tetrahedra.
 _PER_CELL, _PER_ENTRY = 400, 45
+#: DOLFINx numbers the dofs of a rank's cells in 32 bits.
+_MOST_INDICES = 2**31
 
 MEMBERSHIP, CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
@@ -68,7 +70,7 @@ def memory_of(comm: MPI.Comm) -> int:
 def check_fits(cells: float, dim: int, simplex: bool, degree: int, available: int) -> None:
     """Refuse a mesh that a solve would run out of memory on."""
     per_cell = math.comb(degree + dim, dim) if simplex else (degree + 1) ** dim
-    most = min(available / (_PER_CELL + _PER_ENTRY * per_cell**2), 2**31 / per_cell)
+    most = min(available / (_PER_CELL + _PER_ENTRY * per_cell**2), _MOST_INDICES / per_cell)
     if cells > most:
         raise InputError(
             f"{cells:.3g} cells are too many: at degree {degree}, the {available / 2**30:.3g} GB of memory that this "

@@ -7,9 +7,11 @@ from ..support.arrays import TINY, Array, lengths
 #: By the dimension of the cells: the nodes that a value is fitted to.
 _FITTED = {1: 2, 2: 6, 3: 10}
 #: A point within this share of the nodes' spacing is a node.
-AT_NODE = 1e-6
+_AT_NODE = 1e-6
 #: A direction in which the fitted nodes spread less than this share of the most is left out of the fit.
 _FLAT = 0.02
+#: A node counts by its inverse square distance, with this share of the spacing added so that none counts alone.
+_SOFTENING = 0.1
 #: The points that are worked on together, and the fewest nodes in a leaf.
 _BATCH, _SMALLEST_LEAF = 256, 24
 #: The longest side of a group of nodes is judged from about this many.
@@ -49,12 +51,12 @@ class Nearest:
         offsets = self.x[nodes] - points[:, None]
         distances = lengths(offsets)
         spacing = distances[:, -1:] + TINY
-        trust = 1 / (distances / spacing + 0.1) ** 2
+        trust = 1 / (distances / spacing + _SOFTENING) ** 2
         trust /= trust.sum(axis=1, keepdims=True)
         mean, roots = trust[:, None] @ offsets, np.sqrt(trust)
         gradient = np.linalg.pinv(roots[..., None] * (offsets - mean), rcond=_FLAT)
         weights = trust - (mean @ gradient)[:, 0] * roots
-        at_node = distances[:, 0] <= AT_NODE * spacing[:, 0]
+        at_node = distances[:, 0] <= _AT_NODE * spacing[:, 0]
         weights[at_node] = np.eye(1, nodes.shape[1])
         return nodes, weights, np.where(at_node, 0.0, distances[:, 0])
 
