@@ -148,21 +148,33 @@ class Equation:
     @functools.cached_property
     def scale(self) -> float:
         """The size of v from which f is no longer nearly linear. Only searches and steps rest on it."""
-        comm, count = self.space.comm, len(self.space.quadrature.weights)
-        some = slice(None, None, 1 + count // _POINTS)
-        f, zero = self.f.at(some), np.zeros(count)[some]
-        start, steps = f.slope(zero), np.multiply.outer([-1, 1], _DISTANCES)[..., None] + zero
-        changes = extent(comm, np.nan_to_num(abs(f.slope(steps) - start)).max(axis=0).T)[1]
-        bent = changes > min(max(self.space.unit, _BENT * extent(comm, abs(start))[1]), _BENT * changes.max())
-        bend = _DISTANCES[np.argmax(bent)] if bent.any() and not bent[0] else 0.0
-        force = self.residual(np.zeros((1, self.space.dofs.local_size)))[0]
-        response = extent(comm, abs(self.poisson.cycle(force)[0]))[1] * (not self.zero_solves)
-        return float(max(bend, _NEAREST_BEND * response) if bend else response or 1.0)
+        bend = self._bend()
+        force = self.residual(self._at_lift())[0]
+        response = extent(self.space.comm, abs(self.poisson.cycle(force)[0]))[1] * (not self.zero_solves)
+        if bend:
+            return float(max(bend, _NEAREST_BEND * response))
+        return float(response or 1.0)
 
     @property
     def l2_scale(self) -> float:
         """The same as a norm in L2."""
         return self.scale * float(np.sqrt(self.space.quadrature.volume))
+
+    def _bend(self) -> float:
+        """The distance from the lift at which df/du has changed. 0 if it never does, or does so at once."""
+        comm, count = self.space.comm, len(self.space.quadrature.weights)
+        some = slice(None, None, 1 + count // _POINTS)
+        f, zero = self.f.at(some), np.zeros(count)[some]
+        start = f.slope(zero)
+        both_ways = np.multiply.outer([-1, 1], _DISTANCES)[..., None] + zero
+        changes = extent(comm, np.nan_to_num(abs(f.slope(both_ways) - start)).max(axis=0).T)[1]
+        noticeable = max(self.space.unit, _BENT * extent(comm, abs(start))[1])
+        bent = changes > min(noticeable, _BENT * changes.max())
+        return _DISTANCES[np.argmax(bent)] if bent.any() and not bent[0] else 0.0
+
+    def _at_lift(self) -> Array:
+        """v = 0, as one row."""
+        return np.zeros((1, self.space.dofs.local_size))
 
     def relative_residuals(self, rows: Array) -> Array:
         """|F(u) - g| / (|Laplace(u)| + |f(x, u)| + |g|) in H^-1, for rows that nearly solve the equation."""
@@ -181,7 +193,7 @@ class Equation:
     def zero_solves(self) -> bool:
         """Whether v = 0 is a solution, up to the rounding in f and g."""
         space = self.space
-        reaction = self.reaction(np.zeros((1, space.dofs.local_size)))[0]
+        reaction = self.reaction(self._at_lift())[0]
         if not anywhere(space.comm, not (abs(reaction + self.load) <= _CANCELLED * abs(self.load)).all()):
             return True
         return not anywhere(space.comm, self.load.any() or not self.f.vanishes_at_zero())
@@ -220,7 +232,7 @@ class Equation:
     def _resolution_at_lift(self) -> float:
         """Cancellation that matters shows there too, and this is quick where f does not vary over the domain."""
         if self.f.varies:
-            return float(self._resolutions(np.zeros((1, self.space.dofs.local_size)))[0])
+            return float(self._resolutions(self._at_lift())[0])
         return float(EPS * self.f.magnitude(np.zeros(1))[0] * np.sqrt(self.space.quadrature.volume / self.space.unit))
 
     @functools.cached_property
@@ -239,7 +251,7 @@ class Equation:
 
     @functools.cached_property
     def _floor_at_lift(self) -> float:
-        return 0.0 if self.f.lift is None else float(self._floors(np.zeros((1, self.space.dofs.local_size)))[0])
+        return 0.0 if self.f.lift is None else float(self._floors(self._at_lift())[0])
 
     def _least_sizes(self, rows: Array, sizes: Array) -> Array | float:
         """What to add to the sizes. Where u is nearly the lift all terms vanish, and leave no size to go by."""

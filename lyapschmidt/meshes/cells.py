@@ -104,9 +104,8 @@ class Block:
                 return element
             if self.shape in ("quadrilateral", "hexahedron") and order in (2, 3):
                 variants = basix.LagrangeVariant.legendre, basix.DPCVariant.legendre
-                if (
-                    partial := basix.create_element(basix.ElementFamily.serendipity, cell, order, *variants)
-                ).dim == count:
+                partial = basix.create_element(basix.ElementFamily.serendipity, cell, order, *variants)
+                if partial.dim == count:
                     return partial
             if element.dim > count:
                 break

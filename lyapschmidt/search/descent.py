@@ -27,7 +27,8 @@ def descend(landscape: Landscape, c: Array) -> None:
             continue
         step = -inverse(model.residual(c))
         length = model.largest(step) / max(model.largest(c), model.scale)
-        c, longest = c + step * min(1.0, _LONGEST / length), longest + 1 if length > _LONGEST else 0
+        c = c + step * min(1.0, _LONGEST / length)
+        longest = longest + 1 if length > _LONGEST else 0
         if not np.isfinite(length) or model.excess(c) > _FAR_OUT or longest > _RUNAWAY:
             return
         if length < _SHORT and damping < _NEGLIGIBLE * model.unit:

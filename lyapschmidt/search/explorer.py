@@ -123,7 +123,8 @@ class Explorer:
         fresh = [i for i, p in enumerate(peaks) if p.original and self._matters(p) and i not in self._explored]
         if not fresh:
             return None
-        self._explored.add(first := min(fresh, key=lambda i: (peaks[i].morse_index, peaks[i].norms[1])))
+        first = min(fresh, key=lambda i: (peaks[i].morse_index, peaks[i].norms[1]))
+        self._explored.add(first)
         return peaks[first]
 
     def _methods(self, starts: Array) -> Iterator[None]:
@@ -140,7 +141,10 @@ class Explorer:
         while True:
             trusted, news = swept == self._news and not self._lacks_one(), self._news
             patience = self._effort * (_PATIENCE + _PATIENCE_SHARE * last_news)
-            patience *= _AFTER_SWEEP if trusted else _WHILE_MISSING if self._lacks_one() else 1.0
+            if trusted:
+                patience *= _AFTER_SWEEP
+            elif self._lacks_one():
+                patience *= _WHILE_MISSING
             if not trusted and (peak := self._unexplored()):
                 yield from trails.from_a_solution(landscape, peak, round(_TRAILS * np.sqrt(self._effort)))
             elif count - last_news >= patience:

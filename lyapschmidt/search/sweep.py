@@ -131,16 +131,19 @@ class Sweep:
         slope, stretch, kept, shortest = model.unit, np.inf, 0, _SHORTEST[0]
         for cell in cells:
             pause()
-            mass, stiffness = cell.weights.sum(), -1 / np.linalg.inv(cell.K[:-1, 1:])[-1, 0]
+            to_last = np.linalg.inv(cell.K[:-1, 1:])[-1]
+            mass, stiffness = cell.weights.sum(), -1 / to_last[0]
             rate, parents = np.sqrt(abs(slope * mass / stiffness)), None
             if stretch > _STRETCH:
                 # Across the cell u changes by about this much. Over the rate, that is comparable with u itself.
-                change = np.linalg.inv(cell.K[:-1, 1:])[-1] @ -cell.K[:-1, 0] - 1, 1 / stiffness
+                change = to_last @ -cell.K[:-1, 0] - 1, 1 / stiffness
                 frame = np.array([[1.0, 0.0], np.divide(change, rate)])
                 curve, parents = resampled(curve, frame, model.scale, shortest)
                 shortest = min(shortest * (2 if len(parents) > _MANY_POINTS else 1), _SHORTEST[1])
                 stretch = 0.0
-            if not 1 < (count := curve.states.shape[1]) < _MOST_POINTS or (kept := kept + count) > _MOST_KEPT:
+            count = curve.states.shape[1]
+            kept += count
+            if not 1 < count < _MOST_POINTS or kept > _MOST_KEPT:
                 self.finished = count <= 1
                 return []
             values, carried, slopes = _across(cell, *curve.states)

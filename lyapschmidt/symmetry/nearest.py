@@ -22,8 +22,11 @@ class Nearest:
     """Nodes, halved again and again into leaves of one size."""
 
     def __init__(self, x: Array) -> None:
-        self.x, halvings = x, int(np.log2(max(len(x) / max(_SMALLEST_LEAF, np.sqrt(len(x)) / 2), 1)))
-        leaves = np.resize(np.arange(len(x)), -(-len(x) // 2**halvings) * 2**halvings)[None]
+        self.x = x
+        least_leaf = max(_SMALLEST_LEAF, np.sqrt(len(x)) / 2)
+        halvings = int(np.log2(max(len(x) / least_leaf, 1)))
+        leaf_size = -(-len(x) // 2**halvings)
+        leaves = np.resize(np.arange(len(x)), leaf_size * 2**halvings)[None]  # a few nodes come twice
         columns = np.ascontiguousarray(x.T)
         for _ in range(halvings):
             some = columns.take(leaves[:, :: 1 + leaves.shape[1] // _MEASURED], axis=1)
