@@ -27,7 +27,7 @@ def descend(landscape: Landscape, c: Array) -> None:
             continue
         step = -inverse(model.residual(c))
         length = model.largest(step) / max(model.largest(c), model.scale)
-        c = c + step * min(1.0, _LONGEST / length)
+        c = c + step * (_LONGEST / max(length, _LONGEST))
         longest = longest + 1 if length > _LONGEST else 0
         if not np.isfinite(length) or model.excess(c) > _FAR_OUT or longest > _RUNAWAY:
             return
