@@ -1,4 +1,4 @@
-"""Bounds on the solutions that depend on x, by the discrete maximum principle. `docs/certificate.md` derives them."""
+"""Bounds on the solutions that depend on x, by the discrete maximum principle. `docs/shortcuts.md` derives them."""
 
 import numpy as np
 from petsc4py import PETSc

@@ -18,7 +18,7 @@ from .boxes import Boxes, merged
 from .cover import DRAWN_UP_TO, UNDECIDED, Cover
 from .enclosures import ONE_SOLUTION, Enclosures
 from .extent import extent_of_zeros, in_heights
-from .inexactness import known_modes
+from .inexactness import known_modes, too_small
 from .regions import Budget, exclude
 from .shortcuts import by_shooting, may_serve, on_a_smaller_fiber
 from .verdict import LARGEST_UNASKED, Request, Verdict
@@ -26,8 +26,6 @@ from .verdict import LARGEST_UNASKED, Request, Verdict
 _MOST_REGIONS = 6
 #: The size that u = 0 counts as having. The zone around a switch at 0 is far narrower.
 _SMALLEST_SIZE = 1e-20
-#: A norm squares rounding errors, times a cell's volume. With scales below this, that could underflow to 0.
-_SMALLEST_SCALE = 1e-100
 
 
 def certify_search(search: Search, request: Request) -> Verdict:
@@ -78,15 +76,9 @@ def _obstacle(search: Search, request: Request) -> str | None:
         return f"A certificate needs the stiffness matrix factorised, and {why_no_factorisation(space.comm)}."
     if counted is None or counted <= walker.band.slopes[1]:
         return "A certificate needs the eigenvalues counted past the slopes, as by IDecomposition.of(F)."
-    if too_small(search):
+    if too_small(walker.split, search.scale if search.on_model else 1.0):
         return "There can be no certificate: its errors are too small for double precision. Choose other units."
     return None
-
-
-def too_small(search: Search, size: float = 1.0) -> bool:
-    """Whether the problem's scales are such that the norms of errors could underflow. `size` serves with no model."""
-    first, size = search.walker.split.modes.values[0], search.on_model.scales.inner if search.on_model else size
-    return bool(min(first, size, first * size) < _SMALLEST_SCALE)
 
 
 def _invertible(search: Search) -> Verdict:

@@ -74,7 +74,8 @@ class Chain:
         first, last = B.indices[B.indptr[:-1]], B.indices[B.indptr[1:] - 1]
         cells = np.where(last > first, last, np.where(first == 0, 0, count))
         per_cell = np.bincount(cells, minlength=count + 1)
-        if (last > first + 1).any() or (per_cell[1:-1] != 2).any() or per_cell.max() > 2:
+        branches = (first == last) & (first != 0) & (first != count - 1)
+        if (last > first + 1).any() or branches.any() or (per_cell[1:-1] != 2).any() or per_cell.max() > 2:
             return None
         points, present = np.zeros((count + 1, 2), dtype=int), per_cell[:, None, None] > 0
         points[per_cell > 0] = np.argsort(cells, kind="stable").reshape(-1, 2)
@@ -139,7 +140,7 @@ class Chain:
         residuals = _rows(self.diagonal, self.couplings, v, self.load + self.moments(self.f.value(values)))
         return (
             residuals
-            + _ROUNDING * (self.moments(self.f.magnitude(values)) + abs(self.load))
+            + _ROUNDING * (self.moments(self.f.magnitude(values) + abs(self.f.slope(values) * values)) + abs(self.load))
             + self.moments(2 * self.gap)
         )
 

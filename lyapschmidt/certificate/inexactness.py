@@ -21,6 +21,8 @@ from .remainder import Remainder
 _SAFETY = 1.001
 #: The rounding of an eigenpair's residual, as a share of the largest eigenvalue.
 _RESIDUAL_ROUNDING = 1e-13
+#: A norm squares rounding errors, times a cell's volume. With scales below this, that could underflow to 0.
+_SMALLEST_SCALE = 1e-100
 
 
 class Measured(NamedTuple):
@@ -42,6 +44,12 @@ def known_modes(split: IDecomposition) -> tuple[Modes, float]:
     if not np.isfinite(epsilon) or ((modes.values < counted) & (modes.values >= counted - epsilon)).any():
         raise ConvergenceError("an eigenvalue is too inexact on this mesh to be matched with the count of them")
     return modes, epsilon
+
+
+def too_small(split: IDecomposition, size: float) -> bool:
+    """Whether the norms of errors could underflow, for solutions of about this size."""
+    first = split.modes.values[0]
+    return bool(min(first, size, first * size) < _SMALLEST_SCALE)
 
 
 class Inexactness:

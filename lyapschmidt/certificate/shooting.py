@@ -1,6 +1,6 @@
 """On an interval: every solution is a trajectory of the recurrence, so cover the line of their starts.
 
-The cost does not go by the dimension of the fiber. `docs/certificate.md` has the argument.
+The cost does not go by the dimension of the fiber. `docs/shortcuts.md` has the argument.
 """
 
 from typing import NamedTuple
@@ -16,7 +16,7 @@ from .chain import Chain, Tube
 #: An interval that is not decided is cut into this many.
 _PARTS = 4
 #: One below this share of its distance from 0 cannot be cut exactly; at 0, below this share of the scale.
-_NARROWEST, _NARROWEST_AT_ZERO = 64 * float(np.finfo(np.longdouble).eps), 1e-30
+_NARROWEST, _NARROWEST_AT_ZERO = 1024 * float(np.finfo(np.longdouble).eps), 1e-30
 #: The work that is left is seldom less than this many times that on the present intervals.
 _STILL_TO_COME = 2
 #: Trajectories are worked on in batches of about this many values.

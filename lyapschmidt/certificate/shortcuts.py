@@ -16,6 +16,7 @@ from ..support.arrays import Array, lengths
 from ..support.parallel import extent
 from ..support.signals import stoppable_on_root
 from .enclosures import ONE_SOLUTION
+from .inexactness import too_small
 from .smaller import SmallerFiber
 from .verdict import Request, Verdict
 
@@ -30,18 +31,19 @@ def may_serve(search: Search, request: Request) -> bool:
     walker, space = search.walker, search.walker.split.space
     known = not (search.failure or walker.equation.doubt) and np.isfinite(walker.equation.slopes[0])
     wanted = walker.dim > SMALL_FIBER and request.radius is None and request.covers(space, 1)
-    return bool(known and wanted and can_factorise(space.dofs, space.dim))
+    return bool(known and wanted and can_factorise(space.dofs, space.dim) and not too_small(walker.split, search.scale))
 
 
 def by_shooting(search: Search, request: Request) -> Verdict | None:
     """The verdict, if this is a small mesh of an interval and shooting gives a certificate. Collective."""
-    walker, space, equation = search.walker, search.walker.split.space, search.walker.equation
+    space, equation = search.walker.split.space, search.walker.equation
     if space.dim > 1 or space.V.mesh.geometry.dim > 1 or space.V.ufl_element().degree > 1:
         return None
-    from .chain import Chain  # SciPy is slow to import
+    from ..fiber.coarse import CoarseModel  # SciPy is slow to import
+    from .chain import Chain
     from .shooting import Roots, Shooting, Undecided
 
-    model, scale = walker.coarse_model(), equation.scale
+    model, scale = CoarseModel(equation), equation.scale  # not the walker's, which a subclass may choose
     if not model.exact or (chain := Chain.of(model, equation)) is None:
         return None
 
@@ -54,16 +56,14 @@ def by_shooting(search: Search, request: Request) -> Verdict | None:
     search.monitor("certifying by shooting")
     if (roots := stoppable_on_root(space.comm, shoot)) is None:
         return None
-    zeros = []
+    zeros, widest = [], ONE_SOLUTION if equation.gap else _WIDEST_TUBE
     for vector, radius in zip(roots.vectors.T, roots.radii):
         size = max(float(abs(vector).max()), scale)
         reach = radius + _LISTED_ERROR * size
         alone = np.sum(abs(roots.vectors.T - vector).max(axis=1) <= 2 * reach) == 1
-        if not (alone and radius <= _WIDEST_TUBE * size and (zero := _settled(search, model.on_mesh(vector), reach))):
+        if not (alone and radius <= widest * size and (zero := _settled(search, model.on_mesh(vector), reach))):
             return None
         zeros.append(zero)
-    if equation.gap > ONE_SOLUTION * space.unit * scale:
-        return None
     return _with_solutions(search, zeros, Verdict(CERTIFIED, points=roots.trajectories))
 
 
@@ -101,7 +101,12 @@ def _with_solutions(search: Search, zeros: list[Zero], verdict: Verdict) -> Verd
         return zero.measured(walker.equation)[1].in_range
 
     inside, outside = list(filter(in_range, zeros)), [zero for zero in search.zeros if not in_range(zero)]
-    if len(inside) + len(outside) < len(search.zeros):
+
+    def is_kept(old: Zero) -> bool:
+        distances = (walker.split.space.l2_norms((old.v - new.v)[None])[0] - new.blur for new in inside)
+        return any(distance <= old.blur + _LISTED_ERROR * old.size for distance in distances)
+
+    if not all(map(is_kept, filter(in_range, search.zeros))):
         return None
     search.zeros[:] = [*outside, *inside]
     radius = 2 * max((float(lengths(walker.heights(zero.t))) for zero in inside), default=0.0)

@@ -48,12 +48,13 @@ class SmallerFiber:
         self._walker, equation = walker, walker.equation
         space, lift = equation.space, 0.0 if equation.f.lift is None else equation.f.lift
         self.values: Interval | None = None
-        """Those of v at the points, for all solutions in `u_range`."""
-        kept, self._margin = Interval(*np.multiply.outer(equation.f.u_range or (-np.inf, np.inf), [1.0])), 0.0
+        """Those of v at the points, for all solutions in `u_range`, with half the margin to spare."""
+        kept = Interval(*np.multiply.outer(equation.f.u_range or (-np.inf, np.inf), [1.0]))
         if has_barriers(equation):
-            self.values = values = barriers(equation, monitor)
-            self._margin = _MARGIN * max(float(extent(space.comm, values.hi - values.lo)[1]), equation.scale)
-            kept = Interval(values.lo + lift - self._margin, values.hi + lift + self._margin)
+            lo, hi = barriers(equation, monitor)
+            margin = _MARGIN * max(float(extent(space.comm, hi - lo)[1]), equation.scale)
+            self.values = Interval(lo - margin / 2, hi + margin / 2)
+            kept = Interval(lo + lift - margin, hi + lift + margin)
         slopes = _slopes_between(walker, kept)
         weight = np.maximum(slopes.hi, -_BY_LOWER_SLOPE * slopes.lo) + np.zeros(len(space.quadrature.weights))
         self._weight = np.fmax(weight / extent(space.comm, weight)[1], _LIGHTEST)
@@ -77,8 +78,6 @@ class SmallerFiber:
         """Whether a solution of that equation is one of the walker's, and may lie in `u_range`."""
         if self.values is None:
             return True
-        space, slack = self._walker.split.space, self._margin / 2
+        space, (lo, hi) = self._walker.split.space, self.values
         at_points = space.passes.at_points(v[None])[0]
-        return not anywhere(
-            space.comm, np.any((at_points < self.values.lo - slack) | (at_points > self.values.hi + slack))
-        )
+        return not anywhere(space.comm, np.any((at_points < lo) | (at_points > hi)))

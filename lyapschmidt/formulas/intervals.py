@@ -181,7 +181,9 @@ def widened(z: Interval, share: float) -> Interval:
 def _outward(name: str) -> Callable[..., Interval]:
     if name in ("absolute", "larger", "branch", "sign"):  # these only choose
         return INTERVALS[name]
-    share = _ROUNDING if name in ("add", "multiply", "whole_power") else _FUNCTION_ROUNDING
+    if name == "whole_power":  # each of its products adds to the error
+        return lambda z, n: widened(whole_power(z, n), max(_ROUNDING, abs(n) * EPS))
+    share = _ROUNDING if name in ("add", "multiply") else _FUNCTION_ROUNDING
     if name == "logcosh":  # which is computed as a difference from log(2), so its error does not shrink with it
         return lambda z: add(widened(INTERVALS[name](z), share), Interval(-share, share))
     return lambda *operands: widened(INTERVALS[name](*operands), share)

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 import ufl
 
-from ..certificate.certify import too_small
 from ..certificate.cover import Cover
 from ..certificate.enclosures import ONE_SOLUTION
 from ..certificate.extent import box_of_all
+from ..certificate.inexactness import too_small
 from ..certificate.regions import Budget, exclude
 from ..decomposition.limits import MAX_DIM, TooLarge
 from ..decomposition.split import IDecomposition
@@ -17,15 +17,13 @@ from ..fiber.walker import FiberWalker
 from ..flat_map.functional import Source
 from ..flat_map.map import FlatMap
 from ..flat_map.ranges import narrowed
-from ..formulas import intervals as iv
 from ..horizontal.solver import HorizontalSolver
 from ..records.pde import PDESolution
 from ..search.search import LARGEST_MODELLED, Search
 from ..search.zeros import Zero
 from ..support.arrays import Array
-from ..support.parallel import extent
 from ..support.progress import Monitor
-from .cells import WholeCells, hull
+from .cells import WholeCells
 from .constant import galerkin_constant
 from .distance import check_resolved
 from .enclosures import PDEEnclosures
@@ -60,18 +58,11 @@ class Attempt:
 
         self._search = search = Search(walker, monitor)
         search.run(1.0, for_certificate=True)
-        if search.failure or too_small(search, self._size_of_data()):
+        if search.failure or too_small(walker.split, search.scale):
             raise NotCovered(search.failure or "Its errors are too small for double precision. Choose other units.")
         self._enclosures = PDEEnclosures(search.on_model.polisher, cells, self._errors) if search.on_model else None
         self.solutions = self._solutions()
         """Those that are known so far, in the range and in order of norm."""
-
-    def _size_of_data(self) -> float:
-        """About that of u, by maximum norms, which do not underflow. 1 if there are no data."""
-        N, lift = self._cells.values_on(hull(self._cells.lift)), self._cells.lift
-        sizes = np.append(iv.absolute(N).hi / self.space.unit, abs(lift))
-        sizes = np.concatenate([sizes, *(abs(zero.v) for zero in self._search.zeros)])
-        return float(extent(self.space.comm, sizes)[1] * np.sqrt(self.space.quadrature.volume)) or 1.0
 
     def _distances(self) -> list[float]:
         """beta for each zero."""

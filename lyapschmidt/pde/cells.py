@@ -15,7 +15,7 @@ from ..formulas.intervals import Interval
 from ..formulas.pointwise import Nonlinearity
 from ..formulas.spans import Spanned, continued, has_moving_switch, joins_exactly, may_jump
 from ..formulas.switches import gathered
-from ..formulas.symbolic import Expr, derivative
+from ..formulas.symbolic import Expr, derivative, exp
 from ..support.arguments import ANYWHERE
 from ..support.arrays import Array, Values
 from ..support.parallel import anywhere, extent, shared_errors
@@ -56,6 +56,8 @@ class WholeCells:
         self.f = Nonlinearity(N, slope, (), True, self.lift.mean(axis=0), u_range, u_range)
         """N with no cut-off in its formula, and with each cell's mean for the lift."""
         self._check_enclosed(N.fields + slope.fields)
+        if anywhere(self._space.comm, any(not part.has(exp) for part in N.underflowing(values.__getitem__))):
+            raise NotCovered("A coefficient in f or g is too small for double precision. Choose other units.")
         self._whole, self._may_jump = self._spanned(whole), may_jump(whole, self._ranges)
         varying = [symbol for symbol, z in values.items() if np.ndim(z) and whole.has(symbol)]
         self._partials = [(self._spanned(whole.diff(symbol)), _deviation(values[symbol])) for symbol in varying]

@@ -14,6 +14,9 @@ from ..support.parallel import anywhere, extent
 from .cells import WholeCells, hull
 from .distance import Distance
 
+#: A norm below this may have underflowed, as a sum of squares. It is added to every error.
+_UNDERFLOW = 1e-140
+
 
 class Defects(NamedTuple):
     """For each of some points, bounds that hold with exact integrals."""
@@ -53,6 +56,7 @@ class Errors:
             return N**2
 
         quadrature = 2 * np.array([cells.nonlinearity(cells.lift + values) for values in cells.at_vertices(v)])
+        quadrature += _UNDERFLOW * max(1.0, self.inexactness.band.half_width, np.sqrt(space.quadrature.volume))
         force = np.sqrt(space.passes.integrals(squares, len(v))) + quadrature
         if space.shift:
             force += space.shift * space.l2_norms(v) + self._shifted_lift

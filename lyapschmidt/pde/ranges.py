@@ -71,13 +71,14 @@ class Range:
 
     def holds(self, v: Array, beta: float, force: float) -> bool:
         """Whether the solution within beta of a vector does. `force` bounds the norm of its N."""
-        u, undecided = hull(self._cells.lift + self._cells.at_vertices(v[None])[0]), False
+        u, undecided, outside = hull(self._cells.lift + self._cells.at_vertices(v[None])[0]), False, False
         for side, end in self._ends:
             excess = Interval(u.lo - end, u.hi - end) if side > 0 else Interval(end - u.hi, end - u.lo)
             if self._cells.norm(np.maximum(excess.lo, 0.0)) > _SAFETY * beta:
                 return False
+            outside |= bool((excess.hi > 0).any())
             undecided |= not (self._stays_clear(excess, beta, force) or self._is_held_back(side, end, excess, beta))
-        if undecided and self._space.dim > 1 and not self._everywhere:
+        if undecided and self._space.dim > 1 and not self._everywhere and not anywhere(self._space.comm, outside):
             raise NotCovered(
                 "Where part of the boundary is free, the argument cannot show that a solution keeps to u_range."
             )
@@ -91,13 +92,19 @@ class Range:
         if not beta:
             return clearance >= 0
         if dim == 1:  # whatever the conditions, D |w'|^2 <= |N| |w|, and Agmon's inequality holds
-            squared = beta / self._space.quadrature.volume + 2 * np.sqrt(force / self._diffusion) * np.sqrt(beta)
+            squared = beta / self._shortest_piece() + 2 * np.sqrt(force / self._diffusion) * np.sqrt(beta)
             return bool(_SAFETY * np.sqrt(beta) * np.sqrt(squared) <= clearance)
         if not self._everywhere:
             return False
         source = force / self._diffusion + beta / self._space.quadrature.volume ** (2 / dim)  # never 0
         k = np.sqrt((4 - dim) * source / (dim * beta))
         return bool(_SAFETY * np.sqrt(_KERNEL[dim]) * k ** (dim / 2 - 2) * (source + k**2 * beta) <= clearance)
+
+    def _shortest_piece(self) -> float:
+        """At most the length of each connected part of a mesh in one dimension."""
+        topology, comm = self._space.V.mesh.topology, self._space.comm
+        connected = topology.index_map(0).size_global == topology.index_map(1).size_global + 1
+        return float(self._space.quadrature.volume if connected else extent(comm, self._cells.sizes)[0])
 
     def _is_held_back(self, side: int, end: float, excess: Interval, beta: float) -> bool:
         """Where N does not push past the end, u could pass it only on a set whose first eigenvalue is below df/du."""
