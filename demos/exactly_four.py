@@ -5,7 +5,7 @@ lies within the printed L2 distance of a finite element function.
 """
 
 import ufl
-from paper import rectangle, show
+from paper import keep, rectangle, show
 
 import lyapschmidt as ls
 
@@ -14,3 +14,4 @@ x, y = ufl.SpatialCoordinate(V.mesh)
 solutions = ls.solve(ls.FlatMap(V, ls.arctan_family(8.6, 23.4)), -400 * x * (x - 1) * y * (y - 2))
 certificate = solutions.certify_pde()
 show(certificate)
+keep(ls.plot.solutions(certificate.solutions), "exactly-four")

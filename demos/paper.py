@@ -26,6 +26,12 @@ def draw_fibers(name, heights, images, targets=None):
             axes.set(title=title, xlabel="height of $u$", ylabel="height of $F(u)$")
             if targets:
                 axes.axhline(targets[title], color="grey", linestyle="--")
+        keep(figure, name)
+
+
+def keep(figure, name):
+    """Save it as results/NAME.png, on the rank that has it."""
+    if figure is not None:
         Path("results").mkdir(exist_ok=True)
         figure.savefig(f"results/{name}.png", dpi=150)
 

@@ -18,5 +18,8 @@ F = ls.FlatMap(V, lambda x, u: u / 10 - u**5 / ufl.sqrt(ufl.dot(x, x)) ** 3, dif
 
 solutions = ls.solve(F, effort=0.5)
 classes = max(s.symmetry_class for s in solutions)
+figure = ls.plot.solutions(solutions, by_class=True)
 if MPI.COMM_WORLD.rank == 0:
     print(f"{solutions}\n{classes} classes")
+    Path("results").mkdir(exist_ok=True)
+    figure.savefig("results/yamabe.png", dpi=100)

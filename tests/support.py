@@ -103,7 +103,8 @@ def cli(*arguments, **options):
 
 def script(source, *arguments, **options):
     """Run Python on some ranks, with this module's names at hand, and return the JSON that it prints last."""
-    preamble = f"import lyapschmidt as ls, sys; sys.path.insert(0, {str(ROOT / 'tests')!r})\nfrom support import *\n"
+    folders = sorted({str(path.parent) for path in (ROOT / "tests").rglob("test_*.py")})
+    preamble = f"import lyapschmidt as ls, sys; sys.path[:0] = {folders!r}\nfrom support import *\n"
     done = run(sys.executable, "-c", preamble + textwrap.dedent(source), *arguments, **options)
     assert done.returncode == 0, done.stderr
     return json.loads(done.stdout.splitlines()[-1])

@@ -1,10 +1,10 @@
 """Every demo is run and held to a number, and so is the code in the README and the manual."""
 
 import re
-import runpy
 import shutil
 import sys
 
+import generate
 import numpy as np
 import pytest
 from dolfinx import fem
@@ -17,12 +17,15 @@ exec ${{@/#lyapschmidt/{sys.executable} -m lyapschmidt}}
 """
 
 
+PAGES = ["README.md", *(f"docs/{name}.md" for name in ("tutorial", "python", "search", "pde", "pictures"))]
+
+
 @pytest.fixture
 def demo(request, tmp_path, monkeypatch):
     """The variables left by the demo that the test is named after."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(DEMOS)
-    return runpy.run_path(DEMOS / f"{request.node.originalname.removeprefix('test_')}.py")
+    return generate.run_demo(DEMOS / f"{request.node.originalname.removeprefix('test_')}.py")
 
 
 def test_every_demo_has_a_test():
@@ -80,6 +83,23 @@ def test_two_dimensional_fiber(demo):
     assert np.sum(abs(heights[:, 1]) < 1e-6) == 2
 
 
+def test_the_notebook(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = generate.run_demo(DEMOS / "from_drawing_to_figure.ipynb")
+    folds = [point.parameter for point in names["diagram"].special_points]
+    assert len(folds) == 2
+    assert folds[0] < names["branch"].parameter[names["i"]] < folds[1]
+    assert names["unstable"].morse_index == 1
+    assert [s.morse_index for s in names["states"]] == [0, 1, 0]
+    assert (tmp_path / "results" / "ignition.pdf").read_bytes().startswith(b"%PDF")
+
+
+def test_the_reference_and_the_gallery_are_current():
+    assert (ROOT / "docs" / "reference.md").read_text() == generate.reference()
+    assert (ROOT / "docs" / "gallery.md").read_text() == generate.gallery()
+    assert all((ROOT / "docs" / "gallery" / f"{name}.png").exists() for name in generate.PICTURES)
+
+
 def test_new_domain(demo):
     assert demo["target"] < demo["threshold"]
     assert (sorted(s.morse_index for s in demo["solutions"]), demo["solutions"].completeness) == ([0, 1], "certified")
@@ -121,10 +141,10 @@ def test_cube(tmp_path):
     done = run(sys.executable, DEMOS / "cube.py", ranks=2, cwd=tmp_path)
     assert done.stdout.startswith("2 solutions: certified"), done.stderr
     assert done.stdout.endswith("1.000000 1.000000\n")
-    assert (tmp_path / "results/cube/solutions.png").exists() != ("only on an X server" in done.stderr)
+    assert (tmp_path / "results/cube/solutions.png").exists()
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md", "docs/python.md", "docs/search.md", "docs/pde.md"])
+@pytest.mark.parametrize("page", PAGES)
 def test_the_code_in_the_manual(page, tmp_path, monkeypatch, capsys, cores):
     """A block that opens with a file's name is saved, one of Python or shell is run, and one of text must be output."""
     monkeypatch.chdir(tmp_path)

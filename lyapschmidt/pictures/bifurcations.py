@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.mathtext import MathTextParser
 
 from ..records.diagram import Branch, DiagramRecord, SpecialPoint
 from ..support.arrays import TINY, Array, lengths, vecdot
@@ -33,6 +34,15 @@ class _Place(NamedTuple):
 
 def _line_style(index: int) -> dict[str, object]:
     return {"color": index_colour(index), "linestyle": "--" if index else "-", "linewidth": 1.5}
+
+
+def _as_label(name: str) -> str:
+    """The user's name, with its dollar signs kept as text unless they hold mathematics."""
+    try:
+        MathTextParser("path").parse(name := printable(name))
+    except ValueError:
+        return name.replace("$", r"\$")
+    return name
 
 
 def _places(diagram: DiagramRecord, special: SpecialPoint) -> list[_Place]:
@@ -99,8 +109,8 @@ def _draw(axes: Axes, diagram: DiagramRecord, measure: Measure) -> None:
     spread = np.ptp(np.concatenate(measure.values)) if lines else 0.0
     _draw_once(axes, pieces, np.array([np.ptp(diagram.range), spread or 1.0]))
     axes.set_xlim(diagram.range)
-    axes.set_ylabel(measure.label, parse_math=measure.label.count("$") % 2 == 0)
-    axes.set_xlabel(printable(diagram.name), parse_math=False, usetex=False)
+    axes.set_ylabel(measure.label)
+    axes.set_xlabel(_as_label(diagram.name))
 
 
 def draw_diagram(diagram: DiagramRecord, measures: list[Measure], ax: Given = None) -> Figure:

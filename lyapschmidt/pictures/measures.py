@@ -32,7 +32,9 @@ def checked(choices: Choices) -> list[Choice]:
     """The choices as a list, or an error."""
     choices = _USUAL if choices is None else choices
     listed = list(choices) if isinstance(choices, Sequence) and not isinstance(choices, str) else [choices]
-    for choice in listed or [listed]:
+    if not listed:
+        raise InputError("y must name at least one measure")
+    for choice in listed:
         if not (callable(choice) or choice in (*_LABELS, "heights") or _HEIGHT.fullmatch(str(choice))):
             raise InputError(
                 f"a diagram cannot show {choice!r}. Choose among {', '.join(_LABELS)}, heights (their sum), and "

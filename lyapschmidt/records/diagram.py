@@ -16,7 +16,7 @@ COLUMNS = "parameter", "l2_norm", "min", "max", "morse_index", "residual"
 
 @dataclass(frozen=True, eq=False)
 class Branch:
-    """A curve of solutions. Each array has an entry, or a row, for each point along it."""
+    """A curve of solutions. Each array has an entry, or a row, for each point along it, as on a `Solution`."""
 
     parameter: Array
     heights: Array
@@ -29,7 +29,7 @@ class Branch:
     """Whether it returns to its start. Its last point is then its first."""
     energy: Array | None = None
     functions: tuple[fem.Function, ...] | None = None
-    """Both are None in a diagram that was saved in version 1 of the format."""
+    """u at each point. This and `energy` are None in a diagram of version 1 of the format."""
 
     def solution(self, i: int) -> Solution:
         """The solution at the i-th point, from 0, with its Function. It is that for `parameter[i]`."""
@@ -81,13 +81,16 @@ class DiagramRecord:
     special_points: list[SpecialPoint]
     """In order of the parameter. Mirror images under a symmetry are different points."""
     name: str
+    """That of the parameter."""
     range: tuple[float, float]
     indices: list[int]
     """The eigenfunctions that the heights refer to, counted from 1."""
     thresholds: Array | None
     """If the fiber is a curve at `thresholds_at`, the heights of g at which the number of solutions changes."""
     thresholds_at: float
+    """The value that the parameter had when the diagram was asked for."""
     notes: list[str]
+    """What may be missing, and why branches end."""
     problem: dict[str, Any] = field(default_factory=dict)
     """The equation as text, for the record."""
 

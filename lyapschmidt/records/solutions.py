@@ -100,13 +100,16 @@ class SolutionsRecord(Sequence[Solution]):
     radius: float | None
     """The Euclidean norm of the heights up to which a certificate looked. If "certified", no solution lies beyond."""
     undecided: list[Region]
+    """What an attempt at a certificate left open."""
     notes: list[str]
     """What was shown and on what it rests, or why it was not."""
     V: fem.FunctionSpace
     dofs: int
     """The size of V, boundary included."""
     slopes: tuple[float, float]
+    """The bounds on df/du."""
     indices: list[int]
+    """The positions, counted from 1, of the fiber's `eigenvalues`."""
     eigenvalues: Array
     u_range: tuple[float, float] | None = None
     outside_range: int = 0

@@ -145,6 +145,18 @@ def test_errors_that_would_underflow_are_declined():
     assert "units" in certificate(ls.FlatMap(line(8, length=1e6)[0], lambda x, u: 0.0), 1e-163).reason
 
 
+@pytest.mark.parametrize(
+    "slope, u_range, factors, count",
+    [(2, (0, 5), (1e-170, 1), 1), (0.5, (-1, 0), (1e-200, 1e-200), 0)],
+)
+def test_a_tiny_source_is_not_taken_for_none(slope, u_range, factors, count):
+    """It moves u = 0 out of the range."""
+    V = line(40)[0]
+    g = fem.Constant(V.mesh, float(factors[0])) * fem.Constant(V.mesh, float(factors[1]))
+    pde = certificate(ls.FlatMap(V, lambda x, u: slope * ufl.atan(u), u_range=u_range), g, max_dofs=99)
+    assert not pde.certified or len(pde.solutions) == count
+
+
 def test_fixed_nodes_do_not_tell_the_free_triangles_of_a_solid():
     domain = mesh.create_box(MPI.COMM_WORLD, [[0, 0, 0], [1, 1, 0.25]], [2, 2, 1])
     V = fem.functionspace(domain, ("Lagrange", 1))

@@ -132,6 +132,7 @@ def test_a_write_killed_half_way_loses_nothing(tmp_path, where):
     before = contents(tmp_path)
     source = f"""
 import os, sys, numpy as np
+sys.path.append("storage")
 from test_results import solved
 honest = {where}
 def fatal(path, *rest, **more):

@@ -1,5 +1,7 @@
 """The slopes of f against closed forms, and the enclosures behind them against samples."""
 
+from fractions import Fraction
+
 import numpy as np
 import pytest
 import sympy as sp
@@ -12,7 +14,7 @@ from support import function, line
 import lyapschmidt as ls
 from lyapschmidt.formulas import symbolic, tails
 from lyapschmidt.formulas.from_ufl import translate
-from lyapschmidt.formulas.intervals import Interval
+from lyapschmidt.formulas.intervals import OUTWARD, Interval, exactly
 from lyapschmidt.formulas.parser import parse
 from lyapschmidt.formulas.pointwise import Sampled
 from lyapschmidt.formulas.program import Program
@@ -210,3 +212,10 @@ def test_rewriting_keeps_the_value_and_its_derivative(text, u):
 def test_roots_are_not_merged_into_a_power_that_is_defined_where_they_are_not():
     with pytest.raises(ls.SlopeError, match="not defined"):
         ls.FlatMap(V, lambda x, u: ufl.sqrt(u) * u ** fem.Constant(V.mesh, 0.5))
+
+
+@pytest.mark.parametrize("n", [-6, 8, 64])
+def test_an_outward_power_holds_the_exact_one(n):
+    x = np.random.default_rng(0).uniform(0.5, 2, 300)
+    lo, hi = OUTWARD["whole_power"](exactly(x), n)
+    assert all(Fraction(a) <= Fraction(z) ** n <= Fraction(b) for a, z, b in zip(lo, x, hi))

@@ -31,8 +31,8 @@ def test_published_problems(case):
     solutions = solved(case)
     assert_matches(solutions.summary()["solutions"], f"many/{case}")
     assert solutions.completeness == ("uncertified" if case == "allen-cahn" else "certified")
-    assert "The search stopped because" in repr(solutions)
-    assert "degree" in repr(solutions)
+    assert ("The search stopped because" in repr(solutions)) == (case == "allen-cahn")
+    assert ("degree" in repr(solutions)) == (case == "allen-cahn")
     assert solutions.whole_fiber == (case != "lopsided-bratu") != ("lowest 20 modes" in repr(solutions))
 
 

@@ -15,6 +15,8 @@ from support import CASES, assert_matches, indices, line, only_by, parallel, rec
 import lyapschmidt as ls
 from lyapschmidt.certificate.barriers import barriers
 from lyapschmidt.certificate.chain import Chain
+from lyapschmidt.fiber.coarse import CoarseModel
+from lyapschmidt.flat_map.ranges import narrowed
 from lyapschmidt.support.progress import Monitor
 
 pytestmark = pytest.mark.filterwarnings("ignore::lyapschmidt.LyapschmidtWarning")
@@ -63,6 +65,23 @@ def test_a_degenerate_solution_gets_no_certificate(shortcut):
     with only_by(shortcut):
         solutions = ls.solve(ls.FlatMap(V, lambda x, u: first * u - u**3, u_range=(-1, 1)), certify=True, budget=600)
     assert solutions.completeness == "uncertified"
+
+
+def test_shooting_does_not_trust_a_subclass():
+    class Narrow(ls.FiberWalker):
+        def coarse_model(self):
+            return CoarseModel(narrowed(self.equation, (-0.1, 0.1)))
+
+    F = ls.FlatMap(line(40)[0], lambda x, u: 20 * ufl.atan(u))
+    solutions = ls.solve(Narrow(ls.HorizontalSolver(F, ls.IDecomposition.of(F))))
+    assert (solutions.completeness, len(solutions)) == ("certified", 9)
+
+
+def test_barriers_that_cross_show_that_there_is_no_solution():
+    F = ls.FlatMap(rectangle((10, 10), size=(1, 1))[0], lambda x, u: 150 * ufl.sin(u + 6 * x[0]), u_range=(-1, 1))
+    with only_by("smaller"):
+        solutions = ls.solve(F, 1e5, certify=True)
+    assert (solutions.completeness, len(solutions)) == ("certified", 0)
 
 
 @pytest.fixture(scope="module")
