@@ -237,7 +237,7 @@ def _trace(family: FiberFamily, tracer: Tracer[Record], sampled: _Samples) -> No
 
 def _branch(curve: Curve[Record]) -> Branch:
     *columns, functions = zip(*curve.records)
-    return Branch(**dict(zip(Record._fields, map(np.array, columns))), functions=functions, closed=curve.closed)
+    return Branch(**dict(zip(Record.__annotations__, map(np.array, columns))), functions=functions, closed=curve.closed)
 
 
 def _solver_at(

@@ -49,6 +49,10 @@ def _with_formulas(f: Nonlinearity, other: Nonlinearity) -> Nonlinearity:
     return replace(f, f=other.f, df=other.df, switches=other.switches)
 
 
+def _with_shift(values: dict[Expr, Values], space: Space, level: float) -> Callable[[Expr], Values]:
+    return {**values, _SHIFT: np.float64(space.shift), _LEVEL: np.float64(level)}.__getitem__
+
+
 class FlatMap:
     """F(u) = -div(w D grad u)/w - f(x, u) on a Lagrange space, or the same with any symmetric operator.
 
@@ -220,7 +224,8 @@ class FlatMap:
             _FACTOR: 1 / weight,
             **dict(zip(_ENDS, ends or ())),
         }
-        new = self._shifted(space, values, state.lift.level, ends and _ENDS)
+        confined = self._compiled_on(space).confined(_FACTOR, ends and _ENDS)
+        new = confined.sampled(_with_shift(values, space, state.lift.level))
         f = _with_formulas(equation.f, new)
         bounds = Slopes(slopes, slopes, equation.doubt, equation.gap / lightest)
         frozen._frozen = replace(state, space=space.reweighted(weight), f=f, slopes=bounds, unshifted=None)
@@ -230,16 +235,12 @@ class FlatMap:
     def _compiled_with_shift(self) -> Compiled:
         return Compiled(self._translation.expr + _SHIFT * (U - _LEVEL))
 
-    def _shifted(
-        self, space: Space, values: dict[Expr, Values], level: float, ends: tuple[Expr, Expr] | None = None
-    ) -> Nonlinearity:
-        """f(x, u) + s (u - level), which makes up for the s M in the space's K.
+    def _compiled_on(self, space: Space) -> Compiled:
+        """f(x, u) + s (u - level), which makes up for the s M in the space's K."""
+        return self._compiled_with_shift if space.shift else self._compiled
 
-        If the values hold a factor, it multiplies that, which is continued by its tangents beyond any ends.
-        """
-        compiled = self._compiled_with_shift if space.shift else self._compiled
-        compiled = compiled.confined(_FACTOR, ends) if _FACTOR in values else compiled
-        return compiled.sampled({**values, _SHIFT: np.float64(space.shift), _LEVEL: np.float64(level)}.__getitem__)
+    def _shifted(self, space: Space, values: dict[Expr, Values], level: float) -> Nonlinearity:
+        return self._compiled_on(space).sampled(_with_shift(values, space, level))
 
     def _sampled(self, space: Space) -> tuple[Nonlinearity, dict[Expr, Values]]:
         """f at the quadrature points and then at the nodes, since x often has its extremes on the boundary."""

@@ -52,8 +52,8 @@ class Attempt:
         check_resolved(self._tau, self._steepest)
         self._walker = walker = _walker_for(F, g, cells.f.u_range, slopes, gap)
         self._errors = Errors(walker, cells, source, self._tau)
-        first = walker.split.modes.values[0] - self._errors.inexactness.epsilon
-        first = first / (1 + self._tau * first) - space.shift
+        on_mesh = walker.split.modes.values[0] - self._errors.inexactness.epsilon
+        first = on_mesh / (1 + self._tau * on_mesh) - space.shift  # at most the PDE's first eigenvalue
         self._range = Range(cells, walker, diffusion_of(space), first, is_given_everywhere(F))
 
         self._search = search = Search(walker, monitor)
