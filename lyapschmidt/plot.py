@@ -5,6 +5,7 @@ setting of Matplotlib's is changed: use its `savefig`, show it in a notebook, or
 """
 
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import TYPE_CHECKING
 
 from mpi4py import MPI
@@ -21,6 +22,7 @@ from .support.errors import InputError
 from .support.parallel import shared_errors
 
 if TYPE_CHECKING:  # Matplotlib is slow to import, so each function imports what it draws with
+    from matplotlib.colors import Colormap
     from matplotlib.figure import Figure
 
     from .pictures.style import Given
@@ -39,6 +41,7 @@ def solutions(
     *,
     overlay: bool = False,
     by_class: bool | None = None,
+    cmap: "str | Colormap | None" = None,
 ) -> "Figure | None":
     """The solutions side by side, on one scale. One that this would show as flat has its own, and says so.
 
@@ -50,6 +53,7 @@ def solutions(
             dimension, a single pair takes them all.
         overlay: In one dimension, draw them all on one pair of axes.
         by_class: Show one of each symmetry class, with its size and energy. None does so if there are more than 8.
+        cmap: The colours of the values, in two and three dimensions.
     """
     from matplotlib.axes import Axes
 
@@ -66,7 +70,8 @@ def solutions(
     if any(s.u.function_space != V for s in listed):
         raise InputError("solutions that are drawn together must lie in one function space")
     stored = Stored.gathered(V, [s.u for s in listed])
-    draw = draw_overlay if overlay or (isinstance(ax, Axes) and len(entries) > 1) else draw_gallery
+    together = overlay or (isinstance(ax, Axes) and len(entries) > 1)
+    draw = draw_overlay if together else partial(draw_gallery, cmap=cmap)
     return _on_root(V.mesh.comm, lambda: draw(straight_grid(stored.cells, stored.element, stored.values), entries, ax))
 
 

@@ -1,3 +1,5 @@
+"""Installing and importing the package, and how its code is laid out."""
+
 import ast
 import os
 import re

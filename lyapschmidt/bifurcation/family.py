@@ -190,8 +190,8 @@ class FiberFamily:
             value, heights, index, residual, *measures[:3], energy(state, walker.source, equation.source, u), u
         )
 
-    def describe(self, y: Array, near: Node) -> tuple[float, Array, float]:
-        """The parameter, the heights and the L2 norm at a located point."""
+    def describe(self, y: Array, near: Node) -> tuple[float, Array, float, fem.Function]:
+        """The parameter, the heights, the L2 norm and the Function at a located point."""
         walker, t = self._walker(float(np.clip(y[-1], 0, 1))), self._t(y)
         u = walker.equation.function(walker.correct(t, walker.predict(t, near.point)[0]).vectors[0])
-        return self.value(y[-1]), walker.heights(t[0]), walker.equation.measures(u, 0.0).l2_norm
+        return self.value(y[-1]), walker.heights(t[0]), walker.equation.measures(u, 0.0).l2_norm, u

@@ -72,7 +72,9 @@ class _Refinement:
                 return self._completed(blunt)
         except (TooCoarse, ConvergenceError) as obstacle:
             why = str(obstacle)
-        raise NotCovered(f"On {_dofs(self._F)} dofs, {why}. max_dofs (--max-dofs) allows a finer mesh.")
+        raise NotCovered(
+            f"On {_dofs(self._F)} dofs, {why}. Where a finer mesh would help, max_dofs (--max-dofs) allows one."
+        )
 
     def _meshes(self) -> Iterator[None]:
         """Move on to each mesh of degree 1 in turn, beginning with the user's own."""

@@ -83,7 +83,9 @@ class Range:
                 "Where part of the boundary is free, the argument cannot show that a solution keeps to u_range."
             )
         if undecided:
-            raise TooCoarse("a solution comes too near an end of u_range to tell whether it leaves it")
+            raise TooCoarse(
+                "a solution comes too near an end of u_range to tell whether it leaves it, which a wider range may cure"
+            )
         return True
 
     def _stays_clear(self, excess: Interval, beta: float, force: float) -> bool:

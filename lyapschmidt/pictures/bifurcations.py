@@ -33,7 +33,17 @@ class _Place(NamedTuple):
 
 
 def _line_style(index: int) -> dict[str, object]:
-    return {"color": index_colour(index), "linestyle": "--" if index else "-", "linewidth": 1.5}
+    return {"color": index_colour(index), "linestyle": "--" if index else "-"}
+
+
+def _name(index: int) -> str:
+    return f"Morse index {index}" if index else "stable"
+
+
+def _plot(axes: Axes, points: Array, kind: str, style: dict[str, object]) -> None:
+    """All of one kind have it as their `gid`, and the first as its label, so that `legend()` lists it once."""
+    known = any(line.get_gid() == kind for line in axes.lines)
+    axes.plot(*points.T, gid=kind, label="_" * known + kind, **style)
 
 
 def _as_label(name: str) -> str:
@@ -86,13 +96,15 @@ def _draw_once(axes: Axes, pieces: list[tuple[int, Array]], sides: Array) -> Non
     """Mirror images often have the same measure, and the second is then left out."""
     drawn: dict[int, list[Array]] = {}
     for index, line in sorted(pieces, key=lambda piece: (piece[0] == 0, -np.ptp(piece[1][:, 0]))):
+        if len(line) == 1:  # a branch that lies in the range at one value alone
+            _plot(axes, line, _name(index), {**_line_style(index), "marker": ".", "clip_on": False})
         near = np.zeros(len(line), dtype=bool)
         for other in drawn.setdefault(index, []):
             near |= _distances(line / sides, other) < _SAME_LINE
         drawn[index].append(line / sides)
         for run in np.split(np.arange(len(line)), 1 + np.flatnonzero(near[:-1] & near[1:])):
             if len(run) > 1:
-                axes.plot(*line[run].T, **_line_style(index))
+                _plot(axes, line[run], _name(index), _line_style(index))
 
 
 def _draw(axes: Axes, diagram: DiagramRecord, measure: Measure) -> None:
@@ -102,7 +114,8 @@ def _draw(axes: Axes, diagram: DiagramRecord, measure: Measure) -> None:
         best, *_ = places = _places(diagram, special)
         between = np.interp(best.share, [0, 1], lines[best.branch][best.point : best.point + 2, 1])
         point = np.array([special.parameter, between if measure.special is None else measure.special[number]])
-        axes.plot(*point, marker=_MARKS[special.kind][0], **_MARK_STYLE)
+        marker, kind = _MARKS[special.kind]
+        _plot(axes, point, kind, {"marker": marker, **_MARK_STYLE})
         for branch in {place.branch for place in places}:
             joints[branch][next(place.point for place in places if place.branch == branch)] = point
     pieces = [piece for parts in zip(diagram.branches, lines, joints) for piece in _pieces(*parts)]
@@ -120,12 +133,12 @@ def draw_diagram(diagram: DiagramRecord, measures: list[Measure], ax: Given = No
     for axes, measure in zip(found, measures):
         _draw(axes, diagram, measure)
     indices = sorted({int(index) for branch in diagram.branches for index in branch.morse_index})
-    keys = [Line2D([], [], label=f"Morse index {i}" if i else "stable", **_line_style(i)) for i in indices]
+    keys = [Line2D([], [], label=_name(i), **_line_style(i)) for i in indices]
     kinds = sorted({special.kind for special in diagram.special_points})
     keys += [Line2D([], [], marker=_MARKS[kind][0], label=_MARKS[kind][1], **_MARK_STYLE) for kind in kinds]
     if keys and ax is None:
         columns = min(len(keys), _MOST_IN_A_ROW if count > 1 else _MOST_IN_A_ROW // 2)
         found[0].figure.legend(handles=keys, loc="outside lower center", ncols=columns, fontsize=9, frameon=False)
     elif keys:
-        found[0].legend(handles=keys, fontsize=8)
+        found[0].legend(handles=keys, fontsize="x-small")
     return figure_of(found[0])

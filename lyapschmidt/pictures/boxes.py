@@ -75,5 +75,5 @@ def draw_boxes(groups: list[tuple[int, Boxes]], solutions: SolutionsRecord, ax: 
     if ax is None:
         found[0].figure.legend(handles=keys, loc="outside lower center", ncols=len(keys), fontsize=8, frameon=False)
     else:
-        found[0].legend(handles=keys, fontsize=8)
+        found[0].legend(handles=keys, fontsize="x-small")
     return figure_of(found[0])

@@ -59,7 +59,7 @@ def _fiber_line(image: FiberImage, solutions: SolutionsRecord, ax: Given) -> Fig
     for index in sorted({s.morse_index for s in solutions}):
         axes.plot([], [], "o", color=index_colour(index), markeredgecolor="black", label=f"Morse index {index}")
     axes.set(xlabel=height_label(solutions, 0), ylabel=height_label(solutions, 0, "F(u)"))
-    axes.legend(fontsize=8)
+    axes.legend(fontsize="x-small")
     return figure_of(axes)
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
 from matplotlib.tri import Triangulation
 
@@ -53,11 +54,11 @@ def draw_line(axes: Axes, grid: Cells, values: Array, **style: object) -> None:
     axes.set(xlabel=label, ylabel="$u$", xlim=(x.min(), x.max()))
 
 
-def draw_plane(axes: Axes, grid: Cells, values: Array, scale: Scale) -> None:
-    """In colours, with level lines and the boundary. In a PDF only the colours are pixels."""
+def draw_plane(axes: Axes, grid: Cells, values: Array, scale: Scale) -> ScalarMappable:
+    """In colours, with level lines and the boundary. In a PDF only the colours are pixels. They are returned."""
     triangles, x, colours = triangles_of(grid), grid.x[:, :2], scale.colours
     mesh = Triangulation(*x.T, triangles)
-    axes.tripcolor(mesh, values, shading="gouraud", cmap=colours.cmap, norm=colours.norm, rasterized=True)
+    field = axes.tripcolor(mesh, values, shading="gouraud", cmap=colours.cmap, norm=colours.norm, rasterized=True)
     if len(levels := scale.levels(_LEVELS, values)):
         axes.tricontour(mesh, values, levels, colors="dimgrey", linewidths=0.5, linestyles="solid")
     axes.add_collection(LineCollection(x[rim_of(triangles)], colors="black", linewidths=0.8, clip_on=False))
@@ -65,3 +66,4 @@ def draw_plane(axes: Axes, grid: Cells, values: Array, scale: Scale) -> None:
     aspect = 1 if sides.max() <= LONGEST * sides.min() else "auto"
     axes.set(xlim=(lo[0], hi[0]), ylim=(lo[1], hi[1]), xlabel="$x$", ylabel="$y$", aspect=aspect)
     axes.spines[:].set_visible(False)
+    return field

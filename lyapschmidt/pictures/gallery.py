@@ -8,6 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Colormap
 from matplotlib.figure import Figure
 
 from ..meshes.cells import Cells
@@ -73,7 +75,7 @@ def draw_overlay(grid: Cells, entries: Sequence[Entry], ax: Given = None) -> Fig
         colour = index_colour(index) if highest < _MOST_IN_LEGEND else colormaps["turbo"](index / highest)
         label = ", ".join(filter(None, [entry.name, entry.remark])) if few else f"index {index}"
         style = {"color": f"C{number}" if few else colour, "linestyle": "--" if index and few else "-"}
-        draw_line(axes, grid, values, label=label, linewidth=1.5 if few else 1.0, **style)
+        draw_line(axes, grid, values, label=label, **style)
     keys = {line.get_label(): line for line in axes.lines if not line.get_label().startswith("_")}
     labels = list(keys) if few else sorted(keys, key=lambda label: (len(label), label))
     beside = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "frameon": False} if ax is None else {}
@@ -97,35 +99,39 @@ def _new_panels(grid: Cells, count: int, bars: int) -> list[Axes]:
     return [picture.add_subplot(rows, columns, place + 1, projection=projection) for place in range(count)]
 
 
-def _draw(axes: Axes, grid: Cells, values: Array, entry: Entry, scale: Scale) -> None:
+def _draw(axes: Axes, grid: Cells, values: Array, entry: Entry, scale: Scale) -> ScalarMappable:
+    """Returns what a colour bar should follow."""
     if grid.dim == 1:
         draw_line(axes, grid, values, color=index_colour(entry.morse_index))
     elif not _in_space(grid):
-        draw_plane(axes, grid, values, scale)
+        return draw_plane(axes, grid, values, scale)
     elif axes.name != "3d":
         raise InputError('a solid or a curved surface needs axes with projection="3d"')
     else:
         from .solid import draw_solid, draw_surface  # PyVista is slow to import
 
         (draw_solid if grid.dim == 3 else draw_surface)(axes, grid, values, scale)
+    return scale.colours
 
 
-def draw_gallery(grid: Cells, entries: Sequence[Entry], ax: Given = None) -> Figure:
+def draw_gallery(grid: Cells, entries: Sequence[Entry], ax: Given = None, cmap: str | Colormap | None = None) -> Figure:
     """Side by side. A solution that the common scale would show as flat has its own, and its title says so."""
     solutions = _values(grid, entries)
-    common, own = scales_for(solutions)
+    common, own = scales_for(solutions, cmap)
     bars = (grid.dim > 1) * (1 + sum(scale is not None for scale in own))
     found = panels(ax, [len(entries)], lambda: _new_panels(grid, len(entries), bars))
     picture, margin = figure_of(found[0]), 0.05 * np.ptp(solutions)
+    shared = None
     for axes, entry, values, scale in zip(found, entries, solutions, own):
-        _draw(axes, grid, values, entry, scale or common)
+        colours = _draw(axes, grid, values, entry, scale or common)
+        shared = shared if scale else colours
         note = f": $u = {values[0] + 0.0:.6g}$" if is_constant(values) else " (own scale)" * bool(scale)
         axes.set_title("\n".join(filter(None, [entry.name + note, entry.remark])), fontsize=10)
         if grid.dim > 1 and scale:
-            axes.figure.colorbar(scale.colours, cax=axes.inset_axes(_OWN_BAR))
+            axes.figure.colorbar(colours, cax=axes.inset_axes(_OWN_BAR))
         elif grid.dim == 1 and not scale and not is_constant(solutions):
             axes.set_ylim(solutions.min() - margin, solutions.max() + margin)
-    if grid.dim > 1 and not all(own):
+    if grid.dim > 1 and shared is not None:
         shrink = 0.8 / found[0].get_subplotspec().get_geometry()[0] ** 0.5 if ax is None else 1.0
-        found[0].figure.colorbar(common.colours, ax=found, label="$u$", shrink=shrink, pad=0.04)
+        found[0].figure.colorbar(shared, ax=found, label="$u$", shrink=shrink, pad=0.04)
     return picture

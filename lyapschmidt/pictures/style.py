@@ -6,7 +6,6 @@ from pathlib import Path
 
 import matplotlib
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -16,7 +15,6 @@ from ..support.signals import pause
 type Given = Axes | Sequence[Axes] | None
 """The user's axes, if any."""
 
-_INDEX_COLOURS = colormaps["tab10"].colors
 #: Dots to the inch: in a file, for print; and in a notebook.
 _PRINT, _SCREEN = 200, 100
 #: TrueType, which journals ask for in the place of Type 3.
@@ -54,9 +52,9 @@ def figure_of(axes: Axes) -> Figure:
     return whole
 
 
-def index_colour(index: int | None) -> tuple[float, float, float]:
-    """The colour of a Morse index. One that is not known has that of 0."""
-    return _INDEX_COLOURS[(index or 0) % len(_INDEX_COLOURS)]
+def index_colour(index: int | None) -> str:
+    """The colour of a Morse index, from the user's cycle. One that is not known has that of 0."""
+    return f"C{index or 0}"
 
 
 def write(picture: Figure, path: Path) -> str:

@@ -71,6 +71,8 @@ class SpecialPoint:
     parameter: float
     heights: Array
     l2_norm: float
+    u: fem.Function | None = field(default=None, repr=False)
+    """The state there. It is interpolated along the branch, and so less exact than a `Solution`. None in version 1."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)

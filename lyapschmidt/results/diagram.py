@@ -16,9 +16,14 @@ from ..records.solutions import Solution
 from ..storage import diagram as storage
 from ..storage.saving import checked_format
 from ..support.errors import InputError
+from ..support.parallel import warn_all
 
 #: A value within this share of the range from a stored point's is that one.
 _SAME_VALUE = 1e-12
+_AT_SPECIAL = (
+    "{} = {:.8g} is a {} point, where rounding decides how many solutions there are. "
+    "The state there is the u of its entry in special_points."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,6 +42,10 @@ class Diagram(DiagramRecord):
         lo, hi = self.range
         if not isinstance(value, numbers.Real) or not lo <= float(value) <= hi:
             raise InputError(f"{self.name} must be a number in the diagram's range [{lo:g}, {hi:g}], not {value!r}")
+        for special in self.special_points:
+            if abs(special.parameter - value) <= _SAME_VALUE * (hi - lo):
+                warn_all(self._comm, _AT_SPECIAL.format(self.name, value, special.kind))
+                break
         nearby, exact = [], True
         for branch in self.branches:
             offsets = branch.parameter - value

@@ -63,6 +63,7 @@ def save(
 ) -> list[str]:
     """Write the diagram from rank 0. Collective."""
     functions, drawing = [u for branch in diagram.branches for u in branch.functions or ()], Drawing()
+    functions += [point.u for point in diagram.special_points if point.u is not None]
     stored = Stored.gathered(functions[0].function_space, functions) if functions else None
 
     def write(stage: Path) -> list[str]:
@@ -125,4 +126,5 @@ def load(folder: Path, comm: MPI.Comm) -> DiagramRecord:
         return diagram
     functions = iter(shared_out(comm, stored)[1])
     branches = [replace(b, functions=tuple(itertools.islice(functions, len(b.parameter)))) for b in diagram.branches]
-    return replace(diagram, branches=branches)
+    special = [replace(point, u=next(functions, None)) for point in diagram.special_points]
+    return replace(diagram, branches=branches, special_points=special)

@@ -73,10 +73,10 @@ def packed(stored: Stored) -> dict[str, Any]:
 
 
 def unpacked(archive: Mapping[str, Array], described: dict[str, Any], count: int) -> Stored:
-    """From what `packed` gave. Raises as `Stored.read` does."""
+    """From what `packed` gave, for at least this many Functions. Raises as `Stored.read` does."""
     u, numbers = archive["u"], archive["dofs"]
     arrays = {"x": archive["x"], "cells": archive["cells"], **{f"u{n}": row[numbers] for n, row in enumerate(u, 1)}}
-    return Stored.read(arrays, described, count)
+    return Stored.read(arrays, described, max(count, len(u)))
 
 
 def shared_out(comm: MPI.Comm, stored: Stored | None) -> tuple[fem.FunctionSpace, list[fem.Function]]:

@@ -1,3 +1,5 @@
+"""Branches, folds and branch points, against closed forms and published values."""
+
 import csv
 import json
 

@@ -26,6 +26,10 @@ def test_the_solutions_at_a_value_are_the_closed_forms(bratu):
     assert [s.max for s in diagram.solutions_at(2)] == pytest.approx([0.328952, 2.895531], rel=1e-5)
     assert [len(diagram.solutions_at(value)) for value in (3.5138, 3.514)] == [2, 0]
     assert r.value == 1.0
+    (fold,) = diagram.special_points
+    assert fold.u.x.array.max() == pytest.approx(1.186842, rel=1e-4)
+    with pytest.warns(ls.LyapschmidtWarning, match="fold point"):
+        diagram.solutions_at(fold.parameter)
     with pytest.raises(ls.InputError, match="range"):
         diagram.solutions_at(5)
 
@@ -65,6 +69,7 @@ def test_a_loaded_diagram_has_it_all_but_the_equation(bratu, tmp_path):
     assert (loaded.summary(), loaded.problem) == (diagram.summary(), diagram.problem)
     for old, new in zip(diagram.branches[0].functions, loaded.branches[0].functions, strict=True):
         assert sorted(old.x.array) == sorted(new.x.array)
+    assert sorted(loaded.special_points[0].u.x.array) == sorted(diagram.special_points[0].u.x.array)
     assert [s.max for s in loaded.solutions_at(1.8)] == pytest.approx([s.max for s in diagram.solutions_at(1.8)])
     assert len(loaded.solutions_at(3.9)) == 0
     for value in (2.0, diagram.special_points[0].parameter - 1e-9):

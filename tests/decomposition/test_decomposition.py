@@ -1,3 +1,5 @@
+"""Eigenpairs, and the decomposition that they give."""
+
 import basix
 import numpy as np
 import pytest

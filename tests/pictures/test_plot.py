@@ -66,6 +66,19 @@ def test_the_plane_has_its_coordinates_and_a_scale_that_suits_an_offset():
     assert bar.get_ylim() == pytest.approx((300, 305.7), abs=0.3)
 
 
+def test_colours_can_be_chosen_before_or_after(pitchforks):
+    solutions = ls.solve(ls.FlatMap(rectangle((4, 8))[0], lambda x, u: 0), 1)
+    field = ls.plot.solutions(solutions, cmap="Greys").axes[0].collections[0]
+    assert (field.cmap.name, field.norm.vmin) == ("Greys", 0)
+    field.set_cmap("magma")
+    assert field.colorbar.cmap.name == "magma"
+    with matplotlib.rc_context({"axes.prop_cycle": matplotlib.cycler(color=["k"]), "lines.linewidth": 3}):
+        axes = ls.plot.diagram(pitchforks, y="max").axes[0]
+        stable = next(line for line in axes.lines if line.get_gid() == "stable")
+        assert (matplotlib.colors.to_hex(stable.get_color()), stable.get_linewidth()) == ("#000000", 3)
+    assert sorted(axes.get_legend_handles_labels()[1]) == ["Morse index 1", "Morse index 2", "branch point", "stable"]
+
+
 def test_a_solid_is_shown_by_level_surfaces():
     V = fem.functionspace(mesh.create_unit_cube(MPI.COMM_WORLD, 6, 6, 6), ("Lagrange", 1))
     solutions = ls.solve(ls.FlatMap(V, lambda x, u: 0, boundary=ufl.SpatialCoordinate(V.mesh)[2] ** 1), 30)
