@@ -13,7 +13,7 @@ from ..search.on_model import SMALL_FIBER
 from ..search.search import Search
 from ..search.zeros import Zero, seen_by
 from ..support.arrays import Array, lengths
-from ..support.parallel import extent
+from ..support.parallel import anywhere
 from ..support.signals import stoppable_on_root
 from .enclosures import ONE_SOLUTION
 from .inexactness import too_small
@@ -71,7 +71,9 @@ def _settled(search: Search, v: Array, reach: float) -> Zero | None:
     """The solution as the search holds it, if it is regular and within reach of v at every node."""
     walker = search.walker
     settled = walker.settle(v, *FROM_MODEL)
-    if settled is None or settled.degenerate or extent(walker.split.space.comm, abs(settled.v - v))[1] > reach:
+    if settled is None or settled.degenerate:
+        return None
+    if anywhere(walker.split.space.comm, not (abs(settled.v - v) <= reach).all()):
         return None
     return as_zero(walker, settled)
 

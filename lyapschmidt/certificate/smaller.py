@@ -19,6 +19,8 @@ from .barriers import barriers, has_barriers
 _PARTS = 64
 #: f is kept for this share of the barriers' greatest width beyond them, so that a solution is clearly inside.
 _MARGIN = 2e-3
+#: That is at least this share of their values, so that rounding does not take it away.
+_LEAST_MARGIN = 1e-9
 #: The weight is at least this share of the greatest, and this share of how far df/du falls below 0.
 _LIGHTEST, _BY_LOWER_SLOPE = 0.02, 0.25
 #: A fiber that is not smaller by this many dimensions is no easier.
@@ -53,6 +55,7 @@ class SmallerFiber:
         if has_barriers(equation):
             lo, hi = barriers(equation, monitor)
             margin = _MARGIN * max(float(extent(space.comm, hi - lo)[1]), equation.scale)
+            margin = max(margin, _LEAST_MARGIN * float(extent(space.comm, np.maximum(-lo, hi))[1]))
             self.values = Interval(lo - margin / 2, hi + margin / 2)
             kept = Interval(lo + lift - margin, hi + lift + margin)
         slopes = _slopes_between(walker, kept)

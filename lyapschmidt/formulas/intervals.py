@@ -178,11 +178,18 @@ def widened(z: Interval, share: float) -> Interval:
     return Interval(z.lo - share * abs(z.lo), z.hi + share * abs(z.hi))
 
 
+def _outward_power(z: Interval, p: Interval) -> Interval:
+    products = abs(float(p.lo)) if np.ndim(p.lo) == 0 and float(p.lo).is_integer() else 0.0
+    return widened(power(z, p), max(_FUNCTION_ROUNDING, products * EPS))
+
+
 def _outward(name: str) -> Callable[..., Interval]:
     if name in ("absolute", "larger", "branch", "sign"):  # these only choose
         return INTERVALS[name]
     if name == "whole_power":  # each of its products adds to the error
         return lambda z, n: widened(whole_power(z, n), max(_ROUNDING, abs(n) * EPS))
+    if name == "power":
+        return _outward_power
     share = _ROUNDING if name in ("add", "multiply") else _FUNCTION_ROUNDING
     if name == "logcosh":  # which is computed as a difference from log(2), so its error does not shrink with it
         return lambda z: add(widened(INTERVALS[name](z), share), Interval(-share, share))

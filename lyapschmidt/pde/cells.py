@@ -13,11 +13,12 @@ from ..formulas.continuity import check_continuity
 from ..formulas.from_ufl import translate
 from ..formulas.intervals import Interval
 from ..formulas.pointwise import Nonlinearity
+from ..formulas.program import underflows
 from ..formulas.spans import Spanned, continued, has_moving_switch, joins_exactly, may_jump
 from ..formulas.switches import gathered
 from ..formulas.symbolic import Expr, derivative, exp
 from ..support.arguments import ANYWHERE
-from ..support.arrays import Array, Values
+from ..support.arrays import TINY, Array, Values
 from ..support.parallel import anywhere, extent, shared_errors
 from .scope import NotCovered, TooCoarse
 
@@ -56,8 +57,7 @@ class WholeCells:
         self.f = Nonlinearity(N, slope, (), True, self.lift.mean(axis=0), u_range, u_range)
         """N with no cut-off in its formula, and with each cell's mean for the lift."""
         self._check_enclosed(N.fields + slope.fields)
-        if anywhere(self._space.comm, any(not part.has(exp) for part in N.underflowing(values.__getitem__))):
-            raise NotCovered("A coefficient in f or g is too small for double precision. Choose other units.")
+        self._check_representable(values)
         self._whole, self._may_jump = self._spanned(whole), may_jump(whole, self._ranges)
         varying = [symbol for symbol, z in values.items() if np.ndim(z) and whole.has(symbol)]
         self._partials = [(self._spanned(whole.diff(symbol)), _deviation(values[symbol])) for symbol in varying]
@@ -70,6 +70,16 @@ class WholeCells:
             raise NotCovered("f or g holds a function, such as Bessel's or atan2, for which there is no enclosure.")
         if anywhere(self._space.comm, len(unknown)):
             raise TooCoarse("f or g could not be enclosed on some cell, as at a pole or a removable singularity")
+
+    def _check_representable(self, values: dict[Expr, Values]) -> None:
+        """Refuse a coefficient that is 0 on all cells only because it underflows."""
+        comm, N = self._space.comm, self.f.f
+        spans = iter(N.ranges)
+        for part, field in zip(N.program.inputs, N.fields):
+            if field is not None:
+                size = extent(comm, iv.absolute(next(spans)).hi)[1] if np.ndim(field) else abs(field)
+                if size < TINY and anywhere(comm, underflows(part, size, values.__getitem__) or part.func is exp):
+                    raise NotCovered("A coefficient in f or g is too small for double precision. Choose other units.")
 
     def _spanned(self, expr: Expr) -> Spanned:
         return Spanned.over(expr, self._ranges)
@@ -116,6 +126,14 @@ class WholeCells:
     def values_on(self, u: Interval) -> Interval:
         """An enclosure of N."""
         return self._whole.on_interval(u)
+
+    def signs_on(self, u: Interval) -> Interval:
+        """The same for where an exact 0 matters. Nothing is known if a term underflows."""
+        try:
+            with np.errstate(under="raise"):
+                return self.values_on(u)
+        except FloatingPointError:
+            return iv.UNKNOWN
 
     def slopes_on(self, u: Interval) -> Interval:
         """An enclosure of df/du."""

@@ -80,9 +80,9 @@ class Errors:
     def solves_exactly(self, v: Array) -> bool:
         """Whether a vector stands for u = 0, and that solves the PDE itself."""
         comm, u = self._space.comm, self._cells.lift + self._cells.at_vertices(v[None])[0]
-        if anywhere(comm, u.any()) or self._rest_of_load:
+        if anywhere(comm, u.any() or self._equation.load.any()):
             return False
-        return not anywhere(comm, np.any(iv.absolute(self._cells.values_on(hull(u))).hi != 0))
+        return not anywhere(comm, np.any(iv.absolute(self._cells.signs_on(hull(u))).hi != 0))
 
 
 def steepest_slope(cells: WholeCells, shift: float) -> float:

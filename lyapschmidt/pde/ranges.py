@@ -105,13 +105,14 @@ class Range:
     def _shortest_piece(self) -> float:
         """At most the length of each connected part of a mesh in one dimension."""
         topology, comm = self._space.V.mesh.topology, self._space.comm
+        # On a line, a piece with no overlapping cells is a path, and has one vertex more than it has cells.
         connected = topology.index_map(0).size_global == topology.index_map(1).size_global + 1
         return float(self._space.quadrature.volume if connected else extent(comm, self._cells.sizes)[0])
 
     def _is_held_back(self, side: int, end: float, excess: Interval, beta: float) -> bool:
         """Where N does not push past the end, u could pass it only on a set whose first eigenvalue is below df/du."""
         cells, comm, at_end = self._cells, self._space.comm, iv.exactly(np.full(len(excess.lo), end))
-        push = cells.values_on(at_end)
+        push = cells.signs_on(at_end)
         if anywhere(comm, not np.all(push.hi <= 0 if side > 0 else push.lo >= 0)):
             return False
         slope = float(extent(comm, np.broadcast_to(cells.slopes_on(at_end).hi, excess.lo.shape))[1])

@@ -219,3 +219,4 @@ def test_an_outward_power_holds_the_exact_one(n):
     x = np.random.default_rng(0).uniform(0.5, 2, 300)
     lo, hi = OUTWARD["whole_power"](exactly(x), n)
     assert all(Fraction(a) <= Fraction(z) ** n <= Fraction(b) for a, z, b in zip(lo, x, hi))
+    assert (OUTWARD["power"](exactly(x), exactly(np.float64(n))).hi >= hi).all()

@@ -157,6 +157,19 @@ def test_a_tiny_source_is_not_taken_for_none(slope, u_range, factors, count):
     assert not pde.certified or len(pde.solutions) == count
 
 
+@pytest.mark.parametrize("where", ["exponential", "square"])
+def test_a_term_that_underflows_does_not_make_zero_a_solution(where):
+    V = line(10)[0]
+    big, tiny = fem.Constant(V.mesh, 800.0), fem.Constant(V.mesh, 1e-200)
+    f = {"exponential": lambda x, u: u / 2 + ufl.exp(-big), "square": lambda x, u: (u + tiny) ** 2 / 9}[where]
+    assert not certificate(ls.FlatMap(V, f, u_range=(-1, 0)), max_dofs=50).solutions
+
+
+def test_a_source_with_many_waves_in_a_cell():
+    V, x = line(16)
+    assert_near(certificate(ls.FlatMap(V, lambda x, u: 0), ufl.sin(100 * x)), lambda x: ufl.sin(100 * x[0]) / 1e4)
+
+
 def test_fixed_nodes_do_not_tell_the_free_triangles_of_a_solid():
     domain = mesh.create_box(MPI.COMM_WORLD, [[0, 0, 0], [1, 1, 0.25]], [2, 2, 1])
     V = fem.functionspace(domain, ("Lagrange", 1))
