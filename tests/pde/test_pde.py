@@ -305,7 +305,7 @@ def test_the_constant_bounds_the_excess_of_a_much_finer_inverse_and_is_sharp(sha
         V = fem.functionspace(mesh.create_submesh(V.mesh, 2, kept)[0], ("Lagrange", 1))
     F, fine = (ls.FlatMap(W, lambda x, u: 0.0) for W in (V, fem.functionspace(V.mesh, ("Lagrange", 5))))
     space, rows = fine.state().space, np.eye(F.state().space.dofs.size)
-    K, M = (A.convert("dense").getDenseArray() for A in (space.K.copy(), space.M.copy()))
+    K, M = (times(np.eye(space.dofs.size)) for times in (space.stiffness, space.mass))
     P = np.array([fine.state().unknowns(F.state().space.dofs.function(row)) for row in rows]).T
     excess = np.linalg.eigvals((np.linalg.inv(K) - P @ np.linalg.solve(P.T @ K @ P, P.T)) @ M).real.max()
     assert is_regular(F) == (shape in ("square", "stretched"))
