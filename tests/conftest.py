@@ -19,6 +19,11 @@ def pytest_configure(config):
     warnings.filterwarnings("ignore", "The eigenvalue", ls.LyapschmidtWarning)
 
 
+def pytest_collection_modifyitems(items):
+    """Tests with several ranks come last, so that a core seldom stands idle while one waits for the machine."""
+    items.sort(key=lambda item: item.get_closest_marker("parallel") is not None)
+
+
 @pytest.fixture(autouse=True)
 def cores(request, tmp_path_factory):
     """A test with several ranks has the machine to itself: MPI spins while it waits, and crawls if it has to share."""
