@@ -18,6 +18,8 @@ _PHASE_LIMIT = 1e12
 #: The relative error of a sum or a product; and of a function. glibc's vector functions are good to 4 units in the
 #: last place, and some of ours add an operation or two to those.
 _ROUNDING, _FUNCTION_ROUNDING = 2 * EPS, 6 * EPS
+#: These operations only choose, and so do not round.
+CHOICES = "absolute", "larger", "branch", "sign"
 
 
 class Interval(NamedTuple):
@@ -184,7 +186,7 @@ def _outward_power(z: Interval, p: Interval) -> Interval:
 
 
 def _outward(name: str) -> Callable[..., Interval]:
-    if name in ("absolute", "larger", "branch", "sign"):  # these only choose
+    if name in CHOICES:
         return INTERVALS[name]
     if name == "whole_power":  # each of its products adds to the error
         return lambda z, n: widened(whole_power(z, n), max(_ROUNDING, abs(n) * EPS))

@@ -1,0 +1,122 @@
+"""Intervals that hold the true value, and stay exact where the arithmetic is. They tell a true 0 from a lost term.
+
+`OUTWARD` widens every result, so that 1 - 1 has no sign, and it takes an underflow for 0. This is slower than that.
+"""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+import sympy as sp
+
+from ..support.arrays import EPS, TINY, Values
+from . import intervals as iv
+from .intervals import INTERVALS, OUTWARD, Interval
+from .program import Arithmetic, Program, evaluate
+from .symbolic import Expr
+
+#: Veltkamp's factor, which splits a double into two halves whose products are exact.
+_SPLIT = 2.0**27 + 1
+#: The rounding error of a smaller product may itself underflow.
+_LEAST_PRODUCT = TINY / EPS**2
+#: An argument at which each function is computed exactly.
+_EXACT_AT = {
+    **dict.fromkeys(("exp", "log1p", "sin", "cos", "tan", "asin", "atan", "erf"), 0.0),
+    **dict.fromkeys(("sinh", "cosh", "tanh", "sech", "logcosh", "sigmoid"), 0.0),
+    **dict.fromkeys(("log", "power", "whole_power"), 1.0),
+}
+_WITHIN_ONE = "sin", "cos", "erf", "tanh", "sech", "sigmoid"
+
+
+def _around(value: Values, error: Values) -> Interval:
+    """The doubles next to value + error, for an error of rounding. One that is NaN may have either sign."""
+    below, above = np.nextafter(value, -np.inf), np.nextafter(value, np.inf)
+    return Interval(np.where(error >= 0, value, below), np.where(error <= 0, value, above))
+
+
+def _sum(p: Values, q: Values) -> Interval:
+    """With Knuth's formula for the error."""
+    value = p + q
+    from_q = value - p
+    return _around(value, (p - (value - from_q)) + (q - from_q))
+
+
+def _halves(z: Values) -> tuple[Values, Values]:
+    high = _SPLIT * z - (_SPLIT * z - z)
+    return high, z - high
+
+
+def _product(p: Values, q: Values) -> Interval:
+    """With Dekker's."""
+    value, (p1, p2), (q1, q2) = p * q, _halves(p), _halves(q)
+    error = p1 * q1 - value + p1 * q2 + p2 * q1 + p2 * q2
+    error = np.where(np.isfinite(error) & (abs(value) >= _LEAST_PRODUCT), error, np.nan)
+    return _around(value, np.where(value == 0, np.sign(p) * np.sign(q), error))
+
+
+def _add(a: Interval, b: Interval) -> Interval:
+    return Interval(_sum(a.lo, b.lo).lo, _sum(a.hi, b.hi).hi)
+
+
+def _multiply(a: Interval, b: Interval) -> Interval:
+    lows, highs = zip(*(_product(p, q) for p in a for q in b))
+    return Interval(np.min(lows, axis=0), np.max(highs, axis=0))
+
+
+def _raised(z: Values, n: int) -> Interval:
+    if n == 1:
+        return iv.exactly(z)
+    half = _raised(z, n // 2)
+    square = _multiply(half, half)
+    return _multiply(square, iv.exactly(z)) if n % 2 else square
+
+
+def _function(name: str) -> Callable[..., Interval]:
+    def enclose(z: Interval, *others: object) -> Interval:
+        lo, hi = OUTWARD[name](z, *others)
+        # Below TINY an error is no longer relative.
+        lo = np.where(abs(lo) < TINY, np.where(lo < 0, -TINY, 0.0), lo)
+        hi = np.where(abs(hi) < TINY, np.where(hi > 0, TINY, 0.0), hi)
+        if name in _WITHIN_ONE:
+            lo, hi = np.maximum(lo, -1.0), np.minimum(hi, 1.0)
+        exact = (z.lo == z.hi) & (z.lo == _EXACT_AT.get(name, np.nan))
+        return iv.where(exact, INTERVALS[name](z, *others), Interval(lo, hi))
+
+    return enclose
+
+
+def _whole_power(z: Interval, n: int) -> Interval:
+    if n < 0:
+        return _function("whole_power")(_whole_power(z, -n), -1)
+    z = z if n % 2 else iv.absolute(z)
+    return Interval(_raised(z.lo, n).lo, _raised(z.hi, n).hi)
+
+
+def _power(z: Interval, p: Interval) -> Interval:
+    if np.ndim(p.lo) == 0 and p.lo == p.hi and p.lo and float(p.lo).is_integer():
+        return _whole_power(z, int(p.lo))
+    lo, hi = _function("power")(z, p)
+    return Interval(lo, np.where(z.hi > 0, np.maximum(hi, TINY), hi))
+
+
+DIRECTED: Arithmetic = {
+    **{name: _function(name) for name in INTERVALS},
+    **{name: INTERVALS[name] for name in iv.CHOICES},
+    "add": _add,
+    "multiply": _multiply,
+    "whole_power": _whole_power,
+    "power": _power,
+}
+
+
+def _number(atom: Expr) -> Interval:
+    value = evaluate(atom, {}.__getitem__)
+    known = atom.is_Rational and np.isfinite(value)
+    return _around(value, float(sp.sign(atom - sp.Rational(value))) if known else np.nan)
+
+
+def truly_enclose(expr: Expr, ranges: Mapping[Expr, Interval]) -> Interval:
+    """Enclose an expression. A symbol whose range is one number goes in as a fraction, so that terms can cancel."""
+    points = {symbol: z.lo for symbol, z in ranges.items() if np.ndim(z.lo) == 0 and z.lo == z.hi and np.isfinite(z.lo)}
+    program = Program(expr.xreplace({symbol: sp.Rational(float(z)) for symbol, z in points.items()}), atomic=True)
+    with np.errstate(all="ignore"):
+        return program.run(DIRECTED, [ranges[z] if z.is_Symbol else _number(z) for z in program.inputs])
