@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import ufl
+from dolfinx import fem
 
 from ..certificate.cover import Cover
 from ..certificate.enclosures import ONE_SOLUTION
@@ -17,11 +18,13 @@ from ..fiber.walker import FiberWalker
 from ..flat_map.functional import Source
 from ..flat_map.map import FlatMap
 from ..flat_map.ranges import narrowed
+from ..formulas import intervals as iv
 from ..horizontal.solver import HorizontalSolver
 from ..records.pde import PDESolution
 from ..search.search import LARGEST_MODELLED, Search
 from ..search.zeros import Zero
-from ..support.arrays import Array
+from ..support.arrays import EPS, Array, Values
+from ..support.parallel import anywhere
 from ..support.progress import Monitor
 from .cells import WholeCells
 from .constant import galerkin_constant
@@ -35,6 +38,8 @@ from .scope import NotCovered, TooCoarse, diffusion_of, fluxes, is_given_everywh
 _LEAST_HALF_WIDTH = 1e-3
 #: A lower slope of this many times the upper one is worth narrowing the range for.
 _STEEP = 4.0
+#: The rounding of u = lift + v, as a share of its norm: EPS/2 at each node, and in L2 up to sqrt(5) times that.
+_SUM_ROUNDING = 2 * EPS
 _NOT_ISOLATED = "a solution could not be shown to persist and to be alone: it is near a fold, or rests on a kink of f"
 
 
@@ -50,7 +55,8 @@ class Attempt:
         slopes, gap = cells.enclose_slopes(), cells.gap()
         self._tau, self._steepest = galerkin_constant(F, regular), steepest_slope(cells, space.shift)
         check_resolved(self._tau, self._steepest)
-        self._walker = walker = _walker_for(F, g, cells.f.u_range, slopes, gap)
+        self._flux = space.assemble(ufl.Form(fluxes(g))) if fluxes(g) else 0.0
+        self._walker = walker = _walker_for(F, g, self._flux, cells.f.u_range, slopes, gap)
         self._errors = Errors(walker, cells, source, self._tau)
         on_mesh = walker.split.modes.values[0] - self._errors.inexactness.epsilon
         first = on_mesh / (1 + self._tau * on_mesh) - space.shift  # at most the PDE's first eigenvalue
@@ -82,11 +88,17 @@ class Attempt:
     def _force(self, v: Array) -> float:
         return float(self._errors.of_points(v[None], np.zeros(1)).force[0])
 
+    def _is_exact(self, u: fem.Function) -> bool:
+        """Whether it is u = 0, and that solves the PDE itself."""
+        if anywhere(self.space.comm, u.x.array.any() or np.any(self._flux)):
+            return False
+        return not anywhere(self.space.comm, np.any(iv.absolute(self._cells.signs_at(0.0)).hi != 0))
+
     def _solution(self, zero: Zero, beta: float) -> PDESolution | None:
-        beta = 0.0 if self._errors.solves_exactly(zero.v) else beta
+        u, measures = zero.measured(self._walker.equation)
+        beta = 0.0 if self._is_exact(u) else beta + _SUM_ROUNDING * measures.l2_norm
         if self._cells.f.u_range and not self._range.holds(zero.v, beta, self._force(zero.v) + self._steepest * beta):
             return None
-        u, measures = zero.measured(self._walker.equation)
         return PDESolution(u, measures.l2_norm, beta)
 
     def _solutions(self) -> tuple[PDESolution, ...]:
@@ -134,7 +146,7 @@ def _working_range(F: FlatMap, g: Source) -> tuple[float, float] | None:
 
 
 def _walker_for(
-    F: FlatMap, g: Source, u_range: tuple[float, float] | None, slopes: tuple[float, float], gap: float
+    F: FlatMap, g: Source, flux: Values, u_range: tuple[float, float] | None, slopes: tuple[float, float], gap: float
 ) -> FiberWalker:
     """One whose slopes and gap hold for all x."""
     space = F.state().space
@@ -151,8 +163,7 @@ def _walker_for(
         cause = f"slopes [{lo:.4g}, {hi:.4g}] hold more than {LARGEST_MODELLED} eigenvalues"
         raise TooCoarse(f"the {cause}") if own else NotCovered(f"The {cause}, which is too many.") from None
     # A form may have a rule of its own, and it is the error of ours that is enclosed.
-    moments = Source(source_term(g, space), space).moments(space)
-    moments += space.assemble(ufl.Form(fluxes(g))) if fluxes(g) else 0.0
+    moments = Source(source_term(g, space), space).moments(space) + flux
     equation = F.state().equation(moments, space.poisson())
     equation = narrowed(equation, u_range) if u_range != F.u_range and u_range else equation
     if equation.f.inner_range != equation.f.u_range:

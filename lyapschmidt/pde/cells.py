@@ -10,17 +10,20 @@ from ..flat_map.flatness import local_slopes
 from ..flat_map.map import FlatMap
 from ..formulas import intervals as iv
 from ..formulas.continuity import check_continuity
+from ..formulas.directed import truly_enclose
 from ..formulas.from_ufl import translate
 from ..formulas.intervals import Interval
 from ..formulas.pointwise import Nonlinearity
-from ..formulas.program import underflows
-from ..formulas.spans import Spanned, continued, has_moving_switch, joins_exactly, may_jump
+from ..formulas.spans import Spanned, continued, enclose, has_moving_switch, joins_exactly, may_jump
 from ..formulas.switches import gathered
-from ..formulas.symbolic import Expr, derivative, exp
+from ..formulas.symbolic import Expr, U, derivative
 from ..support.arguments import ANYWHERE
 from ..support.arrays import TINY, Array, Values
 from ..support.parallel import anywhere, extent, shared_errors
 from .scope import NotCovered, TooCoarse
+
+#: The share of its size by which rounding may move a coefficient's range. A peak exp(-(x/w - c)^2) needs c EPS.
+_COEFFICIENT_ERROR = 1e-9
 
 
 def hull(at_vertices: Array) -> Interval:
@@ -57,7 +60,7 @@ class WholeCells:
         self.f = Nonlinearity(N, slope, (), True, self.lift.mean(axis=0), u_range, u_range)
         """N with no cut-off in its formula, and with each cell's mean for the lift."""
         self._check_enclosed(N.fields + slope.fields)
-        self._check_representable(values)
+        self._check_coefficients()
         self._whole, self._may_jump = self._spanned(whole), may_jump(whole, self._ranges)
         varying = [symbol for symbol, z in values.items() if np.ndim(z) and whole.has(symbol)]
         self._partials = [(self._spanned(whole.diff(symbol)), _deviation(values[symbol])) for symbol in varying]
@@ -71,15 +74,17 @@ class WholeCells:
         if anywhere(self._space.comm, len(unknown)):
             raise TooCoarse("f or g could not be enclosed on some cell, as at a pole or a removable singularity")
 
-    def _check_representable(self, values: dict[Expr, Values]) -> None:
-        """Refuse a coefficient that is 0 on all cells only because it underflows."""
+    def _check_coefficients(self) -> None:
+        """Refuse a coefficient whose range, as it is computed, has been lost to underflow or to cancellation."""
         comm, N = self._space.comm, self.f.f
-        spans = iter(N.ranges)
-        for part, field in zip(N.program.inputs, N.fields):
-            if field is not None:
-                size = extent(comm, iv.absolute(next(spans)).hi)[1] if np.ndim(field) else abs(field)
-                if size < TINY and anywhere(comm, underflows(part, size, values.__getitem__) or part.func is exp):
-                    raise NotCovered("A coefficient in f or g is too small for double precision. Choose other units.")
+        for part in (part for part in N.program.inputs if part != U):
+            computed, true = enclose(part, self._ranges), truly_enclose(part, self._ranges)
+            true = iv.where(np.isnan(true.lo + true.hi), computed, true)  # as where a root's argument touches 0
+            plain, wide = (np.array(extent(comm, np.ravel(ends))) for ends in (computed, true))
+            if 0 < abs(wide).max() < TINY / _COEFFICIENT_ERROR:
+                raise NotCovered("A coefficient in f or g is too small for double precision. Choose other units.")
+            if abs(wide - plain).max() > _COEFFICIENT_ERROR * abs(plain).max():
+                raise NotCovered("A coefficient in f or g loses its digits to rounding. Write it so that none cancel.")
 
     def _spanned(self, expr: Expr) -> Spanned:
         return Spanned.over(expr, self._ranges)
@@ -127,13 +132,10 @@ class WholeCells:
         """An enclosure of N."""
         return self._whole.on_interval(u)
 
-    def signs_on(self, u: Interval) -> Interval:
-        """The same for where an exact 0 matters. Nothing is known if a term underflows."""
-        try:
-            with np.errstate(under="raise"):
-                return self.values_on(u)
-        except FloatingPointError:
-            return iv.UNKNOWN
+    def signs_at(self, u: float) -> Interval:
+        """An enclosure of N at one value, for where an exact 0 matters. Outside the range nothing is known."""
+        lo, hi = self.f.u_range or ANYWHERE
+        return truly_enclose(self._expr, {**self._ranges, U: iv.exactly(u)}) if lo <= u <= hi else iv.UNKNOWN
 
     def slopes_on(self, u: Interval) -> Interval:
         """An enclosure of df/du."""

@@ -8,10 +8,9 @@ from ..certificate.inexactness import Inexactness
 from ..discrete.fields import Expression, Field
 from ..discrete.passes import Block
 from ..fiber.walker import FiberWalker
-from ..formulas import intervals as iv
 from ..support.arrays import Array, Values
-from ..support.parallel import anywhere, extent
-from .cells import WholeCells, hull
+from ..support.parallel import extent
+from .cells import WholeCells
 from .distance import Distance
 
 #: A norm below this may have underflowed, as a sum of squares. It is added to every error.
@@ -76,13 +75,6 @@ class Errors:
     def for_pde(self, defects: Defects) -> Array:
         """The epsilon with which the exclusion tests speak of the PDE."""
         return defects.error + self.inexactness.kappa * self.distance.residual(defects.force, defects.star)
-
-    def solves_exactly(self, v: Array) -> bool:
-        """Whether a vector stands for u = 0, and that solves the PDE itself."""
-        comm, u = self._space.comm, self._cells.lift + self._cells.at_vertices(v[None])[0]
-        if anywhere(comm, u.any() or self._equation.load.any()):
-            return False
-        return not anywhere(comm, np.any(iv.absolute(self._cells.signs_on(hull(u))).hi != 0))
 
 
 def steepest_slope(cells: WholeCells, shift: float) -> float:

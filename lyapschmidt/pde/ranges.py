@@ -112,7 +112,7 @@ class Range:
     def _is_held_back(self, side: int, end: float, excess: Interval, beta: float) -> bool:
         """Where N does not push past the end, u could pass it only on a set whose first eigenvalue is below df/du."""
         cells, comm, at_end = self._cells, self._space.comm, iv.exactly(np.full(len(excess.lo), end))
-        push = cells.signs_on(at_end)
+        push = cells.signs_at(end)
         if anywhere(comm, not np.all(push.hi <= 0 if side > 0 else push.lo >= 0)):
             return False
         slope = float(extent(comm, np.broadcast_to(cells.slopes_on(at_end).hi, excess.lo.shape))[1])

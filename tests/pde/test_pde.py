@@ -157,12 +157,56 @@ def test_a_tiny_source_is_not_taken_for_none(slope, u_range, factors, count):
     assert not pde.certified or len(pde.solutions) == count
 
 
-@pytest.mark.parametrize("where", ["exponential", "square"])
-def test_a_term_that_underflows_does_not_make_zero_a_solution(where):
+#: Each is positive at u = 0 somewhere, and is computed as 0. c makes a Constant.
+LOST_TERMS = {
+    "exponential": lambda c, x, u: 2 * ufl.exp(-c(12000)),
+    "square": lambda c, x, u: (u + c(1e-200)) ** 2 / 9,
+    "overflow": lambda c, x, u: 1 / (1 + c(1e200) * (u + c(1e200))),
+    "switch": lambda c, x, u: 1 + ufl.tanh(20 * (u - 1)),
+    "absorbed": lambda c, x, u: (ufl.exp(u) - 1) / 4 + 1e-17,
+    "constant": lambda c, x, u: 1e17 * (1 - ufl.tanh(c(20))),
+    "switch in x": lambda c, x, u: 1 + ufl.tanh(10 * (x - 6)),
+}
+
+
+@pytest.mark.parametrize("term", LOST_TERMS)
+def test_a_lost_term_does_not_make_zero_a_solution(term):
+    """By the maximum principle the one solution is positive, so the range holds none."""
     V = line(10)[0]
-    big, tiny = fem.Constant(V.mesh, 800.0), fem.Constant(V.mesh, 1e-200)
-    f = {"exponential": lambda x, u: u / 2 + ufl.exp(-big), "square": lambda x, u: (u + tiny) ** 2 / 9}[where]
-    assert not certificate(ls.FlatMap(V, f, u_range=(-1, 0)), max_dofs=50).solutions
+
+    def f(x, u):
+        return u / 2 + LOST_TERMS[term](lambda z: fem.Constant(V.mesh, float(z)), x[0], u)
+
+    assert not certificate(ls.FlatMap(V, f, u_range=(-1, 0)), max_dofs=10).solutions
+
+
+def test_a_source_that_underflows_between_two_vertices_is_declined():
+    V, x = line(10)
+    g = fem.Constant(V.mesh, 1e-200) ** 2 * ufl.max_value(0, 0.1 - abs(x - 1.1))
+    assert "too small" in certificate(ls.FlatMap(V, lambda x, u: u / 2), g).reason
+
+
+@pytest.mark.parametrize(
+    "f, g, count",
+    [
+        (lambda x, u: 1 + ufl.exp(-100 * (u - 3) ** 2) / 10, lambda x: 0.0, 1),
+        (lambda x, u: 2 * ufl.atan(u) + 1, lambda x: -1.0, 2),
+        (lambda x, u: 2.3 * u * (1 - u / 5), lambda x: 0.0, 2),
+        (lambda x, u: u / 2, ufl.sin, 1),
+    ],
+    ids=["a harmless underflow", "g cancels f", "zero at both ends", "g vanishes on the boundary"],
+)
+def test_solutions_that_touch_an_end_of_the_range_are_placed(f, g, count):
+    V, x = line(40)
+    pde = certificate(ls.FlatMap(V, f, u_range=(0, 5)), g(x), max_dofs=400)
+    assert (pde.certified, len(pde.solutions)) == (True, count)
+
+
+def test_the_error_covers_the_rounding_of_a_large_boundary_value():
+    (solution,) = certificate(ls.FlatMap(line(10)[0], lambda x, u: 0, boundary=1e8), 1e-8).solutions
+    above, x = solution.u.copy(), ufl.SpatialCoordinate(solution.u.function_space.mesh)[0]
+    above.x.array[:] -= 1e8
+    assert integral((above - 1e-8 * x * (np.pi - x) / 2) ** 2 * FINE) <= solution.error**2
 
 
 def test_a_source_with_many_waves_in_a_cell():
