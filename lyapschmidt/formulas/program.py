@@ -129,6 +129,9 @@ def underflows(expr: Expr, value: Values, values: Callable[[Expr], Values]) -> b
         return False
     if expr.is_Add:  # terms that cancel have lost nothing
         return any(underflows(term, evaluate(term, values), values) for term in expr.args)
+    for base in (factor.as_base_exp()[0] for factor in sp.Mul.make_args(expr)):
+        if base.is_Add and not np.any(cancelled := evaluate(base, values)):
+            return underflows(base, cancelled, values)
     program = Program(expr, atomic=True)
     atoms = [np.longdouble(values(atom) if atom.is_Symbol else str(atom.evalf(20))) for atom in program.inputs]
     return bool(np.any(program.run(NUMBERS, atoms)))
