@@ -37,6 +37,8 @@ _BENT = 0.25
 _DISTANCES, _POINTS = np.geomspace(1 / FAR, FAR, 361), 100
 #: A bend counts as no nearer than this share of the response to the load.
 _NEAREST_BEND = 1e-3
+#: v = 0 is no solution if rounding could hide a shift by this share of the distance to the bend.
+_NOTICEABLE = 1e-6
 
 
 def within(u_range: tuple[float, float], least: float, greatest: float, spread: float) -> bool:
@@ -192,11 +194,16 @@ class Equation:
     @functools.cached_property
     def zero_solves(self) -> bool:
         """Whether v = 0 is a solution, up to the rounding in f and g."""
-        space = self.space
-        reaction = self.reaction(self._at_lift())[0]
-        if not anywhere(space.comm, not (abs(reaction + self.load) <= _CANCELLED * abs(self.load)).all()):
-            return True
-        return not anywhere(space.comm, self.load.any() or not self.f.vanishes_at_zero())
+        comm, reaction = self.space.comm, self.reaction(self._at_lift())[0]
+        balanced = not anywhere(comm, not (abs(reaction + self.load) <= _CANCELLED * abs(self.load)).all())
+        balanced = balanced or not anywhere(comm, self.load.any() or not self.f.vanishes_at_zero())
+        return balanced and not self._is_blurred_at_lift()
+
+    def _is_blurred_at_lift(self) -> bool:
+        """Whether cancellation in f could hide a force that moves v noticeably, as in 1e16 (1 + tanh(u - 20))."""
+        bend, volume = self._bend(), self.space.quadrature.volume
+        moved = self._resolution_at_lift / np.sqrt(self.space.unit * volume)
+        return bool(bend and moved > _NOTICEABLE * bend) and anywhere(self.space.comm, not self.f.is_exactly_zero())
 
     def rounding(self, rows: Array, steepest: Array, load: bool = True) -> Array:
         """A bound in L2 on the rounding error in each row's residual, f's own aside; without `load`, in J times it.

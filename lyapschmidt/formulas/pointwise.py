@@ -9,6 +9,7 @@ import numpy as np
 from ..support.arrays import EPS, Array, Values
 from . import intervals as iv
 from . import lines, tails
+from .directed import DIRECTED
 from .intervals import INTERVALS, OUTWARD, Interval
 from .lines import Line
 from .program import NUMBERS, Program, evaluate, underflows
@@ -247,6 +248,12 @@ class Nonlinearity:
         """Whether f(x, lift) is zero but for the rounding of its own numbers, as sin(u + pi) is."""
         u = self._u(self.filled(0.0))
         return bool(np.all(abs(self.f(u)) <= _INPUT_ERROR * self.f.magnitude(u)))
+
+    def is_exactly_zero(self) -> bool:
+        """Whether f(x, lift) is zero with no rounding, for its coefficients as they are."""
+        u = self._u(self.filled(0.0))
+        values = self.f.program.run(DIRECTED, [iv.exactly(u if z is None else z) for z in self.f.fields])
+        return not np.any(values.lo) and not np.any(values.hi)
 
     def slopes_near(self, v: Array, reach: Array) -> Interval:
         """An enclosure of df/du within `reach` of lift + v."""

@@ -1,0 +1,70 @@
+"""Directed rounding, against fractions and against mpmath."""
+
+from fractions import Fraction
+
+import mpmath
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from hypothesis import given
+from hypothesis import strategies as st
+from support import line
+
+import lyapschmidt as ls
+from lyapschmidt.formulas.directed import DIRECTED
+from lyapschmidt.formulas.intervals import exactly
+
+DOUBLES = st.floats(allow_nan=False, allow_infinity=False) | st.floats(-4, 4)
+FUNCTIONS = {
+    **{name: getattr(mpmath, name) for name in ("exp", "sin", "cos", "atan", "sinh", "cosh", "tanh", "sech", "erf")},
+    "sigmoid": lambda z: 1 / (1 + mpmath.exp(-z)),
+    "softplus": lambda z: mpmath.log1p(mpmath.exp(z)),
+    "logcosh": lambda z: mpmath.log1p(2 * mpmath.sinh(z / 2) ** 2),
+}
+
+
+def directed(name, *operands):
+    with np.errstate(all="ignore"):
+        ends = DIRECTED[name](*(z if isinstance(z, int) else exactly(np.float64(z)) for z in operands))
+    return tuple(map(float, ends))
+
+
+@given(DOUBLES, DOUBLES, st.integers(1, 9))
+def test_sums_products_and_powers_hold_the_fraction(p, q, n):
+    a, b = Fraction(p), Fraction(q)
+    for name, other, true in ("add", q, a + b), ("multiply", q, a * b), ("whole_power", n, a**n):
+        lo, hi = directed(name, p, other)
+        assert lo <= true <= hi
+        if true == 0 or (1e-200 < abs(true) < 1e200 and max(abs(p), abs(q)) < 1e200 and float(true) == true):
+            assert lo == hi
+
+
+@given(st.sampled_from(sorted(FUNCTIONS)), st.floats(-800, 800) | st.floats(-1e-300, 1e-300))
+def test_functions_hold_their_true_values(name, z):
+    lo, hi = directed(name, z)
+    with mpmath.workdps(60):
+        assert lo <= FUNCTIONS[name](mpmath.mpf(z)) <= hi
+
+
+def test_a_power_that_underflows_is_positive():
+    for exponent in 20000.0, 20000.5:
+        lo, hi = directed("power", 0.5, exponent)
+        assert lo == 0 < hi
+
+
+def test_zero_is_no_solution_where_cancellation_hides_a_force():
+    """f(0) is 0.085, and is computed as 0."""
+    with pytest.raises(ls.ConvergenceError, match="cancellation"):
+        ls.solve(ls.FlatMap(line(10)[0], lambda x, u: 1e16 * (1 + ufl.tanh(u - 20)), u_range=(-1, 0.5)))
+
+
+def test_zero_is_one_where_large_terms_cancel_exactly():
+    F = ls.FlatMap(line(10)[0], lambda x, u: 1e12 * (1 - ufl.exp(u)), u_range=(-1, 1))
+    assert [s.l2_norm for s in ls.solve(F)] == [0]
+
+
+def test_constants_that_cancel_are_not_taken_for_an_underflow():
+    V = line(10)[0]
+    a, b = fem.Constant(V.mesh, 0.1), fem.Constant(V.mesh, 10.0)
+    assert len(ls.solve(ls.FlatMap(V, lambda x, u: u / 2 + b * (a * b - 1) * ufl.sin(u)), 1.0)) == 1
