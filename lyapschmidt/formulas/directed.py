@@ -70,14 +70,22 @@ def _raised(z: Values, n: int) -> Interval:
     return _multiply(square, iv.exactly(z)) if n % 2 else square
 
 
+def _limits(name: str, z: Interval) -> Interval:
+    """What a function cannot pass on an interval, so that 1 - exp(-z) keeps its sign up to z = 0."""
+    if name == "exp":
+        return Interval(np.where(z.lo >= 0, 1.0, 0.0), np.where(z.hi <= 0, 1.0, np.inf))
+    if name == "cosh":
+        return Interval(1.0, np.inf)
+    return Interval(-1.0, 1.0) if name in _WITHIN_ONE else iv.UNKNOWN
+
+
 def _function(name: str) -> Callable[..., Interval]:
     def enclose(z: Interval, *others: object) -> Interval:
         lo, hi = OUTWARD[name](z, *others)
         # Below TINY an error is no longer relative.
         lo = np.where(abs(lo) < TINY, np.where(lo < 0, -TINY, 0.0), lo)
         hi = np.where(abs(hi) < TINY, np.where(hi > 0, TINY, 0.0), hi)
-        if name in _WITHIN_ONE:
-            lo, hi = np.maximum(lo, -1.0), np.minimum(hi, 1.0)
+        lo, hi = iv.where(np.isnan(lo + hi), Interval(lo, hi), iv.meet(Interval(lo, hi), _limits(name, z)))
         exact = (z.lo == z.hi) & (z.lo == _EXACT_AT.get(name, np.nan))
         return iv.where(exact, INTERVALS[name](z, *others), Interval(lo, hi))
 
@@ -92,10 +100,12 @@ def _whole_power(z: Interval, n: int) -> Interval:
 
 
 def _power(z: Interval, p: Interval) -> Interval:
-    if np.ndim(p.lo) == 0 and p.lo == p.hi and p.lo and float(p.lo).is_integer():
-        return _whole_power(z, int(p.lo))
+    if np.ndim(p.lo) == 0 and p.lo == p.hi and float(p.lo).is_integer():
+        return _whole_power(z, int(p.lo)) if p.lo else iv.exactly(np.float64(1))
     lo, hi = _function("power")(z, p)
-    return Interval(lo, np.where(z.hi > 0, np.maximum(hi, TINY), hi))
+    hi = np.where(z.hi > 0, np.maximum(hi, TINY), hi)
+    above, below = (p.lo >= 0) & (z.lo >= 1), (p.lo >= 0) & (z.hi <= 1)
+    return Interval(np.where(above, np.maximum(lo, 1.0), lo), np.where(below, np.minimum(hi, 1.0), hi))
 
 
 DIRECTED: Arithmetic = {
@@ -120,3 +130,12 @@ def truly_enclose(expr: Expr, ranges: Mapping[Expr, Interval]) -> Interval:
     program = Program(expr.xreplace({symbol: sp.Rational(float(z)) for symbol, z in points.items()}), atomic=True)
     with np.errstate(all="ignore"):
         return program.run(DIRECTED, [ranges[z] if z.is_Symbol else _number(z) for z in program.inputs])
+
+
+def in_units(expr: Expr, ranges: Mapping[Expr, Interval], units: Mapping[Expr, float]) -> Interval:
+    """The same with some symbols measured in positive units of their own. 1 - x/3 is then exactly 0 at x = 3."""
+    scaled = dict(ranges)
+    for symbol, unit in units.items():
+        lo, hi = (_around(z / unit, np.where((z == 0) | (abs(z) == unit), 0.0, np.nan)) for z in ranges[symbol])
+        scaled[symbol] = Interval(lo.lo, hi.hi)
+    return truly_enclose(expr.xreplace({symbol: sp.Rational(unit) * symbol for symbol, unit in units.items()}), scaled)

@@ -10,7 +10,7 @@ from ..flat_map.flatness import local_slopes
 from ..flat_map.map import FlatMap
 from ..formulas import intervals as iv
 from ..formulas.continuity import check_continuity
-from ..formulas.directed import truly_enclose
+from ..formulas.directed import in_units, truly_enclose
 from ..formulas.from_ufl import translate
 from ..formulas.intervals import Interval
 from ..formulas.pointwise import Nonlinearity
@@ -60,7 +60,9 @@ class WholeCells:
         self.f = Nonlinearity(N, slope, (), True, self.lift.mean(axis=0), u_range, u_range)
         """N with no cut-off in its formula, and with each cell's mean for the lift."""
         self._check_enclosed(N.fields + slope.fields)
-        self._check_coefficients()
+        for part in N.program.inputs:
+            if part != U:
+                self._check_coefficient(part)
         self._whole, self._may_jump = self._spanned(whole), may_jump(whole, self._ranges)
         varying = [symbol for symbol, z in values.items() if np.ndim(z) and whole.has(symbol)]
         self._partials = [(self._spanned(whole.diff(symbol)), _deviation(values[symbol])) for symbol in varying]
@@ -74,17 +76,17 @@ class WholeCells:
         if anywhere(self._space.comm, len(unknown)):
             raise TooCoarse("f or g could not be enclosed on some cell, as at a pole or a removable singularity")
 
-    def _check_coefficients(self) -> None:
-        """Refuse a coefficient whose range, as it is computed, has been lost to underflow or to cancellation."""
-        comm, N = self._space.comm, self.f.f
-        for part in (part for part in N.program.inputs if part != U):
-            computed, true = enclose(part, self._ranges), truly_enclose(part, self._ranges)
-            true = iv.where(np.isnan(true.lo + true.hi), computed, true)  # as where a root's argument touches 0
-            plain, wide = (np.array(extent(comm, np.ravel(ends))) for ends in (computed, true))
-            if 0 < abs(wide).max() < TINY / _COEFFICIENT_ERROR:
-                raise NotCovered("A coefficient in f or g is too small for double precision. Choose other units.")
-            if abs(wide - plain).max() > _COEFFICIENT_ERROR * abs(plain).max():
-                raise NotCovered("A coefficient in f or g loses its digits to rounding. Write it so that none cancel.")
+    def _check_coefficient(self, part: Expr) -> None:
+        """Refuse one whose range, as it is computed, has been lost to underflow or to cancellation."""
+        comm, computed, true = self._space.comm, enclose(part, self._ranges), truly_enclose(part, self._ranges)
+        if anywhere(comm, np.any(unknown := np.isnan(true.lo + true.hi))):  # as where a root's argument touches 0
+            for operand in part.args:
+                self._check_coefficient(operand)
+        plain, wide = (np.array(extent(comm, np.ravel(z))) for z in (computed, iv.where(unknown, computed, true)))
+        if 0 < abs(wide).max() < TINY / _COEFFICIENT_ERROR:
+            raise NotCovered("A coefficient in f or g is too small for double precision. Choose other units.")
+        if abs(wide - plain).max() > _COEFFICIENT_ERROR * abs(plain).max():
+            raise NotCovered("A coefficient in f or g loses its digits to rounding. Write it so that none cancel.")
 
     def _spanned(self, expr: Expr) -> Spanned:
         return Spanned.over(expr, self._ranges)
@@ -135,7 +137,12 @@ class WholeCells:
     def signs_at(self, u: float) -> Interval:
         """An enclosure of N at one value, for where an exact 0 matters. Outside the range nothing is known."""
         lo, hi = self.f.u_range or ANYWHERE
-        return truly_enclose(self._expr, {**self._ranges, U: iv.exactly(u)}) if lo <= u <= hi else iv.UNKNOWN
+        if not lo <= u <= hi:
+            return iv.UNKNOWN
+        comm, ranges = self._space.comm, {**self._ranges, U: iv.exactly(u)}
+        largest = {symbol: float(extent(comm, iv.absolute(z).hi)[1]) for symbol, z in ranges.items() if np.ndim(z.lo)}
+        units = {symbol: size for symbol, size in largest.items() if 0 < size < np.inf}
+        return iv.meet(truly_enclose(self._expr, ranges), in_units(self._expr, ranges, units))
 
     def slopes_on(self, u: Interval) -> Interval:
         """An enclosure of df/du."""

@@ -180,10 +180,11 @@ def test_a_lost_term_does_not_make_zero_a_solution(term):
     assert not certificate(ls.FlatMap(V, f, u_range=(-1, 0)), max_dofs=10).solutions
 
 
-def test_a_source_that_underflows_between_two_vertices_is_declined():
+def test_a_source_that_is_lost_is_declined():
     V, x = line(10)
-    g = fem.Constant(V.mesh, 1e-200) ** 2 * ufl.max_value(0, 0.1 - abs(x - 1.1))
-    assert "too small" in certificate(ls.FlatMap(V, lambda x, u: u / 2), g).reason
+    F, tiny = ls.FlatMap(V, lambda x, u: u / 2), fem.Constant(V.mesh, 1e-200)
+    assert "too small" in certificate(F, tiny**2 * ufl.max_value(0, 0.1 - abs(x - 1.1))).reason
+    assert "loses its digits" in certificate(F, 1e100 * ufl.sqrt(ufl.exp(tiny) - 1)).reason
 
 
 @pytest.mark.parametrize(
@@ -193,8 +194,9 @@ def test_a_source_that_underflows_between_two_vertices_is_declined():
         (lambda x, u: 2 * ufl.atan(u) + 1, lambda x: -1.0, 2),
         (lambda x, u: 2.3 * u * (1 - u / 5), lambda x: 0.0, 2),
         (lambda x, u: u / 2, ufl.sin, 1),
+        (lambda x, u: u / 2, lambda x: (1 - ufl.exp(-x)) * (1 - x / np.pi), 1),
     ],
-    ids=["a harmless underflow", "g cancels f", "zero at both ends", "g vanishes on the boundary"],
+    ids=["a harmless underflow", "g cancels f", "zero at both ends", "g vanishes on the boundary", "so do factors"],
 )
 def test_solutions_that_touch_an_end_of_the_range_are_placed(f, g, count):
     V, x = line(40)
