@@ -181,3 +181,10 @@ def test_units_in_which_errors_would_underflow_cost_the_certificate(stiffness, s
     assert len(result) == len(plain) or result.completeness == "uncertified"
     for s in result:
         assert any((s.min + s.max) / size == pytest.approx(known.min + known.max, rel=1e-6) for known in plain)
+
+
+@pytest.mark.parametrize("level, inside", [(0.3, 0), (1e6, 0), (0, 1)])
+def test_a_solution_that_rests_on_a_kink_is_listed_once(level, inside):
+    """-v'' = 2 max(v, 0) has v = 0 alone, since 2 is no eigenvalue. Here rounding moves the kink off it."""
+    F = ls.FlatMap(line(20)[0], lambda x, u: 2 * ufl.max_value(u - level + inside, inside), boundary=level)
+    assert len(ls.solve(F, -2 * inside)) == 1

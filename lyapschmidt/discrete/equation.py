@@ -162,15 +162,25 @@ class Equation:
         """The same as a norm in L2."""
         return self.scale * float(np.sqrt(self.space.quadrature.volume))
 
-    def _bend(self) -> float:
-        """The distance from the lift at which df/du has changed. 0 if it never does, or does so at once."""
+    @property
+    def least_size(self) -> float:
+        """The L2 norm below which v is only the rounding of the lift, or of a g that cancels f."""
+        cancelled = self.load_norm / np.sqrt(self.space.unit) if self.zero_solves else 0.0
+        return float(GOAL * (self.lift_norm + cancelled))
+
+    def _bend(self, past_kink: bool = False) -> float:
+        """The distance from the lift at which df/du has changed. 0 if it never does, or does so at once.
+
+        With `past_kink`, each side starts from its own slope.
+        """
         comm, count = self.space.comm, len(self.space.quadrature.weights)
         some = slice(None, None, 1 + count // _POINTS)
         f, zero = self.f.at(some), np.zeros(count)[some]
-        start = f.slope(zero)
-        both_ways = np.multiply.outer([-1, 1], _DISTANCES)[..., None] + zero
-        changes = extent(comm, np.nan_to_num(abs(f.slope(both_ways) - start)).max(axis=0).T)[1]
-        noticeable = max(self.space.unit, _BENT * extent(comm, abs(start))[1])
+        nearest = f.clearance(zero if f.lift is None else f.lift)  # a kink that only rounding sets apart is at the lift
+        slopes = f.slope(np.multiply.outer([-1, 1], np.maximum.outer(_DISTANCES, nearest)))
+        start = slopes[:, :1] if past_kink else f.slope(zero)
+        changes = extent(comm, np.nan_to_num(abs(slopes - start)).max(axis=0).T)[1]
+        noticeable = max(self.space.unit, _BENT * extent(comm, abs(start).ravel())[1])
         bent = changes > min(noticeable, _BENT * changes.max())
         return _DISTANCES[np.argmax(bent)] if bent.any() and not bent[0] else 0.0
 
@@ -201,9 +211,14 @@ class Equation:
 
     def _is_blurred_at_lift(self) -> bool:
         """Whether cancellation in f could hide a force that moves v noticeably, as in 1e16 (1 + tanh(u - 20))."""
-        bend, volume = self._bend(), self.space.quadrature.volume
-        moved = self._resolution_at_lift / np.sqrt(self.space.unit * volume)
-        return bool(bend and moved > _NOTICEABLE * bend) and anywhere(self.space.comm, not self.f.is_exactly_zero())
+        space, bend = self.space, self._bend(past_kink=True)
+        moved = self._resolution_at_lift / np.sqrt(space.unit * space.quadrature.volume)
+        if not bend or not moved > _NOTICEABLE * bend:
+            return False
+        slopes = self.f.slopes_near(self.f.filled(0.0), np.array(bend))
+        if not anywhere(space.comm, not np.all(slopes.hi * _NOTICEABLE * bend < -moved * space.unit)):
+            return False  # f itself holds v in place
+        return anywhere(space.comm, not self.f.is_exactly_zero())
 
     def rounding(self, rows: Array, steepest: Array, load: bool = True) -> Array:
         """A bound in L2 on the rounding error in each row's residual, f's own aside; without `load`, in J times it.

@@ -15,6 +15,8 @@ _MOST_RAYS = 6
 _BENT = 0.05
 #: r/|t| has settled within these shares of its limit and of the width.
 _SETTLED, _FLAT = 0.3, 1e-3
+#: Where r has no scale of its own, the one that it is given stands this far clear of rounding.
+_LEAST_SHARE = 1e-9
 
 
 class Scales(NamedTuple):
@@ -31,8 +33,12 @@ def directions(dim: int, count: int, rng: np.random.Generator) -> Array:
     return np.vstack([axes, rest / lengths(rest)[:, None]])[:count]
 
 
-def find_scales(f: ReducedMap, unit: float) -> Scales:
-    """Follow a few rays over sixty decades around `unit`, then look closer where their character changes."""
+def find_scales(f: ReducedMap, unit: float, least: float = 0.0) -> Scales:
+    """Follow a few rays over sixty decades around `unit`, then look closer where their character changes.
+
+    Whatever happens within `least` of 0 is put down to rounding.
+    """
+    strides = _DECADES[unit * 10**_DECADES >= min(least, unit * 10 ** _DECADES[-1] / 2)]
     rays = directions(f.dim, min(2 * f.dim, _MOST_RAYS), np.random.default_rng(0))
     origin = f.evaluate(np.zeros((1, f.dim)))
 
@@ -43,7 +49,7 @@ def find_scales(f: ReducedMap, unit: float) -> Scales:
         turn = np.linalg.norm(points.S - origin.S, axis=(1, 2)).reshape(len(decades), -1)
         return (turn > _BENT * f.width).any(axis=1), points.r.reshape(len(decades), -1, f.dim) / s
 
-    bent, secants = survey(_DECADES)
+    bent, secants = survey(strides)
     limit = secants[np.flatnonzero(np.isfinite(secants).all(axis=(1, 2)))[-1]]
 
     def unsettled(secants: Array) -> Array:
@@ -52,12 +58,13 @@ def find_scales(f: ReducedMap, unit: float) -> Scales:
     closer = np.arange(0.0, _LONG_STRIDE, _SHORT_STRIDE)
     outer = inner = None
     if unsettled(secants).any():
-        decades = _DECADES[unsettled(secants)][-1] + closer
+        decades = strides[unsettled(secants)][-1] + closer
         outer = unit * 10 ** (decades[unsettled(survey(decades)[1])].max(initial=decades[0]) + _SHORT_STRIDE)
     if bent.any() and not bent[0]:
-        decades = _DECADES[bent][0] - closer
+        decades = strides[bent][0] - closer
         inner = unit * 10 ** decades[survey(decades)[0]].min(initial=decades[0])
     if inner is None:  # r is affine, or has a kink at 0
-        inner = float(origin.size[0] + lengths(origin.r)[0] / f.width) or outer or unit
+        response = float(origin.size[0] + lengths(origin.r)[0] / f.width)
+        inner = response if response > least else outer or max(unit, least / _LEAST_SHARE)
     outer = outer or inner
     return Scales(min(inner, outer), outer)

@@ -164,7 +164,8 @@ class FiberWalker:
     def scales(self) -> Scales:
         """Where on the fiber anything happens, by the model."""
         model, space = self.add_model(), self.split.space
-        return stoppable_on_root(space.comm, lambda: find_scales(model, np.sqrt(space.quadrature.volume)))
+        unit, least = np.sqrt(space.quadrature.volume), self.equation.least_size
+        return stoppable_on_root(space.comm, lambda: find_scales(model, unit, least))
 
     def predict(self, t: Array, near: Points | None = None) -> tuple[Array, Array]:
         """First guesses for the points and their tangents: from nearby points, from the model, or vertical."""

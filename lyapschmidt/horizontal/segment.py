@@ -80,8 +80,9 @@ def follow_segment(
         else:
             fraction /= _CUT
         if (steps > _MOST_STEPS or fraction < _SHORTEST) and here.error > LIMIT * here.size:
+            relative = np.divide(here.error, here.size)
             raise ConvergenceError(
-                f"the horizontal iteration stalled at a relative residual of {here.error / here.size:.1e}. Rounding "
+                f"the horizontal iteration stalled at a relative residual of {relative:.1e}. Rounding "
                 "may allow no less: rewrite f to avoid cancellation, or use a coarser mesh. If you stated slopes or "
                 "PETSc options, try without them."
             )

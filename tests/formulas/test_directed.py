@@ -53,15 +53,17 @@ def test_a_power_that_underflows_is_positive():
         assert lo == 0 < hi
 
 
-def test_zero_is_no_solution_where_cancellation_hides_a_force():
+@pytest.mark.parametrize("kink", [0, 0.25])
+def test_zero_is_no_solution_where_cancellation_hides_a_force(kink):
     """f(0) is 0.085, and is computed as 0."""
+    F = ls.FlatMap(line(10)[0], lambda x, u: 1e16 * (1 + ufl.tanh(u - 20)) + kink * abs(u), u_range=(-1, 0.5))
     with pytest.raises(ls.ConvergenceError, match="cancellation"):
-        ls.solve(ls.FlatMap(line(10)[0], lambda x, u: 1e16 * (1 + ufl.tanh(u - 20)), u_range=(-1, 0.5)))
+        ls.solve(F)
 
 
-def test_zero_is_one_where_large_terms_cancel_exactly():
-    F = ls.FlatMap(line(10)[0], lambda x, u: 1e12 * (1 - ufl.exp(u)), u_range=(-1, 1))
-    assert [s.l2_norm for s in ls.solve(F)] == [0]
+@pytest.mark.parametrize("f", [lambda x, u: 1e12 * (1 - ufl.exp(u)), lambda x, u: 1e10 * ufl.sin(u + np.pi)])
+def test_zero_is_one_where_large_terms_cancel_exactly_or_hold_it_in_place(f):
+    assert [s.l2_norm for s in ls.solve(ls.FlatMap(line(10)[0], f, u_range=(-1, 1)))] == [0]
 
 
 def test_constants_that_cancel_are_not_taken_for_an_underflow():
