@@ -80,8 +80,10 @@ class WholeCells:
         """Refuse one whose range, as it is computed, has been lost to underflow or to cancellation."""
         comm, computed, true = self._space.comm, enclose(part, self._ranges), truly_enclose(part, self._ranges)
         if anywhere(comm, np.any(unknown := np.isnan(true.lo + true.hi))):  # as where a root's argument touches 0
+            covered = part.is_Add and anywhere(comm, not np.all(unknown))  # its other terms are, on the other cells
             for operand in part.args:
-                self._check_coefficient(operand)
+                if not covered or anywhere(comm, np.isnan(truly_enclose(operand, self._ranges).lo).any()):
+                    self._check_coefficient(operand)
         plain, wide = (np.array(extent(comm, np.ravel(z))) for z in (computed, iv.where(unknown, computed, true)))
         if 0 < abs(wide).max() < TINY / _COEFFICIENT_ERROR:
             raise NotCovered("A coefficient in f or g is too small for double precision. Choose other units.")

@@ -185,6 +185,7 @@ def test_a_source_that_is_lost_is_declined():
     F, tiny = ls.FlatMap(V, lambda x, u: u / 2), fem.Constant(V.mesh, 1e-200)
     assert "too small" in certificate(F, tiny**2 * ufl.max_value(0, 0.1 - abs(x - 1.1))).reason
     assert "loses its digits" in certificate(F, 1e100 * ufl.sqrt(ufl.exp(tiny) - 1)).reason
+    assert certificate(F, ufl.sqrt(1 - x / np.pi) + ufl.exp(-1000 * (x + 1) ** 2), max_dofs=50).certified
 
 
 @pytest.mark.parametrize(
