@@ -38,7 +38,7 @@ def find_scales(f: ReducedMap, unit: float, least: float = 0.0) -> Scales:
 
     Whatever happens within `least` of 0 is put down to rounding.
     """
-    strides = _DECADES[unit * 10**_DECADES >= min(least, unit * 10 ** _DECADES[-1] / 2)]
+    strides = np.unique(np.clip(_DECADES, np.log10(least / unit) if least else -np.inf, _DECADES[-1]))
     rays = directions(f.dim, min(2 * f.dim, _MOST_RAYS), np.random.default_rng(0))
     origin = f.evaluate(np.zeros((1, f.dim)))
 
