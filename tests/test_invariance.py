@@ -188,3 +188,16 @@ def test_a_solution_that_rests_on_a_kink_is_listed_once(level, inside):
     """-v'' = 2 max(v, 0) has v = 0 alone, since 2 is no eigenvalue. Here rounding moves the kink off it."""
     F = ls.FlatMap(line(20)[0], lambda x, u: 2 * ufl.max_value(u - level + inside, inside), boundary=level)
     assert len(ls.solve(F, -2 * inside)) == 1
+
+
+@pytest.mark.parametrize("slope, cells", [(2, 512), (2, 1000), (20, 512)])
+def test_the_rounding_of_a_sloping_lift_gives_no_false_count(slope, cells):
+    """u = x is the only solution, and rests on the kink. The least error in the lift makes that none, or several."""
+    V, x = line(cells)
+    result = ls.solve(ls.FlatMap(V, lambda x, u: slope * ufl.max_value(u - x[0], 0), boundary=x), budget=300)
+    assert result.completeness == "uncertified" or len(result) == 1
+
+
+def test_solutions_far_smaller_than_the_boundary_value_are_found():
+    F = ls.FlatMap(line(30)[0], lambda x, u: 0.02 * ufl.atan((u - 2e9) / 0.01), boundary=2e9)
+    assert len(ls.solve(F)) == 3

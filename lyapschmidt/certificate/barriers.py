@@ -42,7 +42,8 @@ def _loads(equation: Equation, bounds: Array) -> Array:
     lo, hi = np.clip(passes.at_points(bounds) + (0.0 if f.lift is None else f.lift), *f.u_range)
     edges = np.linspace(lo, hi, _PARTS + 1)
     values = f.f.enclosure(Interval(edges[:-1], edges[1:]))
-    return np.array([passes.moments_of(z) for z in (values.lo.min(axis=0), values.hi.max(axis=0))]) + equation.load
+    loads = equation.load + np.outer([-1, 1], _ROUNDING * equation.load_terms)
+    return np.array([passes.moments_of(z) for z in (values.lo.min(axis=0), values.hi.max(axis=0))]) + loads
 
 
 class _Step:

@@ -55,6 +55,7 @@ class Chain:
     couplings: Array
     """Minus the entry of K across each cell."""
     load: Array
+    load_terms: Array
     weights: Array
     left: Array
     right: Array
@@ -85,6 +86,7 @@ class Chain:
             K.diagonal()[:, None],
             np.concatenate([[0.0], inner, inner[-1:]])[:, None],
             model.load[:, None],
+            model.load_terms[:, None],
             model.weights[points, None] * present,
             left,
             right,
@@ -138,11 +140,8 @@ class Chain:
         """A bound on the exact residual of each row."""
         values = self.at_points(v)
         residuals = _rows(self.diagonal, self.couplings, v, self.load + self.moments(self.f.value(values)))
-        return (
-            residuals
-            + _ROUNDING * (self.moments(self.f.magnitude(values) + abs(self.f.slope(values) * values)) + abs(self.load))
-            + self.moments(2 * self.gap)
-        )
+        terms = self.moments(self.f.magnitude(values) + abs(self.f.slope(values) * values)) + self.load_terms
+        return residuals + _ROUNDING * terms + self.moments(2 * self.gap)
 
     def deviations(self, enclosure: Interval, slopes: Array) -> Array:
         """How far df/du may be from these slopes, by an enclosure of it."""

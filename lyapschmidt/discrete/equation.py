@@ -73,6 +73,8 @@ class Equation:
     lift: fem.Function | None
     lift_moments: Array | None = None
     """K times the lift, if that has heights."""
+    lift_spread: float = 0.0
+    """The size of the lift, less any offset that was kept out of its product with K."""
     doubt: str | None = None
     """Why the slopes or the continuity of f are taken on trust, if they are."""
     gap: float = 0.0
@@ -220,13 +222,20 @@ class Equation:
             return False  # f itself holds v in place
         return anywhere(space.comm, not self.f.is_exactly_zero())
 
+    @functools.cached_property
+    def load_terms(self) -> Array:
+        """The size of the terms of the load. Those of K times the lift cancel, and their rounding does not."""
+        if self.lift is None:
+            return abs(self.load)
+        return abs(self.source) + abs(self.source - self.load) + self.space.diagonals[0] * self.lift_spread
+
     def rounding(self, rows: Array, steepest: Array, load: bool = True) -> Array:
         """A bound in L2 on the rounding error in each row's residual, f's own aside; without `load`, in J times it.
 
         `steepest` bounds |df/du| for each row.
         """
         stiffness, mass = self.space.diagonals
-        sizes = (stiffness + steepest[:, None] * mass) * abs(rows) + load * abs(self.load)
+        sizes = (stiffness + steepest[:, None] * mass) * abs(rows) + load * self.load_terms
         return _ROUNDING * np.sqrt(self.space.dofs.dots(sizes, sizes / mass)) + load * self.gap_norm
 
     def rounding_in_f(self, rows: Array) -> Array:

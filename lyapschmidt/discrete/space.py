@@ -285,10 +285,15 @@ class Space:
         whole = self.applied_to(np.ones(len(self.dofs.numbers)))
         return whole - shift, whole
 
+    @property
+    def ignores_offset(self) -> bool:
+        """Whether K takes a constant to zero."""
+        return self.operator.form is None and not self.shift
+
     def harmonic(self, u: fem.Function) -> tuple[fem.Function, Array]:
         """The function with u's boundary values that K takes to zero, and the small residual that it leaves."""
         lift, values, level = self.dofs.blank(), u.x.array[self.dofs.boundary], 0.0
-        if self.operator.form is None and not self.shift:  # K then ignores an offset, which so costs no accuracy
+        if self.ignores_offset:  # which so costs no accuracy
             level = float(sum(extent(self.comm, values))) / 2
         lift.x.array[self.dofs.boundary] = values - level
         load = self.applied_to(lift.x.array)[None]

@@ -62,6 +62,7 @@ class CoarseModel:
         self.K, self.B, self.weights = K[order][:, order], B[:, order], bins.weights
         self.x, self.size, self.exact, self.unit = basis.x[order], len(order), basis.exact, space.unit
         self.load = total(space.comm, equation.load @ self._basis)
+        self.load_terms = total(space.comm, equation.load_terms @ self._basis)
         self._moments = sparse.csr_array(self.B.T @ sparse.diags(self.weights))
         self._mass = sparse.csr_array(self._moments @ self.B)
         f = equation.f

@@ -114,6 +114,8 @@ class Lift:
     level: float = 0.0
     moments: Array | None = None
     """K times the level. Those on the modes give the lift's heights, since a harmonic function has none."""
+    spread: float = 0.0
+    """The largest of the values that K was applied to. The rounding of `residual` goes by it."""
 
     @classmethod
     def of(cls, space: Space, given: fem.Function, level: float) -> "Lift":
@@ -126,12 +128,14 @@ class Lift:
             function, residual = space.dofs.blank(), np.zeros(space.dofs.local_size)
         else:
             return cls()
+        least, greatest = extent(space.comm, function.x.array)
+        spread = float((greatest - least) / 2 if space.ignores_offset else max(-least, greatest))
         if not level:
-            return cls(function, residual)
+            return cls(function, residual, spread=spread)
         function.x.array[:] += level
         function.x.array[space.dofs.boundary] = given.x.array[space.dofs.boundary]
         own, shifted = space.applied_to_one()
-        return cls(function, residual + level * own, level, level * shifted)
+        return cls(function, residual + level * own, level, level * shifted, spread)
 
     def under_present_operator(self, space: Space) -> "Lift":
         """The same function, with its residual for the present values of the operator's Constants."""

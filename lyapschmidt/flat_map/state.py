@@ -40,6 +40,7 @@ class State:
             load=source - self.lift.residual,
             lift=self.lift.function,
             lift_moments=self.lift.moments,
+            lift_spread=self.lift.spread,
             doubt=self.slopes.doubt,
             gap=self.slopes.gap,
             u_range=self.u_range,
