@@ -76,19 +76,33 @@ class WholeCells:
         if anywhere(self._space.comm, len(unknown)):
             raise TooCoarse("f or g could not be enclosed on some cell, as at a pole or a removable singularity")
 
-    def _check_coefficient(self, part: Expr) -> None:
-        """Refuse one whose range, as it is computed, has been lost to underflow or to cancellation."""
+    def _check_coefficient(self, part: Expr, beside: float = 0.0) -> None:
+        """Refuse one whose range, as it is computed, has been lost to underflow or to cancellation.
+
+        `beside` is the size of a sum that it is a term of.
+        """
         comm, computed, true = self._space.comm, enclose(part, self._ranges), truly_enclose(part, self._ranges)
-        if anywhere(comm, np.any(unknown := np.isnan(true.lo + true.hi))):  # as where a root's argument touches 0
-            covered = part.is_Add and anywhere(comm, not np.all(unknown))  # its other terms are, on the other cells
-            for operand in part.args:
-                if not covered or anywhere(comm, np.isnan(truly_enclose(operand, self._ranges).lo).any()):
-                    self._check_coefficient(operand)
+        unknown = np.isnan(true.lo + true.hi)  # as where a root's argument touches 0
         plain, wide = (np.array(extent(comm, np.ravel(z))) for z in (computed, iv.where(unknown, computed, true)))
-        if 0 < abs(wide).max() < TINY / _COEFFICIENT_ERROR:
+        size = max(float(abs(plain).max()), beside)
+        if 0 < max(float(abs(wide).max()), beside) < TINY / _COEFFICIENT_ERROR:
             raise NotCovered("A coefficient in f or g is too small for double precision. Choose other units.")
-        if abs(wide - plain).max() > _COEFFICIENT_ERROR * abs(plain).max():
+        if abs(wide - plain).max() > _COEFFICIENT_ERROR * size:
             raise NotCovered("A coefficient in f or g loses its digits to rounding. Write it so that none cancel.")
+        if anywhere(comm, np.any(unknown)):
+            self._check_operands(part, size)
+
+    def _check_operands(self, part: Expr, size: float) -> None:
+        """Those of a coefficient with no enclosure on some cell. Terms that have one may cancel, so go together."""
+        known = []
+        for operand in part.args:
+            lo, hi = truly_enclose(operand, self._ranges)
+            if part.is_Add and not anywhere(self._space.comm, not np.isfinite(lo + hi).all()):
+                known.append(operand)
+            else:
+                self._check_coefficient(operand)
+        if 0 < len(known) < len(part.args):
+            self._check_coefficient(part.func(*known), size)
 
     def _spanned(self, expr: Expr) -> Spanned:
         return Spanned.over(expr, self._ranges)

@@ -188,6 +188,16 @@ def test_a_source_that_is_lost_is_declined():
     assert certificate(F, ufl.sqrt(1 - x / np.pi) + ufl.exp(-1000 * (x + 1) ** 2), max_dofs=50).certified
 
 
+@pytest.mark.parametrize("inside", [False, True])
+def test_a_term_that_is_lost_only_where_a_root_has_no_enclosure_is_declined(inside):
+    """It is up to 1e10, on the last cell alone."""
+    V, x = line(10)
+    tiny, ramp = fem.Constant(V.mesh, 1e-20), ufl.max_value(0, x - 3.14)
+    lost = ufl.exp(tiny * ramp) - 1 if inside else ramp * (ufl.exp(tiny) - 1)
+    g = ufl.sqrt(1 - x / np.pi) + 1e33 * lost
+    assert "loses its digits" in certificate(ls.FlatMap(V, lambda x, u: u / 2), g, max_dofs=50).reason
+
+
 @pytest.mark.parametrize(
     "f, g, count",
     [
