@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import ufl
 from dolfinx import fem
 
 from ..discrete.boundary import Condition, Dirichlet, fixed_dofs
@@ -132,6 +133,8 @@ class Lift:
         spread = float((greatest - least) / 2 if space.ignores_offset else max(-least, greatest))
         if not level:
             return cls(function, residual, spread=spread)
+        if isinstance(space.operator.form, ufl.Form):  # which is applied to the level too
+            spread += abs(level)
         function.x.array[:] += level
         function.x.array[space.dofs.boundary] = given.x.array[space.dofs.boundary]
         own, shifted = space.applied_to_one()
