@@ -159,7 +159,8 @@ def test_a_tiny_source_is_not_taken_for_none(slope, u_range, factors, count):
 
 #: Each is positive at u = 0 somewhere, and is computed as 0. c makes a Constant.
 LOST_TERMS = {
-    "exponential": lambda c, x, u: 2 * ufl.exp(-c(12000)),
+    "exponential": lambda c, x, u: ufl.exp(-c(800)),
+    "beyond long double": lambda c, x, u: 2 * ufl.exp(-c(12000)),
     "square": lambda c, x, u: (u + c(1e-200)) ** 2 / 9,
     "overflow": lambda c, x, u: 1 / (1 + c(1e200) * (u + c(1e200))),
     "switch": lambda c, x, u: 1 + ufl.tanh(20 * (u - 1)),
@@ -177,7 +178,7 @@ def test_a_lost_term_does_not_make_zero_a_solution(term):
     def f(x, u):
         return u / 2 + LOST_TERMS[term](lambda z: fem.Constant(V.mesh, float(z)), x[0], u)
 
-    assert not certificate(ls.FlatMap(V, f, u_range=(-1, 0)), max_dofs=10).solutions
+    assert not certificate(ls.FlatMap(V, f, u_range=(-1, 0)), max_dofs=50).solutions
 
 
 def test_a_source_that_is_lost_is_declined():
