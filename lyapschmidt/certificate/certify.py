@@ -5,18 +5,20 @@ import contextlib
 import numpy as np
 
 from ..decomposition.split import TOUCHING
+from ..discrete.equation import LIMIT, Equation
 from ..discrete.factorisation import can_factorise, why_no_factorisation
 from ..fiber.walker import FiberWalker
 from ..formulas.intervals import Interval
 from ..records.solutions import CERTIFIED, UNCERTIFIED, WITHIN_RADIUS, Region
 from ..search.on_model import ModelSearch
 from ..search.search import Search
+from ..search.zeros import Zero
 from ..support.arrays import Array, lengths
 from ..support.errors import ConvergenceError
 from ..support.progress import Monitor
 from .boxes import Boxes, merged
 from .cover import DRAWN_UP_TO, UNDECIDED, Cover
-from .enclosures import ONE_SOLUTION, Enclosures
+from .enclosures import MOST_ERROR, ONE_SOLUTION, Enclosures
 from .extent import extent_of_zeros, in_heights
 from .inexactness import known_modes, too_small
 from .regions import Budget, exclude
@@ -90,7 +92,18 @@ def _invertible(search: Search) -> Verdict:
     size = max(search.zeros[0].size, _SMALLEST_SIZE * np.sqrt(split.space.quadrature.volume))
     if walker.equation.gap_norm > ONE_SOLUTION * distance * size:
         return Verdict.declined("Rounding at a switch of f could hide a jump that matters at this size.")
+    if _is_blurred(walker.equation, search.zeros[0], distance):
+        return Verdict.declined(
+            "There is one solution, but rounding in f could put it far from this one. Rewrite f to avoid cancellation."
+        )
     return Verdict(CERTIFIED, ("No eigenvalue lies in the slopes, so F is invertible.",))
+
+
+def _is_blurred(equation: Equation, zero: Zero, distance: float) -> bool:
+    """Whether rounding in f could move it noticeably, when the slopes keep this distance from the spectrum."""
+    force = float(equation.rounding_in_f(zero.v[None])[0]) / MOST_ERROR
+    size = zero.size + LIMIT * equation.lift_norm
+    return not force <= distance * size and equation.moves_past_bend(zero.v, force, distance)
 
 
 def _cover_fiber(search: ModelSearch, request: Request, monitor: Monitor, values: Interval | None) -> Verdict:

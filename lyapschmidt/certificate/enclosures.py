@@ -17,6 +17,8 @@ from .regions import Balls
 
 #: Jumps of f at the level of rounding could split a solution in two. They must stay within this share of its size.
 ONE_SOLUTION = 1e-6
+#: With no ball around it, a solution must be enclosed to this share of its size.
+MOST_ERROR = 1e-2
 #: Around a zero, theta must stay below this share of sigma.
 _CONTRACTION = 0.9
 

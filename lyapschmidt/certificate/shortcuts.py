@@ -15,13 +15,13 @@ from ..search.zeros import Zero, seen_by
 from ..support.arrays import Array, lengths
 from ..support.parallel import anywhere
 from ..support.signals import stoppable_on_root
-from .enclosures import ONE_SOLUTION
+from .enclosures import MOST_ERROR, ONE_SOLUTION
 from .inexactness import too_small
 from .smaller import SmallerFiber
 from .verdict import Request, Verdict
 
-#: A tube must hold its solution to this share of its size. A listed one may be farther from it by the second share.
-_WIDEST_TUBE, _LISTED_ERROR = 1e-2, 1e-6
+#: A listed solution may lie outside its tube by this share of its size.
+_LISTED_ERROR = 1e-6
 
 type Certify = Callable[[Search, Request, Interval | None], Verdict]
 
@@ -56,7 +56,7 @@ def by_shooting(search: Search, request: Request) -> Verdict | None:
     search.monitor("certifying by shooting")
     if (roots := stoppable_on_root(space.comm, shoot)) is None:
         return None
-    zeros, widest = [], ONE_SOLUTION if equation.gap else _WIDEST_TUBE
+    zeros, widest = [], ONE_SOLUTION if equation.gap else MOST_ERROR
     for vector, radius in zip(roots.vectors.T, roots.radii):
         size = max(float(abs(vector).max()), scale)
         reach = radius + _LISTED_ERROR * size

@@ -10,9 +10,9 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from ..formulas.pointwise import Nonlinearity
-from ..formulas.slopes import FAR
 from ..support.arrays import EPS, Array
 from ..support.parallel import anywhere, extent
+from .bend import distance_to_bend, may_bend
 from .passes import Block
 from .poisson import Poisson
 from .space import Space
@@ -31,10 +31,6 @@ _HEADROOM, _FLOOR_MATTERS = 16.0, 0.1
 _ROUNDING, _CANCELLED = 4 * EPS, 16 * EPS
 #: Of the solves behind two norms, whose relative errors are about the squares of these.
 _LOAD_TOLERANCE, _RESIDUAL_TOLERANCE = 1e-2, 0.15
-#: f has bent where df/du has changed by this share of itself, or by the scale of the eigenvalues.
-_BENT = 0.25
-#: The bend is looked for at these distances from the lift, at so many of each rank's points.
-_DISTANCES, _POINTS = np.geomspace(1 / FAR, FAR, 361), 100
 #: A bend counts as no nearer than this share of the response to the load.
 _NEAREST_BEND = 1e-3
 #: v = 0 is no solution if rounding could hide a shift by this share of the distance to the bend.
@@ -152,7 +148,7 @@ class Equation:
     @functools.cached_property
     def scale(self) -> float:
         """The size of v from which f is no longer nearly linear. Only searches and steps rest on it."""
-        bend = self._bend()
+        bend = distance_to_bend(self.space, self.f)
         force = self.residual(self._at_lift())[0]
         response = extent(self.space.comm, abs(self.poisson.cycle(force)[0]))[1] * (not self.zero_solves)
         if bend:
@@ -169,22 +165,6 @@ class Equation:
         """The L2 norm below which v is only the rounding of the lift, or of a g that cancels f."""
         cancelled = self.load_norm / np.sqrt(self.space.unit) if self.zero_solves else 0.0
         return float(GOAL * (self.lift_norm + cancelled))
-
-    def _bend(self, past_kink: bool = False) -> float:
-        """The distance from the lift at which df/du has changed. 0 if it never does, or does so at once.
-
-        With `past_kink`, each side starts from its own slope.
-        """
-        comm, count = self.space.comm, len(self.space.quadrature.weights)
-        some = slice(None, None, 1 + count // _POINTS)
-        f, zero = self.f.at(some), np.zeros(count)[some]
-        nearest = f.clearance(zero if f.lift is None else f.lift)  # a kink that only rounding sets apart is at the lift
-        slopes = f.slope(np.multiply.outer([-1, 1], np.maximum.outer(_DISTANCES, nearest)))
-        start = slopes[:, :1] if past_kink else f.slope(zero)
-        changes = extent(comm, np.nan_to_num(abs(slopes - start)).max(axis=0).T)[1]
-        noticeable = max(self.space.unit, _BENT * extent(comm, abs(start).ravel())[1])
-        bent = changes > min(noticeable, _BENT * changes.max())
-        return _DISTANCES[np.argmax(bent)] if bent.any() and not bent[0] else 0.0
 
     def _at_lift(self) -> Array:
         """v = 0, as one row."""
@@ -213,14 +193,16 @@ class Equation:
 
     def _is_blurred_at_lift(self) -> bool:
         """Whether cancellation in f could hide a force that moves v noticeably, as in 1e16 (1 + tanh(u - 20))."""
-        space, bend = self.space, self._bend(past_kink=True)
-        moved = self._resolution_at_lift / np.sqrt(space.unit * space.quadrature.volume)
-        if not bend or not moved > _NOTICEABLE * bend:
+        force = self._resolution_at_lift * np.sqrt(self.space.unit)
+        return self.moves_past_bend(self._at_lift()[0], force / _NOTICEABLE, self.space.unit)
+
+    def moves_past_bend(self, v: Array, force: float, stiffness: float) -> bool:
+        """Whether a force of this L2 norm, which rounding hides in f, could move v to where f has bent."""
+        comm, at_lift = self.space.comm, not anywhere(self.space.comm, v.any())
+        if not force or (at_lift and not anywhere(comm, not self.f.is_exactly_zero())):
             return False
-        slopes = self.f.slopes_near(self.f.filled(0.0), np.array(bend))
-        if not anywhere(space.comm, not np.all(slopes.hi * _NOTICEABLE * bend < -moved * space.unit)):
-            return False  # f itself holds v in place
-        return anywhere(space.comm, not self.f.is_exactly_zero())
+        values = self.f.filled(0.0) if at_lift else self.space.passes.at_points(v[None])[0]
+        return may_bend(self.space, self.f, self.slopes, values, force, stiffness)
 
     @functools.cached_property
     def load_terms(self) -> Array:

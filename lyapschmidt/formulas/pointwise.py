@@ -260,9 +260,10 @@ class Nonlinearity:
         u = self._u(v)
         return self.slopes_on(Interval(u - reach, u + reach))
 
-    def slopes_on(self, u: Interval) -> Interval:
-        """An enclosure of df/du for u, and not v, in an interval."""
-        return self.df.on_interval(Interval(self._inside(u.lo), self._inside(u.hi)))
+    def slopes_on(self, u: Interval, outward: bool = False) -> Interval:
+        """An enclosure of df/du for u, and not v, in an interval. With `outward` it holds its own rounding too."""
+        inside = Interval(self._inside(u.lo), self._inside(u.hi))
+        return self.df.enclosure(inside) if outward else self.df.on_interval(inside)
 
     def drift_size(self, v: Array, slopes: tuple[float, float]) -> Array:
         """The largest magnitude in `drift`."""

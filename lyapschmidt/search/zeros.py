@@ -80,13 +80,13 @@ def horizontal_error(walker: FiberWalker, residual: float, size: float) -> float
 def only_zero(walker: FiberWalker) -> Zero:
     """The one solution, when the fiber is a point."""
     t, space = np.zeros((1, 0)), walker.split.space
-    v = walker.correct(t, np.zeros((1, space.dofs.local_size))).vectors
+    v = np.zeros((1, space.dofs.local_size))
+    if not walker.equation.zero_solves:  # an iteration would leave that for the noise in f
+        v = walker.correct(t, v).vectors
     residual = float(walker.equation.relative_residuals(v)[0])
     if not residual <= LIMIT:
-        raise ConvergenceError(
-            f"rounding allows no relative residual below {residual:.1e}. "
-            "Rewrite f to avoid cancellation, or use a coarser mesh"
-        )
+        trouble = f"allows no relative residual below {residual:.1e}" if residual < 1 else "in f hides the solution"
+        raise ConvergenceError(f"rounding {trouble}. Rewrite f to avoid cancellation, or use a coarser mesh")
     size = float(space.l2_norms(v)[0])
     error = horizontal_error(walker, residual, size)
     return Zero(t[0], v[0], None, size, residual, walker.split.positions.start, False, 0.0, error)

@@ -61,6 +61,36 @@ def test_zero_is_no_solution_where_cancellation_hides_a_force(kink):
         ls.solve(F)
 
 
+def test_a_force_is_not_hidden_by_acting_on_one_cell_alone():
+    def f(x, u):
+        return ufl.conditional(abs(x[0] - 1.517) < 0.003, 1e16, 0) * (1 + ufl.tanh(u - 20))
+
+    with pytest.raises(ls.ConvergenceError, match="rounding in f hides the solution"):
+        ls.solve(ls.FlatMap(line(400)[0], f, u_range=(-1, 0.5)))
+
+
+def test_a_force_that_is_hidden_away_from_zero_costs_the_certificate():
+    """f is 0.085 u exp(2 u), and is computed as 0. That moves the solution by a tenth."""
+    result = ls.solve(ls.FlatMap(line(10)[0], lambda x, u: 1e16 * u * (1 + ufl.tanh(u - 20)), u_range=(-1, 0.5)), 0.2)
+    assert result.completeness == "uncertified" and "cancellation" in str(result)
+
+
+@pytest.mark.parametrize(
+    "f, slope",
+    [
+        (lambda x, u: ufl.sin(u + np.pi) / 2, 0),
+        (lambda x, u: abs(ufl.sin(u + np.pi)) / 2, 0),
+        (lambda x, u: 1e10 * (2 - ufl.exp(u + np.log(2))), 0),
+        (lambda x, u: abs(u - x[0]) / 2, 1),
+    ],
+)
+def test_rounding_that_moves_the_only_solution_by_little_does_not(f, slope):
+    V, x = line(400)
+    result = ls.solve(ls.FlatMap(V, f, boundary=slope * x))
+    assert result.completeness == "certified"
+    assert result[0].u.x.array == pytest.approx(slope * V.tabulate_dof_coordinates()[:, 0], abs=1e-10)
+
+
 @pytest.mark.parametrize("f", [lambda x, u: 1e12 * (1 - ufl.exp(u)), lambda x, u: 1e10 * ufl.sin(u + np.pi)])
 def test_zero_is_one_where_large_terms_cancel_exactly_or_hold_it_in_place(f):
     assert [s.l2_norm for s in ls.solve(ls.FlatMap(line(10)[0], f, u_range=(-1, 1)))] == [0]

@@ -1,0 +1,52 @@
+"""Where f stops being nearly linear in u, which gives u a scale."""
+
+import numpy as np
+
+from ..formulas.intervals import Interval
+from ..formulas.pointwise import Nonlinearity
+from ..formulas.slopes import FAR
+from ..support.arrays import Array
+from ..support.parallel import anywhere, extent
+from .space import Space
+
+#: f has bent where df/du has changed by this share of itself or of its whole span, or by the scale of the eigenvalues.
+_BENT = 0.25
+#: The bend is looked for at these distances from the lift, at so many of each rank's points.
+_DISTANCES, _POINTS = np.geomspace(1 / FAR, FAR, 361), 100
+
+
+def _bending(space: Space, start: Array, span: float) -> float:
+    """The change from these slopes that counts as a bend, if all slopes lie within a span."""
+    steepest = extent(space.comm, abs(start).ravel())[1]
+    return float(min(max(space.unit, _BENT * steepest), _BENT * span))
+
+
+def distance_to_bend(space: Space, f: Nonlinearity) -> float:
+    """That from the lift, by samples. 0 if df/du never changes, or does so at once."""
+    count = len(space.quadrature.weights)
+    some = slice(None, None, 1 + count // _POINTS)
+    f, zero = f.at(some), np.zeros(count)[some]
+    nearest = f.clearance(zero if f.lift is None else f.lift)  # a kink that only rounding sets apart is at the lift
+    start = f.slope(zero)
+    slopes = f.slope(np.multiply.outer([-1, 1], np.maximum.outer(_DISTANCES, nearest)))
+    changes = extent(space.comm, np.nan_to_num(abs(slopes - start)).max(axis=0).T)[1]
+    bent = changes > _bending(space, start, changes.max())
+    return _DISTANCES[np.argmax(bent)] if bent.any() and not bent[0] else 0.0
+
+
+def may_bend(
+    space: Space, f: Nonlinearity, slopes: tuple[float, float], v: Array, force: float, stiffness: float
+) -> bool:
+    """Whether df/du may change, by an enclosure, as far out as a force of this L2 norm can move the point values v.
+
+    The force is met by the stiffness, or by f itself where that pulls back harder. A kink at v is no bend.
+    """
+    u = v if f.lift is None else v + f.lift
+    clear, sides = f.clearance(u), np.array([[-1.0], [1.0]])
+    start = f.slope(v + sides * clear)
+    pull = -extent(space.comm, start.ravel())[1]
+    reach = force / np.sqrt(space.quadrature.volume) / max(stiffness, pull)
+    ends = u + sides * clear, u + sides * np.maximum(clear, reach)
+    near = f.slopes_on(Interval(np.minimum(*ends), np.maximum(*ends)), outward=True)
+    change = np.fmin(near.hi, slopes[1]) - np.fmax(near.lo, slopes[0])
+    return anywhere(space.comm, not np.all(change <= _bending(space, start, slopes[1] - slopes[0])))
