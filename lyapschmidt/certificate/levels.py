@@ -30,7 +30,9 @@ def rounding_by_levels(equation: Equation, v: Array) -> float:
     """At least `equation.rounding_in_f`. It also holds the change of f from one level to the next, so it is crude."""
     edges = _edges(equation, v)
     errors = equation.f.spread(Interval(edges[:-1], edges[1:]))
-    return float(errors.max() * np.sqrt(equation.space.quadrature.volume))
+    # Unlike processors round differently, and the ranks must agree on whether this serves.
+    worst = extent(equation.space.comm, np.where(np.isnan(errors), np.inf, errors))[1]
+    return float(worst * np.sqrt(equation.space.quadrature.volume))
 
 
 def drift_by_levels(equation: Equation, v: Array, negligible: float = np.inf) -> float:
