@@ -56,7 +56,8 @@ def _squared_load(equation: Equation, first_eigenvalue: float) -> float:
     space, load = equation.space, equation.load[None]
     z = equation.poisson.solve(load, _LOAD_TOLERANCE)
     left = load - space.stiffness(z)
-    return float(space.dofs.dots(load + left, z)[0] + space.dual_l2_bounds(left)[0] ** 2 / first_eigenvalue)
+    square = space.dofs.dots(load + left, z)[0] + space.dual_l2_bounds(left)[0] ** 2 / first_eigenvalue
+    return float(np.sqrt(abs(square)) + equation.load_rounding / np.sqrt(first_eigenvalue)) ** 2
 
 
 def reachable_range(equation: Equation, first_eigenvalue: float) -> tuple[float, float]:

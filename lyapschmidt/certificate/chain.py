@@ -136,6 +136,11 @@ class Chain:
         weighted = self.weights[cell] * f.value(self._values(cell, v)) if self.weights[cell].any() else 0 * v[:2]
         return self.left[cell, :, 0] @ weighted, self.right[cell, :, 0] @ weighted
 
+    @property
+    def load_bound(self) -> Array:
+        """A bound on the size of the exact load in each row."""
+        return abs(self.load) + _ROUNDING * self.load_terms
+
     def defects(self, v: Array) -> Array:
         """A bound on the exact residual of each row."""
         values = self.at_points(v)

@@ -82,10 +82,11 @@ def line_box(walker: FiberWalker, inexactness: Inexactness, least_size: float) -
     distance = inexactness.distance_to_spectrum(q) - rounding
     squares = np.sum(np.maximum(h.lo**2, h.hi**2) * space.quadrature.weights)
     force = np.sqrt(space.comm.allreduce(squares)) + space.dual_l2_norms(equation.load[None])[0]
+    force += (noise := equation.load_rounding)
     if not (np.isfinite(force) and distance > 0):
         return None
     moments, gaps = _moments(walker, h), split.shifted_eigenvalues - q
-    error = (inexactness.epsilon + rounding) * (force / distance + equation.lift_norm)
+    error = (inexactness.epsilon + rounding) * (force / distance + equation.lift_norm) + noise
     centres = (moments.centres + space.dofs.gram(equation.load[None], split.phi)) / gaps
     halves = (moments.halves + error) / abs(gaps)
     return _off_centre(Boxes(centres, np.maximum(halves, _THINNEST * max(least_size, lengths(centres)[0]))))

@@ -211,6 +211,11 @@ class Equation:
             return abs(self.load)
         return abs(self.source) + abs(self.source - self.load) + self.space.diagonals[0] * self.lift_spread
 
+    @property
+    def load_rounding(self) -> float:
+        """A bound in L2 on the error of the load, and on what the jumps of f add."""
+        return float(self.rounding(self._at_lift(), np.zeros(1))[0])
+
     def rounding(self, rows: Array, steepest: Array, load: bool = True) -> Array:
         """A bound in L2 on the rounding error in each row's residual, f's own aside; without `load`, in J times it.
 
