@@ -19,6 +19,7 @@ from ..flat_map.state import State
 from ..horizontal.choice import LOWEST_MODES
 from ..horizontal.local import LocalSolver
 from ..search.search import prefers_factorising
+from ..horizontal.sharpening import UNEVEN
 from ..support.arrays import Array, lengths
 from ..support.errors import ConvergenceError, InputError, SlopeError
 from ..support.parallel import extent
@@ -176,14 +177,17 @@ class FiberFamily:
                 f"at the value {value:.6g}, rounding allows no residual below {residual:.1e}. "
                 "Rewrite f to avoid cancellation, or use a coarser mesh"
             )
-        u = equation.function(solved.vectors[0])
-        measures = equation.measures(u, _NODE_ERROR * self.size(solved.vectors[0]))
+        if (sharp := walker.sharpen(solved.vectors[0], residual)) is None:
+            raise ConvergenceError(f"at the value {value:.6g}: {UNEVEN}")
+        v, residual, error = sharp
+        u = equation.function(v)
+        measures = equation.measures(u, _NODE_ERROR * self.size(v) + error)
         if not measures.in_range:
             return None
         heights, index = walker.heights(node.y[:-1]), self.morse_index(node)
         if not self.flat:  # a mode that is left out may count too
             with FactorisedEquation(equation) as system:
-                system.factorise(solved.vectors[0])
+                system.factorise(v)
                 index = system.negatives()
         self._parameter.value = value  # the energy may assemble forms that hold it
         return Record(
@@ -193,5 +197,6 @@ class FiberFamily:
     def describe(self, y: Array, near: Node) -> tuple[float, Array, float, fem.Function]:
         """The parameter, the heights, the L2 norm and the Function at a located point."""
         walker, t = self._walker(float(np.clip(y[-1], 0, 1))), self._t(y)
-        u = walker.equation.function(walker.correct(t, walker.predict(t, near.point)[0]).vectors[0])
+        v = walker.correct(t, walker.predict(t, near.point)[0]).vectors[0]
+        u = walker.equation.function(sharp.v if (sharp := walker.sharpen(v, np.nan)) else v)
         return self.value(y[-1]), walker.heights(t[0]), walker.equation.measures(u, 0.0).l2_norm, u

@@ -103,7 +103,8 @@ class Equation:
         if self.f.u_range is not None:
             below, above = map(float, extent(comm, values))
             spread = max(above, float(greatest)) - min(below, float(least))
-            spread += _PEAK_ERROR * error / np.sqrt(quadrature.volume) / LIMIT  # a constant solution has no other
+            from_lift = extent(comm, abs(values - (0.0 if self.f.lift is None else self.f.lift)))[1]
+            spread = max(spread, float(from_lift)) + _PEAK_ERROR * error / np.sqrt(quadrature.volume) / LIMIT
             inside = within(self.f.u_range, below, above, spread)
             inside &= within(self.u_range or (-np.inf, np.inf), float(least), float(greatest), spread)
         norm = np.sqrt(comm.allreduce(values**2 @ quadrature.weights))

@@ -244,6 +244,12 @@ class Space:
         stiffness, mass = (A.getDiagonal().array.copy() for A in (self.K, self.M))
         return stiffness, mass
 
+    @functools.cached_property
+    def contrast(self) -> float:
+        """The greatest entry on the diagonal of K over the least."""
+        least, greatest = extent(self.comm, self.diagonals[0])
+        return float(greatest / least)
+
     def assemble(self, form: ufl.Form | fem.Form) -> Array:
         """A linear form on the free dofs."""
         return self.assemble_parts(form)[0]

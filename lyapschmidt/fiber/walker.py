@@ -14,6 +14,7 @@ from ..discrete.equation import Equation
 from ..flat_map.functional import Functional, RightHandSide, Source
 from ..horizontal.points import FiberPoint, Solved, Tangents
 from ..horizontal.settling import Settled
+from ..horizontal.sharpening import Sharpened
 from ..horizontal.solver import HorizontalSolver
 from ..support.arrays import EPS, Array, vecmat
 from ..support.errors import InputError
@@ -199,6 +200,10 @@ class FiberWalker:
     def settle(self, guess: Array, most_steps: int, reach: float) -> Settled | None:
         """Go from one vector to a solution with the heights free. See `HorizontalSolver.settle`."""
         return self.solver.settle(self.equation, guess, most_steps, reach)
+
+    def sharpen(self, v: Array, residual: float) -> Sharpened | None:
+        """Converge a solution at every node. See `HorizontalSolver.sharpen`."""
+        return self.solver.sharpen(self.equation, v, residual)
 
     def coarse_model(self) -> "CoarseModel":
         """A sparse model of the whole equation, for a fiber that is too large for the small one."""

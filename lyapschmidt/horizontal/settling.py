@@ -16,7 +16,7 @@ _SURELY_REGULAR, _INVERSE_STEPS = 1e3, 3
 #: A smaller eigenvalue than this may be rounding. A larger one is tried at so many errors away, and no fewer.
 _ROUNDING, _DOUBT, _LEAST_DOUBT = 1e-9, 10.0, 1e-7
 #: The last step of Newton's method, as a share of the solution's size; and the longest at which rounding may stop it.
-_TOLERANCE, _LONGEST_STALL = 1e-8, 1e-4
+_TOLERANCE, LONGEST_STALL = 1e-8, 1e-4
 #: Further steps with the last factorisation, for a solution far smaller than the scale.
 _CLOSING_STEPS = 3
 
@@ -70,7 +70,7 @@ def settle(equation: Equation, start: Array, most_steps: int, reach: float) -> S
             return None
         index, degenerate = _inertia(system, v, arrival.step)
     # Just past a fold there is a small residual and no solution, and Newton's step is then long.
-    if not degenerate and arrival.step > _LONGEST_STALL:
+    if not degenerate and arrival.step > LONGEST_STALL:
         return None
     size, length = equation.space.l2_norms(np.array([v, step]))
-    return Settled(v, residual, float(np.fmin(length, _LONGEST_STALL * size) + EPS * size), index, degenerate)
+    return Settled(v, residual, float(np.fmin(length, LONGEST_STALL * size) + EPS * size), index, degenerate)

@@ -29,6 +29,7 @@ from .operator import ApproximateInverse, ExtendedDerivative
 from .points import FiberPoint, Solved, Tangents
 from .segment import EXACTLY, follow_segment
 from .settling import Settled, settle
+from .sharpening import Sharpened, sharpen
 
 #: Accelerated steps, before Newton's method takes over.
 _MOST_STEPS = 60
@@ -230,6 +231,10 @@ class HorizontalSolver:
     def settle(self, equation: Equation, start: Array, most_steps: int, reach: float) -> Settled | None:
         """Solve the whole equation from one vector by Newton's method, factorising each Jacobian. None on failure."""
         return settle(equation, start, most_steps, reach)
+
+    def sharpen(self, equation: Equation, v: Array, residual: float) -> Sharpened | None:
+        """Converge a solution with this relative residual at every node, if the norms miss some. None on failure."""
+        return sharpen(equation, v, residual)
 
     def linear_solve(
         self, equation: Equation, slope_values: Array, residuals: Array, tolerance: float, must_converge: bool = False

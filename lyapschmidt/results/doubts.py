@@ -1,6 +1,7 @@
 """What the reader of an uncertified result should know."""
 
 from ..discrete.equation import LIMIT
+from ..horizontal.sharpening import UNEVEN, is_uneven
 from ..search.degree import index_sum
 from ..search.search import Search
 from ..search.zeros import Zero, on_kink
@@ -42,6 +43,9 @@ def doubts(search: Search, listed: list[Zero], finished: bool) -> list[str]:
         notes.append("Some leads were not followed up on the mesh. More effort (--effort) would follow them.")
     if direct and direct.unsettled:
         notes.append(f"Of the search's leads, {direct.unsettled} led to no solution on the mesh.")
+    lost = (on_model and on_model.polisher.unpolished) or (direct and direct.unsettled)
+    if lost and is_uneven(search.walker.split.space):
+        notes.append(f"{UNEVEN}.")
     if any(zero.degenerate for zero in listed):
         notes.append("A degenerate solution lies at a fold or a branch point, or stands for a continuum of them.")
     if kinked := sum(on_kink(search.walker, zero, search.scale) for zero in listed):

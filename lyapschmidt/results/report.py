@@ -10,6 +10,7 @@ from ..certificate.verdict import Verdict
 from ..discrete.equation import LIMIT, Measures
 from ..fiber.walker import FiberWalker
 from ..flat_map.energy import energy
+from ..horizontal.sharpening import UNEVEN, is_uneven
 from ..records.solutions import CERTIFIED, INTERRUPTED, UNCERTIFIED, WITHIN_RADIUS, Solution
 from ..search.search import Search
 from ..search.singular import imbalance, is_singular
@@ -56,7 +57,8 @@ def report(search: Search, verdict: Verdict, first_cycle: int) -> Solutions:
         and on_model.polisher.unpolished
         and not search.zeros
     ):
-        raise ConvergenceError(f"{UNPOLISHED}. Rewrite f to avoid cancellation, or use a coarser mesh")
+        cure = UNEVEN if is_uneven(split.space) else "Rewrite f to avoid cancellation, or use a coarser mesh"
+        raise ConvergenceError(f"{UNPOLISHED}. {cure}")
     listed, outside, higher = list[tuple[Solution, Zero]](), list[Measures](), 0
     for zero in search.zeros:
         solution, measures = as_solution(walker, zero)

@@ -135,12 +135,13 @@ class Polisher:
             self.unpolished += not self._keep(walker.linearise(end.t, on_fiber, end.state[:, 1:]))[0]
 
     def _keep(self, points: Points) -> Array:
-        """Add those that are new, and say which have a small enough residual."""
+        """Add those that are new, and say which have converged."""
         split = self.walker.split
         residuals = self.walker.equation.relative_residuals(points.state[:, 0])
         steps, sigma = newton_steps(points)
         errors = lengths(steps) + points.noise / (sigma + TINY)
-        for row in np.flatnonzero(residuals <= LIMIT):
+        converged = residuals <= LIMIT
+        for row in np.flatnonzero(converged):
             t, size = points.t[row], float(points.size[row])
             eigenvalues = split.relative_eigenvalues(points.S[row])
             degenerate = bool(abs(eigenvalues).min() <= DEGENERATE)
@@ -152,8 +153,10 @@ class Polisher:
             if degenerate and sum(zero.degenerate for zero in self.found) >= MOST_DEGENERATE:
                 continue
             index = split.positions.start + int(np.sum(eigenvalues < -DEGENERATE))
-            v = points.state[row, 0].copy()
-            residual = float(residuals[row])
-            error = min(float(errors[row]), DEGENERATE_BLUR * size) + horizontal_error(self.walker, residual, size)
+            if (sharp := self.walker.sharpen(points.state[row, 0].copy(), float(residuals[row]))) is None:
+                converged[row] = False
+                continue
+            v, residual, error = sharp
+            error += min(float(errors[row]), DEGENERATE_BLUR * size) + horizontal_error(self.walker, residual, size)
             self.found.append(Zero(t, v, points.S[row], size, residual, index, degenerate, float(blur), error))
-        return residuals <= LIMIT
+        return converged

@@ -7,6 +7,7 @@ from dolfinx import fem
 
 from ..discrete.equation import GOAL, LIMIT, Equation, Measures
 from ..fiber.walker import FiberWalker
+from ..horizontal.sharpening import UNEVEN
 from ..support.arrays import EPS, Array
 from ..support.errors import ConvergenceError
 
@@ -87,6 +88,8 @@ def only_zero(walker: FiberWalker) -> Zero:
     if not residual <= LIMIT:
         trouble = f"allows no relative residual below {residual:.1e}" if residual < 1 else "in f hides the solution"
         raise ConvergenceError(f"rounding {trouble}. Rewrite f to avoid cancellation, or use a coarser mesh")
+    if (sharp := walker.sharpen(v[0], residual)) is None:
+        raise ConvergenceError(UNEVEN)
     size = float(space.l2_norms(v)[0])
-    error = horizontal_error(walker, residual, size)
-    return Zero(t[0], v[0], None, size, residual, walker.split.positions.start, False, 0.0, error)
+    error = sharp.error + horizontal_error(walker, sharp.residual, size)
+    return Zero(t[0], sharp.v, None, size, sharp.residual, walker.split.positions.start, False, 0.0, error)

@@ -1,0 +1,65 @@
+"""Where the weight or the diffusion is tiny, the values are right too, though no norm sees them."""
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from scipy.optimize import brentq
+from support import line, parallel, script
+
+import lyapschmidt as ls
+
+
+def drifting(f, speed, cells=400, **options):
+    """-u'' + speed u' = f on [0, 1]."""
+    V, x = line(cells, length=1.0)
+    return ls.FlatMap(V, f, weight=ufl.exp(-fem.Constant(V.mesh, float(speed)) * x), **options)
+
+
+def extremes(solutions):
+    return np.array(sorted((s.min, s.max) for s in solutions))
+
+
+@pytest.mark.parametrize("speed", [20, 50, 100, 200])
+def test_constant_solutions_on_the_ends_of_the_range_are_kept(speed):
+    result = ls.solve(drifting(lambda x, u: 10 * (u - u**3), speed, bcs=[], u_range=(-1, 1)))
+    assert result.completeness == "certified"
+    assert extremes(result) == pytest.approx(np.outer([-1, 0, 1], [1, 1]), abs=1e-9)
+
+
+def test_a_solution_is_converged_downstream():
+    root = brentq(lambda u: 2 * np.arctan(u) - u, 1, 3)
+    result = ls.solve(drifting(lambda x, u: 100 * (2 * ufl.atan(u) - u), 100, bcs=[]))
+    assert extremes(result) == pytest.approx(np.outer([-root, 0, root], [1, 1]), abs=1e-8)
+
+
+def downstream_error(speed, by_diffusion=False):
+    """That of the solution of -u'' + speed u' = speed (1 - u), or = speed, against its closed form."""
+    if by_diffusion:
+        V, x = line(2000, length=1.0)
+        (s,) = ls.solve(ls.FlatMap(V, lambda x, u: 0, diffusion=ufl.exp(-speed * x)), speed * ufl.exp(-speed * x))
+        x = V.tabulate_dof_coordinates()[:, 0]
+        return float(abs(s.u.x.array - x + np.exp(speed * (x - 1))).max())
+    F = drifting(lambda x, u: speed * (1 - u), speed, cells=2000)
+    (s,) = ls.solve(F)
+    x, (slow, fast) = F.V.tabulate_dof_coordinates()[:, 0], np.sort(np.roots([1, -speed, -speed]))
+    exact = 1 - np.exp(slow * x) - (1 - np.exp(slow)) * np.exp(fast * (x - 1))
+    return F.V.mesh.comm.allreduce(float(abs(s.u.x.array - exact).max()), max)
+
+
+@pytest.mark.parametrize("speed, by_diffusion", [(100, False), (200, False), (100, True)])
+def test_a_linear_drift_has_its_closed_form(speed, by_diffusion):
+    assert downstream_error(speed, by_diffusion) < 2e-3
+
+
+@parallel
+def test_on_two_ranks():
+    assert script("from test_uneven import *; answer(downstream_error(100))", ranks=2) < 2e-3
+
+
+def test_the_points_of_a_diagram_are_converged_downstream():
+    V, x = line(200, length=1.0)
+    level = fem.Constant(V.mesh, 1.0)
+    F = ls.FlatMap(V, lambda x, u: 100 * (level - u), weight=ufl.exp(-100 * x), bcs=[])
+    (branch,) = ls.diagram(F, 0, level, (1, 2), samples=2).branches
+    assert branch.min == pytest.approx(branch.parameter) and branch.max == pytest.approx(branch.parameter)
