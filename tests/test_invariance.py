@@ -6,7 +6,7 @@ import ufl
 from dolfinx import fem
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import indices, line, rectangle
+from support import indices, line, problem_file, rectangle
 
 import lyapschmidt as ls
 
@@ -195,6 +195,24 @@ def test_the_rounding_of_a_sloping_lift_gives_no_false_count(slope, cells):
     """u = x is the only solution, and rests on the kink. The least error in the lift makes that none, or several."""
     V, x = line(cells)
     result = ls.solve(ls.FlatMap(V, lambda x, u: slope * ufl.max_value(u - x[0], 0), boundary=x), budget=300)
+    assert result.completeness == "uncertified" or len(result) == 1
+
+
+@pytest.mark.parametrize("as_form", [False, True])
+def test_nor_does_that_of_a_level_under_a_robin_condition(tmp_path, as_form):
+    """u = 300 is the only solution, and rests on the kink."""
+    problem = problem_file(
+        tmp_path,
+        '[domain]\ninterval = [0, 1]\ncells = 1000\ndegree = 3\n[equation]\nf = "4*min(u - 300, 0)"\n'
+        "[boundary]\nleft = { dirichlet = 300 }\nright = { robin = [0.01, 3] }",
+    )
+    F, V = problem.F, problem.V
+    if as_form:
+        w, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        left = fem.dirichletbc(300.0, fem.locate_dofs_geometrical(V, lambda x: x[0] == 0), V)
+        operator = w.dx(0) * v.dx(0) * ufl.dx + 0.01 * w * v * ufl.ds
+        F = ls.FlatMap(V, lambda x, u: 4 * ufl.min_value(u - 300, 0), bcs=[left], operator=operator)
+    result = ls.solve(F, 3 * v * ufl.ds if as_form else problem.g, budget=300)
     assert result.completeness == "uncertified" or len(result) == 1
 
 

@@ -22,7 +22,7 @@ from .factorisation import can_factorise
 from .fields import Field, require
 from .inverses import Inverses
 from .jit import compile_form
-from .operator import SYMMETRIC, Operator, mean_diffusion
+from .operator import SYMMETRIC, Added, Operator, mean_diffusion
 from .options import DEFAULT_PREFIX, Options, in_database
 from .passes import Passes
 from .periodic import Images
@@ -50,6 +50,11 @@ def check_space(V: fem.FunctionSpace) -> None:
         raise InputError(f"cells of type {V.mesh.topology.cell_name()} are not supported; use {', '.join(_CELLS)}")
     if V.mesh.geometry.x.dtype != np.float64:
         raise InputError("the mesh must be in double precision")
+
+
+def _acting_on(form: ufl.Form, u: fem.Function) -> fem.Form:
+    # Not ufl.action, which under Python 3.13.0 keeps the mesh and its communicators for ever.
+    return compile_form(ufl.replace(form, {form.arguments()[1]: u}))
 
 
 class Space:
@@ -263,9 +268,14 @@ class Space:
     @functools.cached_property
     def _action(self) -> tuple[fem.Function, fem.Form]:
         u = self.dofs.blank()
-        # Not ufl.action, which under Python 3.13.0 keeps the mesh and its communicators for ever.
-        form = ufl.replace(self.stiffness_form, {self.stiffness_form.arguments()[1]: u})
-        return u, compile_form(form)
+        return u, _acting_on(self.stiffness_form, u)
+
+    @functools.cached_property
+    def _given_form_on_one(self) -> fem.Form:
+        """The diffusion's own form is left out: it takes a constant to 0, and would add only rounding."""
+        one, form = self.dofs.blank(), self.operator.given_form
+        one.x.array[:] = 1.0
+        return _acting_on(form if isinstance(self.operator.form, Added) else self.stiffness_form, one)
 
     def applied_to(self, values: Array) -> Array:
         """K, as the operator's Constants stand now, times a function with these values at all of this rank's dofs."""
@@ -286,10 +296,8 @@ class Space:
     def applied_to_one(self) -> tuple[Array, Array]:
         """The operator itself, and K, times the constant 1."""
         shift = self.shift * self.passes.moments_of(1.0)
-        if self.operator.form is None:
-            return np.zeros_like(shift), shift
-        whole = self.applied_to(np.ones(len(self.dofs.numbers)))
-        return whole - shift, whole
+        own = np.zeros_like(shift) if self.operator.form is None else self.assemble(self._given_form_on_one)
+        return own, own + shift
 
     @property
     def ignores_offset(self) -> bool:
