@@ -11,6 +11,8 @@ from .space import Space
 
 #: f has bent where df/du has changed by this share of itself or of its whole span, or by the scale of the eigenvalues.
 _BENT = 0.25
+#: An enclosure of df/du may be this wide, as a share of it, by rounding alone.
+_ROUNDING = 1e-12
 #: The bend is looked for at these distances from the lift, at so many of each rank's points.
 _DISTANCES, _POINTS = np.geomspace(1 / FAR, FAR, 361), 100
 
@@ -49,4 +51,5 @@ def may_bend(
     ends = u + sides * clear, u + sides * np.maximum(clear, reach)
     near = f.slopes_on(Interval(np.minimum(*ends), np.maximum(*ends)), outward=True)
     change = np.fmin(near.hi, slopes[1]) - np.fmax(near.lo, slopes[0])
-    return anywhere(space.comm, not np.all(change <= _bending(space, start, slopes[1] - slopes[0])))
+    allowed = _bending(space, start, slopes[1] - slopes[0]) + _ROUNDING * abs(start)
+    return anywhere(space.comm, not np.all(change <= allowed))
