@@ -21,6 +21,8 @@ _MARK_STYLE = {"color": "black", "markerfacecolor": "white", "markersize": 6, "l
 _SAME_LINE = 0.004
 #: A special point lies on a step of a branch if the way through it is no longer than this many times the step.
 _DETOUR = 3.0
+#: Heights are measured against the special point's own, but no less than this share of the largest.
+_LEAST_SIZE = 1e-2
 _MOST_IN_A_ROW = 7
 
 
@@ -58,21 +60,35 @@ def _as_label(name: str) -> str:
 def _places(diagram: DiagramRecord, special: SpecialPoint) -> list[_Place]:
     """The steps on which it lies, the best first. There is one at least."""
     size = max(float(lengths(branch.heights).max()) for branch in diagram.branches) or 1.0
-    found = []
+    own, found = max(float(lengths(special.heights)), _LEAST_SIZE * size), []
     for number, branch in enumerate(diagram.branches):
         offsets = np.column_stack([branch.parameter - special.parameter, branch.heights - special.heights])
-        offsets /= np.append(np.ptp(diagram.range), np.full(len(special.heights), size))
+        offsets /= np.append(np.ptp(diagram.range), np.full(len(special.heights), own))
         distances, steps = lengths(offsets), lengths(np.diff(offsets, axis=0)) + TINY
         ways = distances[:-1] + distances[1:]
         found += [(ways[i] / steps[i], _Place(number, i, distances[i] / (ways[i] + TINY))) for i in range(len(steps))]
-    found.sort()
-    return [place for rank, (detour, place) in enumerate(found) if not rank or detour <= _DETOUR]
+    best, *others = sorted(found)
+    if special.kind == "fold":  # which lies on one branch alone
+        return [best[1]]
+    near = [place for detour, place in others if detour <= _DETOUR]
+    return [best[1], *(place for place in near if _is_eventful(diagram, place))]
+
+
+def _turns(branch: Branch) -> Array:
+    """The points at which the parameter turns."""
+    return 1 + np.flatnonzero(np.diff(branch.parameter)[:-1] * np.diff(branch.parameter)[1:] < 0)
+
+
+def _is_eventful(diagram: DiagramRecord, place: _Place) -> bool:
+    """Whether the branch changes its index, turns or stops on this step. If not, it only passes by."""
+    branch, ends = diagram.branches[place.branch], [place.point, place.point + 1]
+    stops = [end for end in (0, len(branch.parameter) - 1) if branch.parameter[end] not in diagram.range]
+    return bool(np.ptp(branch.morse_index[ends]) or np.isin(ends, [*_turns(branch), *stops]).any())
 
 
 def _pieces(branch: Branch, points: Array, joints: dict[int, Array]) -> Iterator[tuple[int, Array]]:
     """Lines of one Morse index along which the parameter does not turn. They meet at a special point, or midway."""
-    turns = 1 + np.flatnonzero(np.diff(branch.parameter)[:-1] * np.diff(branch.parameter)[1:] < 0)
-    line = [points[0]]
+    turns, line = _turns(branch), [points[0]]
     for step, index in enumerate(branch.morse_index[:-1]):
         if step in joints or index != branch.morse_index[step + 1]:
             joint = joints.get(step, points[step : step + 2].mean(axis=0))

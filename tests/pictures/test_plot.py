@@ -113,6 +113,18 @@ def test_mirror_branches_are_drawn_once_where_they_lie_on_each_other(pitchforks)
     assert [crossings(signed, "-"), crossings(signed, "--")] == [2, 3]
 
 
+def test_a_branch_is_not_drawn_through_a_special_point_that_it_only_passes():
+    """The spruce budworm. Its refuge state is small beside the outbreak, and passes over a branch point of u = 0."""
+    V, _ = line(30, length=1.0)
+    size = fem.Constant(V.mesh, 8.0)
+    F = ls.FlatMap(V, lambda x, u: size**2 * (u * (1 - u / 20) - u**2 / (0.6 * (1 + u**2))), u_range=(0, 20))
+    diagram = ls.diagram(F, 0, size, (4, 9), samples=2)
+    assert [point.kind for point in diagram.special_points] == ["fold", "branch", "fold"]
+    lines = ls.plot.diagram(diagram, y="l2_norm").axes[0].lines
+    assert min(line.get_ydata().min() for line in lines if line.get_gid() == "stable") > 0.1
+    assert max(line.get_ydata().max() for line in lines if line.get_gid() == "Morse index 2") < 1e-3
+
+
 def test_the_vertical_axis_can_be_chosen(pitchforks):
     def lowest(solution):
         return solution.u.x.array.min()
