@@ -24,6 +24,7 @@ from .scope import NotCovered, TooCoarse
 
 #: The share of its size by which rounding may move a coefficient's range. A peak exp(-(x/w - c)^2) needs c EPS.
 _COEFFICIENT_ERROR = 1e-9
+_NO_ENCLOSURE = "f or g holds a function, such as Bessel's or atan2, for which there is no enclosure."
 
 
 def hull(at_vertices: Array) -> Interval:
@@ -72,7 +73,7 @@ class WholeCells:
     def _check_enclosed(self, middles: tuple[Values, ...]) -> None:
         unknown = [z for z in middles if z is not None and not np.isfinite(z).all()]
         if anywhere(self._space.comm, any(np.ndim(z) == 0 for z in unknown)):
-            raise NotCovered("f or g holds a function, such as Bessel's or atan2, for which there is no enclosure.")
+            raise NotCovered(_NO_ENCLOSURE)
         if anywhere(self._space.comm, len(unknown)):
             raise TooCoarse("f or g could not be enclosed on some cell, as at a pole or a removable singularity")
 
@@ -83,6 +84,8 @@ class WholeCells:
         """
         comm, computed, true = self._space.comm, enclose(part, self._ranges), truly_enclose(part, self._ranges)
         unknown = np.isnan(true.lo + true.hi)  # as where a root's argument touches 0
+        if np.ndim(unknown) == 0 and unknown:
+            raise NotCovered(_NO_ENCLOSURE)
         plain, wide = (np.array(extent(comm, np.ravel(z))) for z in (computed, iv.where(unknown, computed, true)))
         size = max(float(abs(plain).max()), beside)
         if 0 < max(float(abs(wide).max()), beside) < TINY / _COEFFICIENT_ERROR:
@@ -170,10 +173,8 @@ class WholeCells:
         distance = _radius(self.slopes_on(values)) * _deviation(u)
         for partial, deviation in self._partials:
             distance = distance + np.where(deviation > 0, _radius(partial.on_interval(values)) * deviation, 0.0)
-        if len(rough := np.flatnonzero(self._may_jump | ~np.isfinite(distance))):  # a constant is all that serves there
-            some = self._whole.mapped(lambda field: field[rough])
-            distance[rough] = _radius(some.on_interval(Interval(values.lo[rough], values.hi[rough])))
-        return self.norm(distance)
+        from_constant = _radius(self.values_on(values))  # all that serves at a jump, and the better near a root's end
+        return self.norm(np.where(self._may_jump, from_constant, np.fmin(distance, from_constant)))
 
     def drift(self, v: Array) -> float:
         """At least the L2 norm of N(lift + v) - N(lift + s v)/s, for all s >= 1."""

@@ -189,6 +189,20 @@ def test_a_source_that_is_lost_is_declined():
     assert certificate(F, ufl.sqrt(1 - x / np.pi) + ufl.exp(-1000 * (x + 1) ** 2), max_dofs=50).certified
 
 
+def test_a_number_with_no_enclosure_is_declined():
+    """The factor is 1.5, which gives three solutions, and is computed as 0."""
+    V, _ = line(16)
+    k = fem.Constant(V.mesh, 1e-9)
+    F = ls.FlatMap(V, lambda x, u: 4.5 * (k - ufl.atan2(k, 1 + 0 * k)) / k**3 * ufl.atan(u))
+    assert "no enclosure" in certificate(F, 0, max_dofs=50).reason
+
+
+def test_a_root_whose_argument_nearly_vanishes_leaves_the_bound_sharp():
+    V, x = line(16)
+    (solution,) = certificate(ls.FlatMap(V, lambda x, u: u / 2), ufl.sqrt(ufl.sin(x)), max_dofs=1000).solutions
+    assert solution.error < 0.01 * solution.l2_norm
+
+
 @pytest.mark.parametrize("inside", [False, True])
 def test_a_term_that_is_lost_only_where_a_root_has_no_enclosure_is_declined(inside):
     """It is up to 1e10, on the last cell alone."""
