@@ -69,6 +69,18 @@ def conjugate_gradients(A: PETSc.Mat, dofs: FreeDofs, tolerance: float, most_ste
     return ksp
 
 
+def solve_each(ksp: PETSc.KSP, dofs: FreeDofs, rows: Array) -> tuple[Array, int, int]:
+    """The solution for each row, the worst of PETSc's reasons for stopping, and the uses of the preconditioner."""
+    reasons, cycles = [0], []
+
+    def solve(b: PETSc.Vec, x: PETSc.Vec) -> None:
+        ksp.solve(b, x)
+        reasons.append(ksp.getConvergedReason())
+        cycles.append(ksp.getIterationNumber() + 1)
+
+    return dofs.apply(solve, rows), min(reasons), sum(cycles)
+
+
 class Poisson:
     """The preconditioner that serves a whole fiber, and conjugate gradients with it."""
 
@@ -145,20 +157,15 @@ class Poisson:
     def _iterate(self, rows: Array, tolerance: float, most_steps: int) -> tuple[Array, int]:
         """Conjugate gradients on each row, with the worst of PETSc's reasons for stopping."""
         ksp = conjugate_gradients(self._K, self._dofs, tolerance, most_steps)
-        reasons = [0]
-
-        def solve(b: PETSc.Vec, x: PETSc.Vec) -> None:
-            ksp.solve(b, x)
-            reasons.append(ksp.getConvergedReason())
-            self._dofs.cycles += ksp.getIterationNumber() + 1
-
         if self._blocks:
             owned = [lend(self._blocks.cycle, self._dofs, ksp), ksp]
         else:
             ksp.setPC(self._pc)
             owned = [ksp]
         try:
-            return self._dofs.apply(solve, rows), min(reasons)
+            solved, reason, cycles = solve_each(ksp, self._dofs, rows)
+            self._dofs.cycles += cycles
+            return solved, reason
         finally:
             for one in owned:
                 one.destroy()

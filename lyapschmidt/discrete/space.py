@@ -12,7 +12,7 @@ from dolfinx import fem, la
 from petsc4py import PETSc
 
 from ..support.arrays import Array, least_singular_values
-from ..support.errors import InputError
+from ..support.errors import ConvergenceError, InputError
 from ..support.parallel import anywhere, extent
 from ..support.signals import long_call
 from .assembly import Assembler, asymmetry, symmetrised
@@ -26,7 +26,7 @@ from .operator import SYMMETRIC, Added, Operator, mean_diffusion
 from .options import DEFAULT_PREFIX, Options, in_database
 from .passes import Passes
 from .periodic import Images
-from .poisson import Poisson, conjugate_gradients
+from .poisson import Poisson, conjugate_gradients, solve_each
 from .quadrature import Quadrature
 from .shift import WRONG_SIGN, clearly_positive, least_shift
 
@@ -239,8 +239,12 @@ class Space:
         """M^-1 times each row."""
         ksp = conjugate_gradients(self.M, self.dofs, tolerance)
         ksp.getPC().setType("jacobi")
-        solved = self.dofs.apply(ksp.solve, rows)
-        ksp.destroy()
+        try:
+            solved, reason = solve_each(ksp, self.dofs, rows)[:2]
+        finally:
+            ksp.destroy()
+        if reason < 0:
+            raise ConvergenceError(f"conjugate gradients with the mass matrix failed, with PETSc's reason {reason}")
         return solved
 
     @functools.cached_property
