@@ -219,3 +219,8 @@ def test_nor_does_that_of_a_level_under_a_robin_condition(tmp_path, as_form):
 def test_solutions_far_smaller_than_the_boundary_value_are_found():
     F = ls.FlatMap(line(30)[0], lambda x, u: 0.02 * ufl.atan((u - 2e9) / 0.01), boundary=2e9)
     assert len(ls.solve(F)) == 3
+
+
+def test_an_offset_that_leaves_no_digits_is_pointed_out():
+    result = ls.solve(ls.FlatMap(line(30)[0], lambda x, u: 2 * ufl.atan(u - 1e14), boundary=1e14), 0.1, budget=100)
+    assert result.completeness == "uncertified" and "Measure u from its boundary value" in str(result)

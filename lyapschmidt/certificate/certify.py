@@ -65,7 +65,8 @@ def _obstacle(search: Search, request: Request) -> str | None:
     if walker.equation.doubt:
         return f"There can be no certificate: {walker.equation.doubt}."
     if not walker.flat:
-        return "The fiber is too large to compute, and a certificate needs all of it."
+        advice = " A narrower u_range may give a smaller one." * bool(walker.equation.u_range)
+        return f"The fiber is too large to compute, and a certificate needs all of it.{advice}"
     if walker.dim and np.isinf(walker.equation.slopes[0]):
         return (
             "There can be no certificate: df/du has no lower bound, and the equation gives none for its solutions. "

@@ -5,7 +5,10 @@ from ..horizontal.sharpening import UNEVEN, is_uneven
 from ..search.degree import index_sum
 from ..search.search import Search
 from ..search.zeros import Zero, on_kink
+from ..support.arrays import EPS
 
+#: The spacing of doubles at u is worth a note from this share of the scale of f.
+_COARSE_ROUNDING = 1e-4
 UNPOLISHED = f"rounding or overflow kept a likely solution from a relative residual of {LIMIT:g}"
 
 
@@ -34,6 +37,7 @@ def doubts(search: Search, listed: list[Zero], finished: bool) -> list[str]:
     on_model, direct, notes = search.on_model, search.direct, [search.failure] if search.failure else []
     if on_model is None and direct is None:
         return notes
+    equation = search.walker.equation
     if finished and not search.failure:
         ending = direct.ending if direct else "its starts on the fiber found nothing new"
         notes += [f"The search stopped because {ending}.", _against_the_degree(search)]
@@ -44,8 +48,13 @@ def doubts(search: Search, listed: list[Zero], finished: bool) -> list[str]:
     if direct and direct.unsettled:
         notes.append(f"Of the search's leads, {direct.unsettled} led to no solution on the mesh.")
     lost = (on_model and on_model.polisher.unpolished) or (direct and direct.unsettled)
-    if lost and is_uneven(search.walker.split.space):
+    if lost and is_uneven(equation.space):
         notes.append(f"{UNEVEN}.")
+    if EPS * equation.lift_norm > _COARSE_ROUNDING * equation.l2_scale:
+        notes.append(
+            "u is so large beside the distance over which f bends that rounding may hide solutions, or make false "
+            "ones. Measure u from its boundary value."
+        )
     if any(zero.degenerate for zero in listed):
         notes.append("A degenerate solution lies at a fold or a branch point, or stands for a continuum of them.")
     if kinked := sum(on_kink(search.walker, zero, search.scale) for zero in listed):
