@@ -9,7 +9,8 @@ from dolfinx import fem, mesh
 
 from ..discrete.boundary import Condition, Dirichlet, facets_with_a_condition, fixed_dofs
 from ..discrete.equation import GOAL
-from ..discrete.fields import Expression, Field
+from ..discrete.expressions import Expression
+from ..discrete.fields import Field
 from ..discrete.operator import AXES, Added
 from ..discrete.space import Space
 from ..flat_map.functional import Source

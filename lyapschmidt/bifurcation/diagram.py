@@ -10,7 +10,7 @@ from dolfinx import fem
 from ..certificate.a_priori import without_unreachable_values
 from ..decomposition.limits import MAX_DIM, TooLarge
 from ..decomposition.split import IDecomposition
-from ..discrete.fields import holds
+from ..discrete.expressions import holds
 from ..fiber.walker import FiberWalker
 from ..flat_map.functional import RightHandSide, Source
 from ..flat_map.guesses import guess_vectors

@@ -18,8 +18,8 @@ from ..flat_map.energy import energy
 from ..flat_map.state import State
 from ..horizontal.choice import LOWEST_MODES
 from ..horizontal.local import LocalSolver
-from ..search.search import prefers_factorising
 from ..horizontal.sharpening import UNEVEN
+from ..search.search import prefers_factorising
 from ..support.arrays import Array, lengths
 from ..support.errors import ConvergenceError, InputError, SlopeError
 from ..support.parallel import extent

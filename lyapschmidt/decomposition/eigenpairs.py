@@ -3,7 +3,7 @@
 import numpy as np
 from dolfinx import fem
 
-from ..discrete.fields import Coefficient
+from ..discrete.expressions import Coefficient
 from ..discrete.operator import Operator
 from ..discrete.options import Options
 from ..discrete.space import Space, check_space, space_of

@@ -8,7 +8,8 @@ import numpy as np
 from dolfinx import fem
 
 from ..discrete.equation import Equation
-from ..discrete.fields import Coefficient, Field
+from ..discrete.expressions import Coefficient
+from ..discrete.fields import Field
 from ..discrete.options import Options
 from ..discrete.spectrum import MULTIPLE, PAST_COPIES, lowest_modes, modes_up_to
 from ..flat_map.functional import Functional, Source

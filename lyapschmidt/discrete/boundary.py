@@ -12,7 +12,8 @@ from ..support.arrays import Array
 from ..support.errors import MeshError, position
 from ..support.parallel import anywhere, from_all_ranks, warn_all
 from .dofs import FreeDofs
-from .fields import Expression, Field
+from .expressions import Expression
+from .fields import Field
 from .jit import compile_expression
 from .operator import Operator
 

@@ -9,7 +9,8 @@ from dolfinx import fem
 
 from ..support.arrays import Array, Values
 from ..support.errors import InputError
-from .fields import Coefficient, Expression, Field, as_expression, fingerprint, require
+from .expressions import Coefficient, Expression, as_expression, fingerprint
+from .fields import Field, require
 from .forms import check_form
 from .jit import with_lasting_rules
 from .quadrature import Quadrature

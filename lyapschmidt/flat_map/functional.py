@@ -5,7 +5,8 @@ import numbers
 import numpy as np
 import ufl
 
-from ..discrete.fields import Coefficient, Field, describe, fingerprint
+from ..discrete.expressions import Coefficient, describe, fingerprint
+from ..discrete.fields import Field
 from ..discrete.forms import check_form
 from ..discrete.space import Space
 from ..support.arrays import Array

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 from dolfinx import fem
 
-from ..discrete.fields import Coefficient
+from ..discrete.expressions import Coefficient
 from ..records.solutions import Solution
 from ..support.arrays import Array
 from ..support.errors import InputError

@@ -10,7 +10,8 @@ from dolfinx import fem
 
 from ..discrete.boundary import Condition, Dirichlet, fixed_dofs
 from ..discrete.equation import LIMIT, within
-from ..discrete.fields import Field, fingerprint
+from ..discrete.expressions import fingerprint
+from ..discrete.fields import Field
 from ..discrete.space import Space
 from ..meshes.facets import in_cells
 from ..support.arrays import Array

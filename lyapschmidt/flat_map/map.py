@@ -12,17 +12,8 @@ from dolfinx import fem
 
 from ..discrete.boundary import Condition
 from ..discrete.equation import Equation
-from ..discrete.fields import (
-    Coefficient,
-    Expression,
-    Field,
-    as_expression,
-    called,
-    describe,
-    fingerprint,
-    require,
-    source_values,
-)
+from ..discrete.expressions import Coefficient, Expression, as_expression, called, describe, fingerprint
+from ..discrete.fields import Field, require, source_values
 from ..discrete.jit import with_safe_rules, with_shared_tags
 from ..discrete.operator import Added, Operator
 from ..discrete.space import Space, check_space, space_of

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import ufl
 from dolfinx import fem
 
-from ..discrete.fields import Expression
+from ..discrete.expressions import Expression
 
 
 def arctan_family(a: float | fem.Constant, b: float | fem.Constant) -> Callable[[object, Expression], Expression]:

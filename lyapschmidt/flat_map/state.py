@@ -6,7 +6,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..discrete.equation import Equation
-from ..discrete.fields import Coefficient, Field
+from ..discrete.expressions import Coefficient
+from ..discrete.fields import Field
 from ..discrete.poisson import Poisson
 from ..discrete.space import Space
 from ..formulas.pointwise import Nonlinearity

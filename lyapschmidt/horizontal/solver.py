@@ -14,7 +14,7 @@ from petsc4py import PETSc
 from ..decomposition.band import Parts
 from ..decomposition.split import IDecomposition
 from ..discrete.equation import GOAL, LIMIT, Equation
-from ..discrete.fields import Coefficient
+from ..discrete.expressions import Coefficient
 from ..discrete.options import DEFAULT_PREFIX, Options, for_ksp, for_preconditioner, in_database, using_options
 from ..discrete.spectrum import MULTIPLE
 from ..flat_map.functional import Functional, RightHandSide, Source

@@ -5,7 +5,8 @@ Arrays have a column for each of this rank's cells. Values at the vertices have 
 
 import numpy as np
 
-from ..discrete.fields import Expression, vertex_values
+from ..discrete.expressions import Expression
+from ..discrete.fields import vertex_values
 from ..flat_map.flatness import local_slopes
 from ..flat_map.map import FlatMap
 from ..formulas import intervals as iv

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..certificate.inexactness import Inexactness
-from ..discrete.fields import Expression, Field
+from ..discrete.expressions import Expression
+from ..discrete.fields import Field
 from ..discrete.passes import Block
 from ..fiber.walker import FiberWalker
 from ..support.arrays import Array, Values

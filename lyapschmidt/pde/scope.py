@@ -7,7 +7,8 @@ from dolfinx import fem
 
 from ..accuracy.carrier import given_facets
 from ..discrete.boundary import Dirichlet
-from ..discrete.fields import Expression, Field, as_expression, vertex_values
+from ..discrete.expressions import Expression, as_expression
+from ..discrete.fields import Field, vertex_values
 from ..discrete.operator import Added
 from ..discrete.space import Space
 from ..flat_map.functional import Source

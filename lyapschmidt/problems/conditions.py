@@ -7,7 +7,8 @@ import ufl
 from dolfinx import fem, mesh
 
 from ..discrete.boundary import Dirichlet, facets_with_a_condition, periodic_facets
-from ..discrete.fields import Expression, Field
+from ..discrete.expressions import Expression
+from ..discrete.fields import Field
 from ..discrete.jit import compile_form
 from ..discrete.operator import Operator
 from ..meshes.facets import boundary_facets, corners_of

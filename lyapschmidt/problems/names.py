@@ -4,7 +4,8 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from ..discrete.fields import Expression, Field
+from ..discrete.expressions import Expression
+from ..discrete.fields import Field
 from ..discrete.operator import AXES
 from ..formulas.parser import Formula, Value
 from ..support.compat import cell_nodes

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..discrete.fields import Expression, formula_at
+from ..discrete.expressions import Expression
+from ..discrete.fields import formula_at
 from ..fiber.walker import FiberWalker
 from ..support.arrays import Array
 from ..support.parallel import extent, sample
