@@ -19,8 +19,8 @@ _DISTANCES, _POINTS = np.geomspace(1 / FAR, FAR, 361), 100
 
 def _bending(space: Space, start: Array, span: float) -> float:
     """The change from these slopes that counts as a bend, if all slopes lie within a span."""
-    steepest = extent(space.comm, abs(start).ravel())[1]
-    return float(min(max(space.unit, _BENT * steepest), _BENT * span))
+    steepest = float(extent(space.comm, abs(start).ravel())[1])
+    return min(max(space.unit, _BENT * steepest), _BENT * span)
 
 
 def distance_to_bend(space: Space, f: Nonlinearity) -> float:
