@@ -12,7 +12,7 @@ from ..discrete.factorisation import can_factorise, why_no_factorisation
 from ..discrete.jacobian import FactorisedEquation
 from ..discrete.space import Space
 from ..support.arrays import Array
-from ..support.parallel import warn_all
+from ..support.parallel import extent, warn_all
 from .settling import LONGEST_STALL
 
 #: An error at a node may exceed its norm by the root of the contrast. Up to this, that leaves it below `LIMIT`.
@@ -57,11 +57,16 @@ def sharpen(equation: Equation, v: Array, residual: float) -> Sharpened | None:
     if (arrival := _iterate(equation, v)) is None:
         return None
     sharp, step = arrival
+    noise, root_volume = _NOISE * step, float(np.sqrt(space.quadrature.volume))
     moved, size = space.l2_norms(np.array([sharp - v, v]))
-    residual = float(equation.relative_residuals(sharp[None])[0])
-    if not (residual <= LIMIT and moved <= _SAME * max(size, equation.l2_scale)):
-        return None
-    return Sharpened(sharp, residual, _NOISE * step * float(np.sqrt(space.quadrature.volume)))
+    new_residual = float(equation.relative_residuals(sharp[None])[0])
+    if new_residual <= LIMIT and moved <= _SAME * max(size, equation.l2_scale):
+        return Sharpened(sharp, new_residual, noise * root_volume)
+    # Where the operator is stiffest, rounding in a step can raise the residual. The steps may still confirm v itself.
+    farthest, largest = map(float, extent(space.comm, abs(np.column_stack([sharp - v, v])))[1])
+    if farthest <= max(noise, _NOISE * LIMIT * largest):
+        return Sharpened(v, residual, (noise + farthest) * root_volume)
+    return None
 
 
 def _iterate(equation: Equation, v: Array) -> tuple[Array, float] | None:
