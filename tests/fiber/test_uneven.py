@@ -20,7 +20,7 @@ def extremes(solutions):
     return np.array(sorted((s.min, s.max) for s in solutions))
 
 
-@pytest.mark.parametrize("speed", [20, 50, 100, 200])
+@pytest.mark.parametrize("speed", [13, 20, 50, 100, 200])
 def test_constant_solutions_on_the_ends_of_the_range_are_kept(speed):
     result = ls.solve(drifting(lambda x, u: 10 * (u - u**3), speed, bcs=[], u_range=(-1, 1)))
     assert result.completeness == "certified"
