@@ -44,7 +44,9 @@ class Zero:
     def measured(self, equation: Equation) -> tuple[fem.Function, Measures]:
         """The Function u, and its size."""
         u = equation.function(self.v)
-        return u, equation.measures(u, self.error)
+        # Newton's step does not show a rounding error that stays the same, as that in the row sums of K does.
+        lasting = equation.rounding(self.v[None], np.zeros(1), load=False)[0] / equation.space.unit
+        return u, equation.measures(u, self.error + min(float(lasting), LIMIT * self.size))
 
 
 def regular_blur(error: float, size: float, scale: float) -> float:

@@ -179,3 +179,9 @@ def test_a_diagram_with_a_generous_range_has_the_pull_in_of_the_membrane(tmp_pat
 
 def test_the_check_on_a_finer_mesh_needs_no_whole_fiber():
     assert [entry.error < 1e-3 for entry in ls.solve(membrane(0.999)).check_refined()] == [True, True]
+
+
+def test_constant_solutions_on_the_ends_of_the_range_are_kept():
+    """Insulated, there are 0 and +-1, and a pair for each of the three eigenvalues (n pi)^2 below 120."""
+    F = ls.FlatMap(line(400, length=1.0)[0], lambda x, u: 120 * (u - u**3), bcs=[], u_range=(-1, 1))
+    assert indices(ls.solve(F, certify=False)) == [0, 0, 1, 1, 2, 2, 3, 3, 4]
