@@ -23,8 +23,6 @@ GOAL, LIMIT = 1e-12, 1e-9
 _INTERPOLATION_ERROR = 64 * EPS
 #: A solution's error at a point is taken to be at most this many times its root mean square.
 _PEAK_ERROR = 4.0
-#: It may be larger by the root of the operator's contrast. Beyond this one, solutions are converged node by node.
-MOST_CONTRAST = 1e6
 #: How many times its own rounding the lift may leave in f, where the terms of f cancel.
 _LIFT_CANCELLATION = 1e3
 #: An acceptable residual is at least this many times that rounding. Below this share of a size, a floor is left out.
@@ -105,17 +103,11 @@ class Equation:
         if self.f.u_range is not None:
             below, above = map(float, extent(comm, values))
             spread = max(above, float(greatest)) - min(below, float(least))
-            spread += self._peak_error(error) / LIMIT  # a constant solution has no other
+            spread += _PEAK_ERROR * error / np.sqrt(quadrature.volume) / LIMIT  # a constant solution has no other
             inside = within(self.f.u_range, below, above, spread)
             inside &= within(self.u_range or (-np.inf, np.inf), float(least), float(greatest), spread)
         norm = np.sqrt(comm.allreduce(values**2 @ quadrature.weights))
         return Measures(float(norm), float(least) + 0.0, float(greatest) + 0.0, inside)
-
-    def _peak_error(self, error: float) -> float:
-        """About the largest at a point, for this one in L2. The norm sees less of it where a weight is small."""
-        space = self.space
-        hidden = space.operator.weight is not None and space.contrast <= MOST_CONTRAST
-        return float(_PEAK_ERROR * error * np.sqrt((space.contrast if hidden else 1.0) / space.quadrature.volume))
 
     def f_on(self, block: Block) -> Nonlinearity:
         """f at the points of a block."""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..discrete.equation import LIMIT, MOST_CONTRAST, Equation
+from ..discrete.equation import LIMIT, Equation
 from ..discrete.factorisation import can_factorise, why_no_factorisation
 from ..discrete.jacobian import FactorisedEquation
 from ..discrete.space import Space
@@ -15,6 +15,8 @@ from ..support.arrays import Array
 from ..support.parallel import extent, warn_all
 from .settling import LONGEST_STALL
 
+#: An error at a node may exceed its norm by the root of the contrast. Up to this, that is only allowed for.
+_MOST_CONTRAST = 1e6
 #: K is made stiffer by this share, so that a solution at a fold or on a continuum stays where it is.
 _STIFFER = 1e-4
 #: Where a wrong value is huge and f is a power, each step takes off only a share of it.
@@ -41,7 +43,7 @@ class Sharpened(NamedTuple):
 
 def is_uneven(space: Space) -> bool:
     """Whether a small residual may leave a large error at some nodes."""
-    return space.contrast > MOST_CONTRAST
+    return space.contrast > _MOST_CONTRAST
 
 
 def sharpen(equation: Equation, v: Array, residual: float) -> Sharpened | None:

@@ -7,8 +7,8 @@ from dolfinx import fem
 
 from ..discrete.equation import GOAL, LIMIT, Equation, Measures
 from ..fiber.walker import FiberWalker
-from ..horizontal.sharpening import UNEVEN
-from ..support.arrays import EPS, Array
+from ..horizontal.sharpening import UNEVEN, is_uneven
+from ..support.arrays import EPS, TINY, Array
 from ..support.errors import ConvergenceError
 
 #: The relative accuracy of a solution's heights, unless it is degenerate.
@@ -20,7 +20,7 @@ DEGENERATE_BLUR, MOST_DEGENERATE = 1e-3, 4
 _ERRORS_APART = 10.0
 #: A kink counts if df/du jumps by this share of the slopes' width, on this share of the domain.
 _KINK = 1e-3
-#: The condition is a worst case. No horizontal error is believed to exceed this share of a solution.
+#: The condition and the contrast are worst cases. No error is believed to grow by them past this share of a solution.
 _MOST_ERROR = 1e-6
 
 
@@ -44,9 +44,23 @@ class Zero:
     def measured(self, equation: Equation) -> tuple[fem.Function, Measures]:
         """The Function u, and its size."""
         u = equation.function(self.v)
-        # Newton's step does not show a rounding error that stays the same, as that in the row sums of K does.
-        lasting = equation.rounding(self.v[None], np.zeros(1), load=False)[0] / equation.space.unit
-        return u, equation.measures(u, self.error + min(float(lasting), LIMIT * self.size))
+        return u, equation.measures(u, self._error_at_ends(equation) if equation.f.u_range else self.error)
+
+    def _error_at_ends(self, equation: Equation) -> float:
+        """The error to allow for at the ends of a range, with what neither a norm nor Newton's step shows."""
+        space = equation.space
+        hidden_by_weight = space.operator.weight is not None and not is_uneven(space)
+        error = self.error * (np.sqrt(space.contrast) if hidden_by_weight else 1.0)
+        lasting = _lasting_error(equation, self.v[None], self.size) if self.size else 0.0
+        return max(self.error, min(error, _MOST_ERROR * self.size), min(lasting, DEGENERATE_BLUR * self.size))
+
+
+def _lasting_error(equation: Equation, v: Array, size: float) -> float:
+    """What the rounding in the row sums of K does to a nearly constant v. It is the same at every step."""
+    image = equation.derivative(equation.slope_values(v), np.zeros(1, dtype=int), v)
+    stiffness = abs(equation.space.dofs.dots(v / size, image)[0]) / size
+    rounding = equation.rounding(v, np.zeros(1), load=False)[0]
+    return float(rounding / (np.fmin(stiffness, equation.space.unit) + TINY))
 
 
 def regular_blur(error: float, size: float, scale: float) -> float:

@@ -314,6 +314,13 @@ def test_a_constant_solution_at_an_end_of_the_range_is_kept(rate, cells):
     assert [s.max for s in solutions] == pytest.approx([0, 1], abs=1e-4)
 
 
+@pytest.mark.parametrize("cells", [400, 4000])
+@pytest.mark.parametrize("f, count", [(lambda x, u: (1 - u) / 100, 1), (lambda x, u: u * (1 - u) / 100, 2)])
+def test_a_constant_that_is_held_weakly_stays_on_the_end_of_the_range(f, count, cells):
+    result = ls.solve(ls.FlatMap(line(cells, length=1.0)[0], f, bcs=[], u_range=(0, 1)))
+    assert (len(result), result.completeness) == (count, "certified")
+
+
 def test_a_constant_just_outside_a_far_range_is_left_out():
     assert not ls.solve(insulated(lambda u: 1e6 + 0.9002 - u, u_range=(1e6, 1e6 + 0.9)))
 
