@@ -285,8 +285,11 @@ class Space:
         """K, as the operator's Constants stand now, times a function with these values at all of this rank's dofs."""
         u, form = self._action
         u.x.array[:] = values
-        shifted = self.shift * self.passes.moments_of(self.quadrature.sample(u)) if self.shift else 0.0
-        return self.assemble(form) + shifted
+        return self.assemble(form) + (self._shift_times(self.quadrature.sample(u)) if self.shift else 0.0)
+
+    def _shift_times(self, values: Array | float) -> Array:
+        """The shift's part of K times a function with these point values. It keeps the weights that K was made with."""
+        return self.shift * self.passes.moments_of(values / self._factor)
 
     def own_energy(self, u: fem.Function) -> float:
         """This rank's part of a(u, u)/2, with no shift."""
@@ -299,7 +302,7 @@ class Space:
 
     def applied_to_one(self) -> tuple[Array, Array]:
         """The operator itself, and K, times the constant 1."""
-        shift = self.shift * self.passes.moments_of(1.0)
+        shift = self._shift_times(1.0)
         own = np.zeros_like(shift) if self.operator.form is None else self.assemble(self._given_form_on_one)
         return own, own + shift
 

@@ -8,8 +8,9 @@ from dolfinx import fem
 from ..discrete.equation import GOAL, LIMIT, Equation, Measures
 from ..fiber.walker import FiberWalker
 from ..horizontal.sharpening import UNEVEN, is_uneven
-from ..support.arrays import EPS, TINY, Array
+from ..support.arrays import EPS, Array
 from ..support.errors import ConvergenceError
+from ..support.parallel import extent
 
 #: The relative accuracy of a solution's heights, unless it is degenerate.
 ACCURACY = 1e-8
@@ -52,15 +53,21 @@ class Zero:
         hidden_by_weight = space.operator.weight is not None and not is_uneven(space)
         error = self.error * (np.sqrt(space.contrast) if hidden_by_weight else 1.0)
         lasting = _lasting_error(equation, self.v[None], self.size) if self.size else 0.0
-        return max(self.error, min(error, _MOST_ERROR * self.size), min(lasting, DEGENERATE_BLUR * self.size))
+        return max(self.error, min(error, _MOST_ERROR * self.size)) + min(lasting, DEGENERATE_BLUR * self.size)
 
 
 def _lasting_error(equation: Equation, v: Array, size: float) -> float:
-    """What the rounding in the row sums of K does to a nearly constant v. It is the same at every step."""
+    """How far the rounding in the row sums of K has moved a nearly constant v, which Newton's steps do not show.
+
+    It is one more step, along v alone, for a residual in which the level of v stays out of the product with K.
+    """
+    space = equation.space
+    level = float(np.mean(extent(space.comm, v[0])))
+    stiff = space.applied_to(space.dofs.function(v[0]).x.array - level) + level * space.applied_to_one()[1]
+    residual = stiff - equation.reaction(v) - equation.load
     image = equation.derivative(equation.slope_values(v), np.zeros(1, dtype=int), v)
-    stiffness = abs(equation.space.dofs.dots(v / size, image)[0]) / size
-    rounding = equation.rounding(v, np.zeros(1), load=False)[0]
-    return float(rounding / (np.fmin(stiffness, equation.space.unit) + TINY))
+    force, stiffness = (abs(float(space.dofs.dots(v / size, row)[0])) for row in (residual, image / size))
+    return force / stiffness if stiffness > 0 else 0.0
 
 
 def regular_blur(error: float, size: float, scale: float) -> float:

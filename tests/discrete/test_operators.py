@@ -321,6 +321,13 @@ def test_a_constant_that_is_held_weakly_stays_on_the_end_of_the_range(f, count, 
     assert (len(result), result.completeness) == (count, "certified")
 
 
+@pytest.mark.parametrize("cells, grading, value", [(1000, 2, 373.35), (20_000, 1, 373.16)])
+def test_one_that_leaves_it_is_left_out_on_a_fine_mesh_too(cells, grading, value):
+    V, _ = line(cells, length=1.0)
+    V.mesh.geometry.x[:] **= grading
+    assert not ls.solve(ls.FlatMap(V, lambda x, u: (value - u) / 100, bcs=[], u_range=(273.15, 373.15)))
+
+
 def test_a_constant_just_outside_a_far_range_is_left_out():
     assert not ls.solve(insulated(lambda u: 1e6 + 0.9002 - u, u_range=(1e6, 1e6 + 0.9)))
 
