@@ -315,9 +315,9 @@ def test_a_constant_solution_at_an_end_of_the_range_is_kept(rate, cells):
 
 
 @pytest.mark.parametrize("cells", [400, 4000])
-@pytest.mark.parametrize("f, count", [(lambda x, u: (1 - u) / 100, 1), (lambda x, u: u * (1 - u) / 100, 2)])
+@pytest.mark.parametrize("f, count", [(lambda u: (1 - u) / 100, 1), (lambda u: u * (1 - u) / 100, 2)])
 def test_a_constant_that_is_held_weakly_stays_on_the_end_of_the_range(f, count, cells):
-    result = ls.solve(ls.FlatMap(line(cells, length=1.0)[0], f, bcs=[], u_range=(0, 1)))
+    result = ls.solve(insulated(f, cells, u_range=(0, 1)))
     assert (len(result), result.completeness) == (count, "certified")
 
 
