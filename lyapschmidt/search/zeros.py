@@ -45,7 +45,10 @@ class Zero:
     def measured(self, equation: Equation) -> tuple[fem.Function, Measures]:
         """The Function u, and its size."""
         u = equation.function(self.v)
-        return u, equation.measures(u, self._error_at_ends(equation) if equation.f.u_range else self.error)
+        measures = equation.measures(u, self.error)
+        if not measures.in_range:  # the larger error is dearer to find, and can only keep more
+            measures = equation.measures(u, self._error_at_ends(equation))
+        return u, measures
 
     def _error_at_ends(self, equation: Equation) -> float:
         """The error to allow for at the ends of a range, with what neither a norm nor Newton's step shows."""
