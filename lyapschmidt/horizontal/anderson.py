@@ -86,7 +86,8 @@ def accelerate(
             products = dofs.gram(changes[:, :used], changes[:, -2:])
             gram[:, slot, :used] = gram[:, :used, slot] = products[..., 0]
             scale = np.sqrt(np.diagonal(gram, axis1=1, axis2=2)[:, :used]) + np.sqrt(TINY)
-            system = gram[:, :used, :used] / scale[:, :, None] / scale[:, None, :] + _REGULARISATION * np.eye(used)
-            weights = np.linalg.solve(np.nan_to_num(system), (products[..., 1] / scale)[..., None])[..., 0] / scale
+            cosines = gram[:, :used, :used] / scale[:, :, None] / scale[:, None, :]
+            system = np.nan_to_num(cosines) + _REGULARISATION * np.eye(used)  # regular too where a row has overflowed
+            weights = np.linalg.solve(system, (products[..., 1] / scale)[..., None])[..., 0] / scale
             x = plain - (weights[:, None, :] @ moves[:, :used])[:, 0]
     return result, converged

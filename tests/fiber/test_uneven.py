@@ -72,3 +72,13 @@ def test_the_points_of_a_diagram_are_converged_downstream():
     F = ls.FlatMap(V, lambda x, u: 100 * (level - u), weight=ufl.exp(-100 * x), bcs=[])
     (branch,) = ls.diagram(F, 0, level, (1, 2), samples=2).branches
     assert branch.min == pytest.approx(branch.parameter) and branch.max == pytest.approx(branch.parameter)
+
+
+def test_a_diagram_outlives_iterates_that_overflow():
+    """Where next to nothing diffuses, atan(u) = 1."""
+    V, x = line(60, length=1.0)
+    decay = fem.Constant(V.mesh, 8.0)
+    F = ls.FlatMap(V, lambda x, u: -ufl.atan(u), diffusion=ufl.exp(-decay * x))
+    (branch,) = ls.diagram(F, 1.0, decay, (8, 60), samples=2).branches
+    middle = abs(V.tabulate_dof_coordinates()[:, 0] - 0.5) < 0.1
+    assert branch.solution(int(np.argmax(branch.parameter))).u.x.array[middle] == pytest.approx(np.tan(1))
