@@ -20,6 +20,7 @@ from ..horizontal.choice import LOWEST_MODES
 from ..horizontal.local import LocalSolver
 from ..horizontal.sharpening import UNEVEN
 from ..search.search import prefers_factorising
+from ..search.zeros import measured
 from ..support.arrays import Array, lengths
 from ..support.errors import ConvergenceError, InputError, SlopeError
 from ..support.parallel import extent
@@ -180,8 +181,9 @@ class FiberFamily:
         if (sharp := walker.sharpen(solved.vectors[0], residual)) is None:
             raise ConvergenceError(f"at the value {value:.6g}: {UNEVEN}")
         v, residual, error = sharp
-        u = equation.function(v)
-        measures = equation.measures(u, _NODE_ERROR * self.size(v) + error)
+        self._parameter.value = value  # the measures and the energy may assemble forms that hold it
+        size = self.size(v)
+        u, measures = measured(equation, v, size, _NODE_ERROR * size + error)
         if not measures.in_range:
             return None
         heights, index = walker.heights(node.y[:-1]), self.morse_index(node)
@@ -189,7 +191,6 @@ class FiberFamily:
             with FactorisedEquation(equation) as system:
                 system.factorise(v)
                 index = system.negatives()
-        self._parameter.value = value  # the energy may assemble forms that hold it
         return Record(
             value, heights, index, residual, *measures[:3], energy(state, walker.source, equation.source, u), u
         )
@@ -198,5 +199,6 @@ class FiberFamily:
         """The parameter, the heights, the L2 norm and the Function at a located point."""
         walker, t = self._walker(float(np.clip(y[-1], 0, 1))), self._t(y)
         v = walker.correct(t, walker.predict(t, near.point)[0]).vectors[0]
-        u = walker.equation.function(sharp.v if (sharp := walker.sharpen(v, np.nan)) else v)
+        sharp = walker.sharpen(v, float(walker.equation.relative_residuals(v[None])[0]))
+        u = walker.equation.function(v if sharp is None else sharp.v)
         return self.value(y[-1]), walker.heights(t[0]), walker.equation.measures(u, 0.0).l2_norm, u

@@ -44,19 +44,25 @@ class Zero:
 
     def measured(self, equation: Equation) -> tuple[fem.Function, Measures]:
         """The Function u, and its size."""
-        u = equation.function(self.v)
-        measures = equation.measures(u, self.error)
-        if not measures.in_range:  # the larger error is dearer to find, and can only keep more
-            measures = equation.measures(u, self._error_at_ends(equation))
-        return u, measures
+        return measured(equation, self.v, self.size, self.error)
 
-    def _error_at_ends(self, equation: Equation) -> float:
-        """The error to allow for at the ends of a range, with what neither a norm nor Newton's step shows."""
-        space = equation.space
-        hidden_by_weight = space.operator.weight is not None and not is_uneven(space)
-        error = self.error * (np.sqrt(space.contrast) if hidden_by_weight else 1.0)
-        lasting = _lasting_error(equation, self.v[None], self.size) if self.size else 0.0
-        return max(self.error, min(error, _MOST_ERROR * self.size)) + min(lasting, DEGENERATE_BLUR * self.size)
+
+def measured(equation: Equation, v: Array, size: float, error: float) -> tuple[fem.Function, Measures]:
+    """The Function u of a solution, and its measures. `size` and `error` are the L2 norms of v and of its error."""
+    u = equation.function(v)
+    measures = equation.measures(u, error)
+    if not measures.in_range:  # the larger error is dearer to find, and can only keep more
+        measures = equation.measures(u, _error_at_ends(equation, v, size, error))
+    return u, measures
+
+
+def _error_at_ends(equation: Equation, v: Array, size: float, error: float) -> float:
+    """The error to allow for at the ends of a range, with what neither a norm nor Newton's step shows."""
+    space = equation.space
+    hidden_by_weight = space.operator.weight is not None and not is_uneven(space)
+    unweighted = error * (np.sqrt(space.contrast) if hidden_by_weight else 1.0)
+    lasting = _lasting_error(equation, v[None], size) if size else 0.0
+    return max(error, min(unweighted, _MOST_ERROR * size)) + min(lasting, DEGENERATE_BLUR * size)
 
 
 def _lasting_error(equation: Equation, v: Array, size: float) -> float:

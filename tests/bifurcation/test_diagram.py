@@ -145,3 +145,14 @@ def test_the_check_on_a_finer_mesh_runs_on_two_ranks():
     errors = script(source, ranks=2)
     assert len(errors) == 2
     assert 0 < max(errors) < 1e-2
+
+
+@pytest.mark.parametrize("varied", ["f", "diffusion"])
+@pytest.mark.parametrize("level, spans", [(373.15, [(1, 2)]), (373.16, [])])
+def test_a_branch_of_constants_that_are_held_weakly_stays_on_the_end_of_the_range(varied, level, spans):
+    V, _ = line(5000, length=1.0)
+    p = fem.Constant(V.mesh, 1.0)
+    rate, diffusion = (p / 100, None) if varied == "f" else (0.01, p)
+    F = ls.FlatMap(V, lambda x, u: rate * (level - u), bcs=[], diffusion=diffusion, u_range=(273.15, 373.15))
+    branches = ls.diagram(F, 0, p, (1, 2), samples=2).branches
+    assert [(branch.parameter.min(), branch.parameter.max()) for branch in branches] == spans
