@@ -64,6 +64,10 @@ def only_by(shortcut):
         yield
 
 
+def walker_of(F, g=0.0):
+    return ls.FiberWalker(ls.HorizontalSolver(F, ls.IDecomposition.of(F)), g)
+
+
 def function(V, values):
     u = fem.Function(V)
     u.interpolate(values)

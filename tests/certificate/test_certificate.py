@@ -7,7 +7,7 @@ import pytest
 import random_problems
 import ufl
 from scipy.optimize import brentq
-from support import line
+from support import line, walker_of
 
 import lyapschmidt as ls
 from lyapschmidt.certificate.enclosures import Enclosures
@@ -159,7 +159,7 @@ def test_progress_reports_the_share_decided():
 def test_the_box_from_a_line_near_f_holds_the_solutions_closely(u_range):
     V, x = line(60)
     F = ls.FlatMap(V, lambda x, u: 2 * (u / 4 + (2 + x[0] / 3) * ufl.tanh(u)), boundary=x / 20, u_range=u_range)
-    walker, solutions = ls.FiberWalker(ls.HorizontalSolver(F, ls.IDecomposition.of(F)), 0.1), ls.solve(F, 0.1)
+    walker, solutions = walker_of(F, 0.1), ls.solve(F, 0.1)
     box = in_heights(walker, line_box(walker, Inexactness(walker), 1.0))
     offsets = abs(np.array([s.heights for s in solutions]) - box.centres) / box.halves
     assert len(solutions) == 5

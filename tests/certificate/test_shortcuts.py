@@ -10,7 +10,7 @@ import ufl
 from dolfinx import fem, mesh
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import CASES, assert_matches, indices, line, only_by, parallel, rectangle, script
+from support import CASES, assert_matches, indices, line, only_by, parallel, rectangle, script, walker_of
 
 import lyapschmidt as ls
 from lyapschmidt.certificate.barriers import barriers
@@ -20,10 +20,6 @@ from lyapschmidt.flat_map.ranges import narrowed
 from lyapschmidt.support.progress import Monitor
 
 pytestmark = pytest.mark.filterwarnings("ignore::lyapschmidt.LyapschmidtWarning")
-
-
-def walker_of(F, g=0.0):
-    return ls.FiberWalker(ls.HorizontalSolver(F, ls.IDecomposition.of(F)), g)
 
 
 @pytest.mark.parametrize("case, k", [("bratu-generous", 5), ("elastica-wide", 3), ("ground-state", 8)])

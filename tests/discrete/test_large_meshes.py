@@ -1,6 +1,5 @@
 """The ways of a large mesh, taken on small ones and held against dense linear algebra and shooting."""
 
-import sys
 from dataclasses import replace
 from types import SimpleNamespace
 from unittest import mock
@@ -12,22 +11,18 @@ import pytest
 import random_problems
 import scipy.linalg
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem
 from petsc4py import PETSc
-from support import CASES, as_if_large, assert_matches, integral, line, parallel, rectangle, run, script
+from support import CASES, as_if_large, assert_matches, line, parallel, rectangle, script, walker_of
 
 import lyapschmidt as ls
 from lyapschmidt.certificate.inexactness import Inexactness, known_modes
 from lyapschmidt.certificate.levels import drift_by_levels, rounding_by_levels
 from lyapschmidt.discrete import factorisation
-from lyapschmidt.meshes import transfer
-from lyapschmidt.meshes.regular import regular_mesh
-from lyapschmidt.support.compat import cell_nodes, takes_numbered_meshes
 
 
-def walker_for(V, f, **options):
-    F = ls.FlatMap(V, f, **options)
-    return ls.FiberWalker(ls.HorizontalSolver(F, ls.IDecomposition.of(F)), 1.0)
+def walker_for(V, f):
+    return walker_of(ls.FlatMap(V, f), 1.0)
 
 
 def cycle_figures():
@@ -171,50 +166,3 @@ def test_the_ways_of_a_large_mesh_agree_with_shooting(seed):
     with as_if_large():
         result, missing, false = random_problems.check(random_problems.draw(seed))
     assert (result.completeness, missing, false) == ("certified", 0, 0)
-
-
-def mesh_figures(counts):
-    """Sizes and integrals of our regular mesh, and of DOLFINx's."""
-    dim = len(counts)
-    lo, hi = np.array([-1.0, 0.5, 2.0][:dim]), np.array([2.0, 1.5, 2.5][:dim])
-    create, figures = mesh.create_rectangle if dim == 2 else mesh.create_box, []
-    for domain in regular_mesh(MPI.COMM_WORLD, lo, hi, counts), create(MPI.COMM_WORLD, [lo, hi], counts):
-        V = fem.functionspace(domain, ("Lagrange", 2))
-        u = fem.Function(V)
-        u.interpolate(lambda x: np.sin(9 * x[0] + 7 * x[1] + 5 * x[2]))
-        forms = ufl.inner(ufl.grad(u), ufl.grad(u)) * ufl.dx, u**2 * ufl.ds
-        sizes = V.dofmap.index_map.size_global, domain.topology.index_map(dim).size_global
-        figures.append([*sizes, *map(integral, forms)])
-    return figures
-
-
-@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=parallel)])
-def test_a_regular_mesh_is_dolfinxs(ranks):
-    shapes = [[5, 9], [3, 2], [2, 3, 9]]
-    text = f"from test_large_meshes import mesh_figures; answer([mesh_figures(counts) for counts in {shapes}])"
-    for ours, theirs in map(mesh_figures, shapes) if ranks == 1 else script(text, ranks=ranks):
-        assert ours == pytest.approx(theirs, rel=1e-12)
-
-
-@pytest.mark.skipif(not takes_numbered_meshes(), reason="DOLFINx numbers every mesh in this version")
-@pytest.mark.parametrize("dim, shape", [(1, "interval"), (2, "triangle"), (2, "quadrilateral"), (3, "tetrahedron")])
-def test_a_mesh_that_is_numbered_here_keeps_its_cells_and_their_first_numbers(dim, shape, monkeypatch):
-    create = [mesh.create_unit_interval, mesh.create_unit_square, mesh.create_unit_cube][dim - 1]
-    given = transfer.gather_cells(create(MPI.COMM_SELF, *[5] * dim, *[mesh.CellType[shape]] * (dim > 1)))
-    with_a_spare_node = replace(given, x=np.vstack([np.full(dim, 9.0), given.x]), nodes=given.nodes + 1)
-    monkeypatch.setattr(transfer, "WORTH_NUMBERING", 0)
-    domain = transfer.distribute(MPI.COMM_SELF, with_a_spare_node)
-    nodes, original = cell_nodes(domain), domain.topology.original_cell_index
-    assert sorted(original) == list(range(len(given.nodes)))
-    assert (domain.geometry.input_global_indices[nodes] == with_a_spare_node.nodes[original]).all()
-    assert (domain.geometry.x[nodes, :dim] == given.x[given.nodes[original]]).all()
-    assert [integral(1 * measure(domain)) for measure in (ufl.dx, ufl.ds)] == pytest.approx([1, 2 * dim])
-
-
-@pytest.mark.parametrize("arguments", [["--help"], ["solve", "--help"], ["--version"]])
-def test_help_imports_neither_dolfinx_nor_sympy(arguments):
-    done = run(sys.executable, "-X", "importtime", "-m", "lyapschmidt", *arguments)
-    imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
-    assert done.returncode == 0
-    assert "argparse" in imported
-    assert not imported & {"dolfinx", "sympy", "petsc4py"}

@@ -10,7 +10,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.fem.petsc import assemble_matrix
 from petsc4py import PETSc
-from support import CASES, assert_matches, function, line, parallel, rectangle, script
+from support import CASES, assert_matches, function, line, parallel, rectangle, script, walker_of
 
 import lyapschmidt as ls
 from lyapschmidt.discrete import factorisation
@@ -106,7 +106,7 @@ def test_a_decomposition_that_is_larger_than_it_need_be(problem):
 def test_a_result_keeps_its_equation_when_the_walker_goes_on(tmp_path):
     V, _ = line(20)
     F, load = ls.FlatMap(V, ls.arctan_family(0.3, 2)), fem.Constant(V.mesh, -3.0)
-    walker = ls.FiberWalker(ls.HorizontalSolver(F, ls.IDecomposition.of(F)), load * ufl.TestFunction(V) * ufl.dx)
+    walker = walker_of(F, load * ufl.TestFunction(V) * ufl.dx)
     first = ls.solve(walker)
     load.value = 3.0
     assert (len(first), len(ls.solve(walker))) == (2, 0)

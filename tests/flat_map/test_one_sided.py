@@ -72,7 +72,7 @@ def test_infinity_in_a_problem_file(tmp_path, end, value):
     assert ls.read_problem(tmp_path / "p.toml").F.u_range == (0, value)
 
 
-def test_inf_may_still_name_a_parameter(tmp_path):
+def test_inf_may_name_a_parameter(tmp_path):
     text = (CASES / "chafee-infante.toml").read_text().replace("[-1, 1]", '[-inf, "inf"]')
     (tmp_path / "p.toml").write_text(text.replace("r = 12", "r = 12\ninf = 7"))
     assert ls.read_problem(tmp_path / "p.toml").F.u_range == (-np.inf, 7)

@@ -12,7 +12,7 @@ import pytest
 import ufl
 from dolfinx import fem
 from hypothesis import given, settings
-from support import as_if_large, line, parallel, rectangle, run, script
+from support import as_if_large, line, parallel, rectangle, run, script, walker_of
 from test_slopes import TEXTS, compiled
 
 import lyapschmidt as ls
@@ -126,7 +126,7 @@ def test_every_kind_of_pass_is_numpys(degree, sources):
     with as_if_large():
         V, _, _ = rectangle((9, 7), degree)
         F = ls.FlatMap(V, lambda x, u: x[0] * ufl.atan(u), boundary=1.0)
-        space, f = F.state().space, ls.FiberWalker(ls.HorizontalSolver(F, ls.IDecomposition.of(F)), 0).equation.f
+        space, f = F.state().space, walker_of(F).equation.f
     rows = space.dofs.padded(np.random.default_rng(0).normal(size=(6, space.dofs.local_size)))
 
     def values(block):

@@ -152,7 +152,7 @@ def test_where_a_dirichlet_part_meets_another_kind_it_wins(tmp_path):
     assert list(u.x.array[problem.V.tabulate_dof_coordinates()[:, 0] < 1e-9]) == [2] * 5
 
 
-def test_the_new_functions_may_still_name_parameters(tmp_path):
+def test_sign_and_heaviside_may_name_parameters(tmp_path):
     text = '[domain]\ninterval = [0, 1]\ncells = 10\n[parameters]\nsign = -1\nheaviside = 2\n[equation]\nf = "sign*u"\n'
     problem = problem_file(
         tmp_path, text + 'g = "heaviside*heaviside(x + 1)*sign(x + 1)"\n[boundary]\nrest.neumann = 0'

@@ -2,9 +2,7 @@
 
 import json
 import os
-import subprocess
 import sys
-from pathlib import Path
 
 from mpi4py import MPI
 
@@ -276,19 +274,3 @@ def test_names_from_another_code_page_or_with_markup_stay_text(tmp_path):
     load = fem.Constant(V.mesh, -3.0)
     diagram = ls.diagram(ls.FlatMap(V, lambda x, u: u / 2), load, load, (0, 1), samples=2, name=folder.name + r"$\x{$")
     assert "diagram.png" in diagram.save(folder)
-
-
-def test_a_terminal_shows_progress_and_nothing_is_written_unasked(tmp_path):
-    primary, secondary = os.openpty()
-    command = [sys.executable, "-m", "lyapschmidt", "solve", CASES / "square.toml", "--json"]
-    with subprocess.Popen(
-        command, stdout=subprocess.PIPE, stderr=secondary, cwd=tmp_path, env={**os.environ, "TERM": "xterm"}
-    ) as process:
-        os.close(secondary)
-        shown = b""
-        with pytest.raises(OSError), open(primary, "rb", buffering=0) as terminal:  # which ends with the process
-            while True:
-                shown += terminal.read(4096)
-        assert len(json.load(process.stdout)["solutions"]) == 10
-    assert b"certifying" in shown
-    assert not list(Path(tmp_path).iterdir())

@@ -1,0 +1,37 @@
+"""The search on R^k, on a map with known zeros."""
+
+import itertools
+
+import numpy as np
+import pytest
+
+from lyapschmidt.fiber.points import Points
+from lyapschmidt.fiber.scales import find_scales
+from lyapschmidt.search.multistart import MultiStart
+
+
+class Wells:
+    """The gradient of a sum of double wells in turned axes, with 3^k zeros, in any unit."""
+
+    width = 1.0
+
+    def __init__(self, dim, unit):
+        self.dim, self.unit = dim, unit
+        self.axes = np.linalg.qr(np.random.default_rng(dim).normal(size=(dim, dim)))[0]
+
+    def evaluate(self, t, near=None):
+        z = t @ self.axes / self.unit
+        S = (self.axes * (1 - 2 * (1 - np.tanh(z) ** 2))[:, None]) @ self.axes.T
+        size = np.linalg.norm(t, axis=1)
+        return Points(
+            t.copy(), self.unit * (z - 2 * np.tanh(z)) @ self.axes.T, S, size, 1e-15 * size, np.empty((len(t), 0))
+        )
+
+
+@pytest.mark.parametrize("dim, unit", [(1, 1e-9), (2, 1e9), (3, 1.0), (4, 1.0)])
+def test_search_finds_every_zero(dim, unit):
+    f = Wells(dim, unit)
+    with np.errstate(all="ignore"):
+        zeros, _ = MultiStart(f, find_scales(f, 1.0)).run(1.5)
+    found = np.round(zeros.t @ f.axes / unit / 1.915008, 3)  # the root of z = 2 tanh z
+    assert sorted(map(tuple, found)) == sorted(itertools.product([-1, 0, 1], repeat=dim))
