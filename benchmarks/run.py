@@ -15,6 +15,7 @@ import gmsh
 import numpy as np
 from matplotlib.figure import Figure
 from measure import CASES, HERE, deflated, expected, in_turn, matches, ours, peer, poisson, timed, variant
+from threadpoolctl import threadpool_info
 
 from lyapschmidt.kernels.processor import vectors
 
@@ -65,10 +66,11 @@ def in_poisson_solves(what, path, *flags, target=None, **options):
 
 
 def without_avx512():
-    """The environment that keeps it from NumPy, and so from the kernels."""
+    """The environment that keeps it from OpenBLAS and NumPy, and so from the kernels."""
     from numpy._core._multiarray_umath import __cpu_dispatch__ as features
 
-    return {"NPY_DISABLE_CPU_FEATURES": " ".join(name for name in features if "AVX512" in name or name == "X86_V4")}
+    denied = " ".join(name for name in features if "AVX512" in name or name == "X86_V4")
+    return {"NPY_DISABLE_CPU_FEATURES": denied, "OPENBLAS_CORETYPE": "Haswell"}
 
 
 def unstructured(folder):
@@ -210,6 +212,9 @@ SECTIONS = {
 
 if __name__ == "__main__":
     print("The processor has", INSTRUCTIONS[vectors().lanes], flush=True)
+    print(
+        "OpenBLAS runs", {pool["version"]: pool["architecture"] for pool in threadpool_info() if "architecture" in pool}
+    )
     with tempfile.TemporaryDirectory() as scratch:
         deflated(CASES / f"{CASE}.toml")  # the cache of compiled forms
         for name in sys.argv[1:] or SECTIONS:
