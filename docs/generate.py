@@ -8,6 +8,7 @@ The pages and the pictures go into docs/, or into the folder.
 import ast
 import contextlib
 import dataclasses
+import functools
 import inspect
 import io
 import itertools
@@ -18,6 +19,7 @@ import sys
 import tempfile
 import textwrap
 from pathlib import Path
+from unittest import mock
 
 from PIL import Image
 
@@ -154,8 +156,7 @@ def gallery():
     return "\n\n".join(parts) + "\n"
 
 
-def run_demo(path):
-    """Run a script or a notebook, and return its variables."""
+def _run(path):
     if path.suffix == ".py":
         return runpy.run_path(str(path))
     names = {}
@@ -164,17 +165,28 @@ def run_demo(path):
     return names
 
 
+@functools.cache
+def outcome(name):
+    """The variables that a script or a notebook leaves, and the files that it writes to results/. It is run once."""
+    with (
+        tempfile.TemporaryDirectory() as scratch,
+        contextlib.chdir(scratch),
+        contextlib.redirect_stdout(io.StringIO()),
+        mock.patch.object(sys, "path", [str(DEMOS), *sys.path]),
+    ):
+        variables = _run(_path(name))
+        files = filter(Path.is_file, Path("results").rglob("*"))
+        return variables, {str(path.relative_to("results")): path.read_bytes() for path in files}
+
+
 def main(folder=DOCS):
-    folder = Path(folder).resolve()
+    folder = Path(folder)
     (folder / "gallery").mkdir(parents=True, exist_ok=True)
     (folder / "reference.md").write_text(reference(), encoding="utf-8")
     (folder / "gallery.md").write_text(gallery(), encoding="utf-8")
-    sys.path.insert(0, str(DEMOS))
     for name, (_, picture) in PICTURES.items():
-        with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
-            with contextlib.redirect_stdout(io.StringIO()):
-                run_demo(_path(name))
-            image = Image.open(Path("results", picture)).convert("RGB")
+        _, files = outcome(name)
+        image = Image.open(io.BytesIO(files[picture])).convert("RGB")
         image.thumbnail((WIDTH, 2 * WIDTH), Image.Resampling.LANCZOS)
         image.quantize(COLOURS, Image.Quantize.MEDIANCUT).save(folder / "gallery" / f"{name}.png", optimize=True)
 

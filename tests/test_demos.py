@@ -21,11 +21,10 @@ PAGES = ["README.md", *(f"docs/{name}.md" for name in ("tutorial", "python", "se
 
 
 @pytest.fixture
-def demo(request, tmp_path, monkeypatch):
+def demo(request):
     """The variables left by the demo that the test is named after."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.syspath_prepend(DEMOS)
-    return generate.run_demo(DEMOS / f"{request.node.originalname.removeprefix('test_')}.py")
+    variables, _ = generate.outcome(request.node.originalname.removeprefix("test_"))
+    return variables
 
 
 def test_every_demo_has_a_test():
@@ -83,21 +82,14 @@ def test_two_dimensional_fiber(demo):
     assert np.sum(abs(heights[:, 1]) < 1e-6) == 2
 
 
-def test_the_notebook(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    names = generate.run_demo(DEMOS / "from_drawing_to_figure.ipynb")
+def test_the_notebook():
+    names, files = generate.outcome("from_drawing_to_figure")
     folds = [point.parameter for point in names["diagram"].special_points]
     assert len(folds) == 2
     assert folds[0] < names["branch"].parameter[names["i"]] < folds[1]
     assert names["unstable"].morse_index == 1
     assert [s.morse_index for s in names["states"]] == [0, 1, 0]
-    assert (tmp_path / "results" / "ignition.pdf").read_bytes().startswith(b"%PDF")
-
-
-def test_the_reference_and_the_gallery_are_current():
-    assert (ROOT / "docs" / "reference.md").read_text() == generate.reference()
-    assert (ROOT / "docs" / "gallery.md").read_text() == generate.gallery()
-    assert all((ROOT / "docs" / "gallery" / f"{name}.png").exists() for name in generate.PICTURES)
+    assert files["ignition.pdf"].startswith(b"%PDF")
 
 
 def test_new_domain(demo):
@@ -134,6 +126,14 @@ def test_yamabe(demo):
     for s in demo["solutions"]:
         residual = fem.assemble_vector(fem.form(demo["F"].form(s.u))).array
         assert abs(residual[s.u.x.array != 1]).max() < 1e-8
+
+
+def test_the_reference_and_the_gallery_are_built_and_current(tmp_path):
+    generate.main(tmp_path)
+    for page in ("reference.md", "gallery.md"):
+        assert (tmp_path / page).read_text() == (ROOT / "docs" / page).read_text()
+    built, kept = ({path.name for path in (folder / "gallery").iterdir()} for folder in (tmp_path, ROOT / "docs"))
+    assert built == kept
 
 
 @parallel
