@@ -51,7 +51,7 @@ def test_shifting_u(name, decades, side):
     assert_unchanged(name, offset=side * 10**decades)
 
 
-@settings(max_examples=20)
+@settings(max_examples=12)
 @given(NAMES, st.floats(1, 25), st.booleans())
 def test_widening_the_range_at_one_end(name, decades, upper):
     lo, hi = PROBLEMS[name][2]

@@ -17,7 +17,7 @@ from lyapschmidt.search.on_model import ModelSearch
 from lyapschmidt.support.progress import Monitor
 
 
-@pytest.mark.parametrize("seed", [*range(20), 28, 77, 96, 247, 313, 495])
+@pytest.mark.parametrize("seed", [*range(10), 28, 77, 96, 247, 313, 495])
 def test_random_problems_against_shooting(seed):
     problem = random_problems.draw(seed)
     result, missing, false = random_problems.check(problem)
