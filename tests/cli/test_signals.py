@@ -15,6 +15,7 @@ import importlib, os, signal, sys
 from lyapschmidt.cli.main import main
 from mpi4py import MPI
 signal.signal(signal.SIGINT, signal.default_int_handler)
+signal.signal(signal.SIGHUP, signal.SIG_DFL)  # the tests may run under nohup
 number, (module, *path), calls = int(sys.argv[1]), sys.argv[2].split(":"), [0]
 owner = importlib.import_module("lyapschmidt." + module)
 owner = getattr(owner, path[0]) if len(path) > 1 else owner
