@@ -21,7 +21,7 @@ from ..horizontal.local import LocalSolver
 from ..horizontal.sharpening import UNEVEN
 from ..search.search import prefers_factorising
 from ..search.zeros import measured
-from ..support.arrays import Array, lengths
+from ..support.arrays import TINY, Array, least_singular_values, lengths
 from ..support.errors import ConvergenceError, InputError, SlopeError
 from ..support.parallel import extent
 from ..support.progress import Monitor
@@ -29,6 +29,8 @@ from .arcs import Node
 
 #: The step of the difference quotient in the parameter, as a share of its range.
 _STEP = 1e-6
+#: Where rounding in that quotient would turn the tangent by more than the first, the step grows, up to the second.
+_TANGENT_ERROR, _LONGEST_STEP = 1e-4, 1e-2
 #: The errors left in r and in S, as shares of them. Newton's method must converge fast, and signs must be right.
 _R_SHARE, _S_SHARE = 1e-3, 1e-4
 #: The relative error of a node.
@@ -149,16 +151,22 @@ class FiberFamily:
         """r at y = (t, p) and its derivative by p, or None where it cannot be evaluated."""
         self._monitor("following the branches", self.share)
         t, p = self._t(y), float(y[-1])
-        before, after = max(p - _STEP, 0.0), min(p + _STEP, 1.0)
         try:
             walker = self._walker(p)
             v, Z = walker.predict(t, near)
             point = walker.linearise(t, walker.correct(t, v, _R_SHARE), Z, _S_SHARE)
-            residuals = [self._walker(side).equation.residual(point.state[:, 0])[0] for side in (before, after)]
+            slope = self._slope(point, p, _STEP)
+            jacobian = np.column_stack([point.S[0] * point.size[0], slope])
+            step = point.noise[0] / (_TANGENT_ERROR * least_singular_values(jacobian) + TINY)
+            return point, self._slope(point, p, min(step, _LONGEST_STEP)) if step > _STEP else slope
         except (ConvergenceError, InputError):
             return None
-        # J Z is vertical, so the change of the fiber's point with p does not enter.
-        return point, self._space.dofs.gram(point.state[0, 1:], residuals[1] - residuals[0])[:, 0] / (after - before)
+
+    def _slope(self, point: Points, p: float, step: float) -> Array:
+        """dr/dp by a difference quotient. J Z is vertical, so the change of the fiber's point with p does not enter."""
+        before, after = max(p - step, 0.0), min(p + step, 1.0)
+        residuals = [self._walker(side).equation.residual(point.state[:, 0])[0] for side in (before, after)]
+        return self._space.dofs.gram(point.state[0, 1:], residuals[1] - residuals[0])[:, 0] / (after - before)
 
     def record(self, node: Node) -> Record | None:
         """The solution at a node, polished and measured; None if it leaves `u_range`."""

@@ -87,6 +87,11 @@ class Equation:
         return self.space.stiffness(rows) if self.K is None else self.space.dofs.apply(self.K.mult, rows)
 
     @functools.cached_property
+    def diagonal(self) -> Array:
+        """That of K."""
+        return self.space.diagonals[0] if self.K is None else self.K.getDiagonal().array.copy()
+
+    @functools.cached_property
     def stiffening(self) -> float:
         """About how many times the space's own matrix K is."""
         return 1.0 if self.K is None else float(self.K.getDiagonal().sum() / self.space.K.getDiagonal().sum())

@@ -219,7 +219,7 @@ class FiberWalker:
         r = space.dofs.gram(Z.vectors, on_fiber.residuals[:, None])[:, :, 0]  # also of second order in the errors
         size = space.l2_norms(v)
         # The rounding errors of K v are independent, and add up in squares. Those of f and g need not be.
-        terms = np.sqrt(space.dofs.gram((space.diagonals[0] * v) ** 2, phi**2).sum(axis=1))
+        terms = np.sqrt(space.dofs.gram((self.equation.diagonal * v) ** 2, phi**2).sum(axis=1))
         terms += 2 * Z.scales * (size + self.equation.lift_norm)
         terms += np.linalg.norm(space.dofs.gram(abs(phi), abs(self.equation.load)[None]))
         state = np.concatenate([v[:, None], Z.vectors], axis=1)

@@ -156,3 +156,14 @@ def test_a_branch_of_constants_that_are_held_weakly_stays_on_the_end_of_the_rang
     F = ls.FlatMap(V, lambda x, u: rate * (level - u), bcs=[], diffusion=diffusion, u_range=(273.15, 373.15))
     branches = ls.diagram(F, 0, p, (1, 2), samples=2).branches
     assert [(branch.parameter.min(), branch.parameter.max()) for branch in branches] == spans
+
+
+def test_rounding_in_a_varying_diffusion_does_not_bend_a_straight_branch():
+    """Nothing turns, so the steps grow to their longest, which is a twentieth of the range."""
+    V, _ = line(2000, length=1.0)
+    p = fem.Constant(V.mesh, 1.0)
+    (branch,) = ls.diagram(
+        ls.FlatMap(V, lambda x, u: (373 - u) / 500, bcs=[], diffusion=p), 0, p, (1, 4), samples=2
+    ).branches
+    assert (branch.parameter.min(), branch.parameter.max()) == (1, 4)
+    assert np.median(abs(np.diff(branch.parameter))) == pytest.approx(3 / 20, rel=1e-6)
