@@ -77,7 +77,8 @@ class Corrector:
             return None
         point, slope = evaluated
         metric = self.metric(len(y) - 1, float(point.size[0]))
-        scale = self._family.scale / metric[0]
+        # Beside a far larger Jacobian, the plane that a step must keep to would count for nothing.
+        scale = max(self._family.scale, abs(point.S[0]).max()) / metric[0]
         jacobian = np.column_stack([point.S[0], slope]) / metric / scale
         return (point, metric, point.r[0] / scale, jacobian) if np.isfinite(jacobian).all() else None
 
@@ -97,6 +98,7 @@ class Corrector:
             y[:-1] = near.t[0]
             normal = np.zeros(len(y)) if across is None else across * metric / lengths(across * metric)
             step = np.linalg.lstsq(np.vstack([jacobian, normal]), np.append(-r, 0.0), rcond=_SOLVED)[0]
+            step -= (step @ normal) * normal  # so that rounding moves no node off an end of the range
             small = lengths(near.r[0]) <= _SOLVED * self._family.scale * near.size[0] + near.noise[0]
             if small and (lengths(step) <= _SETTLED or lengths(near.r[0]) <= near.noise[0]):
                 tangent = np.linalg.svd(jacobian)[2][-1]
