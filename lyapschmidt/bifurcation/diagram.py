@@ -58,6 +58,8 @@ class _Samples:
     slopes: list[float] = field(default_factory=list)
     stiffness: list[float] = field(default_factory=list)
     """The trace of the operator's matrix at each value."""
+    diagonals: list[Array] = field(default_factory=list)
+    """Its diagonal there, with the shift."""
 
 
 def diagram(
@@ -108,7 +110,8 @@ def diagram(
             slopes = min(sampled.slopes), max(sampled.slopes)
             parameter.value = values[np.argmin(sampled.stiffness)]
             highest = max((seed.morse_index or 0 for seed in sampled.solutions), default=0)
-            walker = walker_for_all(_walker(F, g, max_dim), slopes, "operator" in changing, highest, max_dim)
+            diagonals = sampled.diagonals if "operator" in changing else []
+            walker = walker_for_all(_walker(F, g, max_dim), slopes, diagonals, highest, max_dim)
             family = FiberFamily(walker, parameter, ends, changing, monitor)
             tracer = _tracer(family, sampled)
             try:
@@ -192,6 +195,7 @@ def _sample(
         search.run(effort, guess_vectors(last if prefers_factorising(walker) else [], F.state()))
         space = equation.space
         sampled.stiffness.append(space.K.getDiagonal().sum() - space.shift * space.M.getDiagonal().sum())
+        sampled.diagonals.append(equation.diagonal)
         for zero in search.zeros:  # one that leaves u_range is no seed, and its size must not set the scale
             u, measures = zero.measured(equation)
             if measures.in_range:

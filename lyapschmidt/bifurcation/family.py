@@ -12,6 +12,7 @@ from ..decomposition.split import IDecomposition
 from ..discrete.equation import LIMIT
 from ..discrete.factorisation import can_factorise
 from ..discrete.jacobian import FactorisedEquation
+from ..discrete.space import Space
 from ..fiber.points import Points
 from ..fiber.walker import FiberWalker
 from ..flat_map.energy import energy
@@ -37,6 +38,8 @@ _R_SHARE, _S_SHARE = 1e-3, 1e-4
 _NODE_ERROR = 1e-8
 #: Where the fiber is too large, this many more of the lowest modes are taken for each unit of a Morse index.
 _MODES_PER_INDEX = 2
+#: Where one part of the domain stiffens this many times more than another, factorising beats one fixed preconditioner.
+_RESHAPED = 30.0
 #: The equations of this many values are kept.
 _KEPT = 8
 
@@ -56,12 +59,15 @@ class Record(NamedTuple):
 
 
 def walker_for_all(
-    walker: FiberWalker, slopes: tuple[float, float], operator_varies: bool, highest_index: int, max_dim: int | None
+    walker: FiberWalker, slopes: tuple[float, float], diagonals: list[Array], highest_index: int, max_dim: int | None
 ) -> FiberWalker:
-    """From the walker at one value, one whose decomposition serves all. `slopes` hold for all, and have no shift."""
+    """From the walker at one value, one whose decomposition serves all.
+
+    `slopes` hold for all, and have no shift. `diagonals` are those of K at the sampled values, or none if K is fixed.
+    """
     F, space = walker.solver.F, walker.split.space
     # Where the eigenvalues move, a mode below the slopes may rise into them.
-    slopes = min(slopes[0] + space.shift, 0.0 if operator_varies else np.inf), slopes[1] + space.shift
+    slopes = min(slopes[0] + space.shift, 0.0 if diagonals else np.inf), slopes[1] + space.shift
     try:
         split = IDecomposition(F, (-np.inf, -space.shift), max_dim=MAX_DIM if max_dim is None else max_dim, count=False)
         split = split.for_slopes(slopes)
@@ -73,15 +79,22 @@ def walker_for_all(
         nearest = min(split.neighbours, key=lambda value: abs(value - slopes[1]))
         split = split.for_slopes((min(slopes[0], nearest), max(slopes[1], nearest)))
     walker = walker.on(replace(walker.equation, slopes=slopes), split)
-    walker.solver = LocalSolver(F, split) if prefers_factorising(walker) else walker.solver
+    reshaped = any(_is_reshaped(space, diagonal) for diagonal in diagonals) and can_factorise(space.dofs, space.dim)
+    walker.solver = LocalSolver(F, split) if reshaped or prefers_factorising(walker) else walker.solver
     return walker
+
+
+def _is_reshaped(space: Space, diagonal: Array) -> bool:
+    """Whether a K with this diagonal is far from every multiple of the space's own."""
+    least, greatest = extent(space.comm, diagonal / space.diagonals[0])
+    return bool(greatest > _RESHAPED * least)
 
 
 class FiberFamily:
     """r(t, p), where p runs from 0 to 1 over the parameter's range. It sets the Constant as it goes.
 
-    A new value only re-evaluates the parts that hold it. Nothing is compiled or factorised: if the operator changes,
-    the modes and the preconditioner stay those of the first walker, whose operator should be the softest.
+    A new value only re-evaluates the parts that hold it. If the operator changes, the modes and the norms stay
+    those of the first walker, whose operator should be the softest.
 
     Args:
         walker: One from `walker_for_all`.
@@ -182,9 +195,10 @@ class FiberFamily:
             )
         residual = float(equation.relative_residuals(solved.vectors)[0])
         if not residual <= LIMIT:
+            advice = "Split the range into shorter ones" if self.varies_operator else "Rewrite f to avoid cancellation"
             raise ConvergenceError(
                 f"at the value {value:.6g}, rounding allows no residual below {residual:.1e}. "
-                "Rewrite f to avoid cancellation, or use a coarser mesh"
+                f"{advice}, or use a coarser mesh"
             )
         if (sharp := walker.sharpen(solved.vectors[0], residual)) is None:
             raise ConvergenceError(f"at the value {value:.6g}: {UNEVEN}")

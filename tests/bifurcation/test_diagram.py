@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
+from scipy.optimize import brentq
 from support import CASES, cli, line, parallel, rectangle, script
 
 import lyapschmidt as ls
@@ -156,6 +157,17 @@ def test_a_branch_of_constants_that_are_held_weakly_stays_on_the_end_of_the_rang
     F = ls.FlatMap(V, lambda x, u: rate * (level - u), bcs=[], diffusion=diffusion, u_range=(273.15, 373.15))
     branches = ls.diagram(F, 0, p, (1, 2), samples=2).branches
     assert [(branch.parameter.min(), branch.parameter.max()) for branch in branches] == spans
+
+
+def test_a_pitchfork_in_the_conductivity_of_one_half():
+    """u = 0 branches where the sines of the two halves meet with equal flux: sqrt(c) cot(3/sqrt(c)) = -cot(3)."""
+    V, x = line(20, 2, length=1.0)
+    c = fem.Constant(V.mesh, 1.0)
+    F = ls.FlatMap(V, lambda x, u: 36 * ufl.atan(u), diffusion=ufl.conditional(x < 0.5, c, 1.0))
+    value = brentq(lambda c: np.sqrt(c) / np.tan(3 / np.sqrt(c)) + 1 / np.tan(3), 4, 99)
+    diagram = ls.diagram(F, 0, c, (2, 200), samples=2)
+    assert [(p.kind, p.parameter) for p in diagram.special_points] == [("branch", pytest.approx(value, rel=1e-3))]
+    assert "could not" not in str(diagram)
 
 
 def test_rounding_in_a_varying_diffusion_does_not_bend_a_straight_branch():

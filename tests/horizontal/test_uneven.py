@@ -74,11 +74,13 @@ def test_the_points_of_a_diagram_are_converged_downstream():
     assert branch.min == pytest.approx(branch.parameter) and branch.max == pytest.approx(branch.parameter)
 
 
-def test_a_diagram_outlives_iterates_that_overflow():
+@pytest.mark.parametrize("cells, ends", [(60, (8, 60)), (150, (0, 60)), (40, (2, 50))])
+def test_a_diagram_follows_a_diffusion_whose_shape_changes_by_many_orders(cells, ends):
     """Where next to nothing diffuses, atan(u) = 1."""
-    V, x = line(60, length=1.0)
+    V, x = line(cells, length=1.0)
     decay = fem.Constant(V.mesh, 8.0)
     F = ls.FlatMap(V, lambda x, u: -ufl.atan(u), diffusion=ufl.exp(-decay * x))
-    (branch,) = ls.diagram(F, 1.0, decay, (8, 60), samples=2).branches
+    (branch,) = ls.diagram(F, 1.0, decay, ends, samples=2).branches
+    assert (branch.parameter.min(), branch.parameter.max()) == ends
     middle = abs(V.tabulate_dof_coordinates()[:, 0] - 0.5) < 0.1
     assert branch.solution(int(np.argmax(branch.parameter))).u.x.array[middle] == pytest.approx(np.tan(1))
