@@ -214,9 +214,14 @@ def _tracer(family: FiberFamily, sampled: _Samples) -> Tracer[Record]:
 
 
 def _trace(family: FiberFamily, tracer: Tracer[Record], sampled: _Samples) -> None:
-    def node(p: float, v: Array, exact: bool) -> Node | None:
-        y = np.append(family.coordinates(v), p)
-        if tracer.covers(y, tracer.corrector.metric(len(y) - 1, family.size(v))):
+    def off_the_branches(seed: _Seed) -> Array | None:
+        """Its (t, p), unless a curve passes through it."""
+        v = family.vector(seed.p, seed.u)
+        y = np.append(family.coordinates(v), seed.p)
+        return None if tracer.covers(y, tracer.corrector.metric(len(y) - 1, family.size(v))) else y
+
+    def node(seed: _Seed, exact: bool) -> Node | None:
+        if (y := off_the_branches(seed)) is None:
             return None
         # From a near miss, Newton's method with p free reaches a branch that ends just short of the sampled value.
         along_p = np.eye(len(y))[-1]
@@ -225,7 +230,7 @@ def _trace(family: FiberFamily, tracer: Tracer[Record], sampled: _Samples) -> No
     seeds = [*sampled.solutions, *sampled.misses]
     for number, seed in enumerate(seeds):
         family.share = number / len(seeds)
-        start = node(seed.p, family.vector(seed.p, seed.u), exact=number < len(sampled.solutions))
+        start = node(seed, exact=number < len(sampled.solutions))
         if (
             start
             and start.regular
@@ -237,6 +242,8 @@ def _trace(family: FiberFamily, tracer: Tracer[Record], sampled: _Samples) -> No
                 "set of modes can follow. Split the range into shorter ones"
             )
         tracer.add(start)
+    regular = [seed for seed in sampled.solutions if seed.morse_index is not None]
+    tracer.lost += [seed.p for seed in regular if off_the_branches(seed) is not None]
 
 
 def _branch(curve: Curve[Record]) -> Branch:

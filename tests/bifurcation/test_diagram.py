@@ -11,6 +11,7 @@ from scipy.optimize import brentq
 from support import CASES, cli, line, parallel, rectangle, script
 
 import lyapschmidt as ls
+from lyapschmidt.bifurcation.family import FiberFamily
 
 
 def special(diagram):
@@ -56,6 +57,14 @@ def test_a_branch_that_goes_to_infinity_ends_with_a_note():
     diagram = ls.diagram(ls.FlatMap(V, lambda x, u: r * u), ufl.sin(x), r, (0, 1.7), name="r")
     assert (len(diagram.branches), diagram.special_points) == (2, [])
     assert "grows without bound near r = " in str(diagram)
+
+
+def test_a_sampled_solution_from_which_no_branch_starts_gets_a_note(monkeypatch):
+    V, _ = line(10)
+    r = fem.Constant(V.mesh, 0.0)
+    monkeypatch.setattr(FiberFamily, "evaluate", lambda *_: None)
+    diagram = ls.diagram(ls.FlatMap(V, lambda x, u: -u), r, r, (1, 2), samples=2, name="r")
+    assert diagram.notes[1:] == [f"A branch could not be followed further near r = {value}." for value in (1, 2)]
 
 
 def test_the_parameter_must_be_in_the_equation_and_not_in_the_weight():
