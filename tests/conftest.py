@@ -19,22 +19,40 @@ def pytest_configure(config):
     warnings.filterwarnings("ignore", "The eigenvalue", ls.LyapschmidtWarning)
 
 
+class Cores:
+    """This process's claim on the machine: shared with the other workers, or alone."""
+
+    def __init__(self, queue, machine):
+        self._queue, self._machine, self._alone = queue, machine, False
+
+    def take(self, alone):
+        """Wait for a turn. A claim that is already alone is kept, since each new wait would leave a core idle."""
+        if alone and self._alone:
+            return
+        fcntl.flock(self._machine, fcntl.LOCK_UN)
+        fcntl.flock(self._queue, fcntl.LOCK_EX)
+        fcntl.flock(self._machine, fcntl.LOCK_EX if alone else fcntl.LOCK_SH)
+        fcntl.flock(self._queue, fcntl.LOCK_UN)
+        self._alone = alone
+
+
+def is_parallel(item):
+    return item.get_closest_marker("parallel") is not None
+
+
 def pytest_collection_modifyitems(items):
-    """Tests with several ranks come last, so that a core seldom stands idle while one waits for the machine."""
-    items.sort(key=lambda item: item.get_closest_marker("parallel") is not None)
+    """Tests with several ranks come last and together, so that one claim on the machine serves many."""
+    items.sort(key=is_parallel)
+
+
+@pytest.fixture(scope="session")
+def cores(tmp_path_factory):
+    folder = tmp_path_factory.getbasetemp().parent
+    with (folder / "queue.lock").open("w") as queue, (folder / "cores.lock").open("w") as machine:
+        yield Cores(queue, machine)
 
 
 @pytest.fixture(autouse=True)
-def cores(request, tmp_path_factory):
+def turn(request, cores):
     """A test with several ranks has the machine to itself: MPI spins while it waits, and crawls if it has to share."""
-    folder = tmp_path_factory.getbasetemp().parent
-    with (folder / "queue.lock").open("w") as queue, (folder / "cores.lock").open("w") as machine:
-
-        def take(alone):
-            fcntl.flock(machine, fcntl.LOCK_UN)
-            fcntl.flock(queue, fcntl.LOCK_EX)
-            fcntl.flock(machine, fcntl.LOCK_EX if alone else fcntl.LOCK_SH)
-            fcntl.flock(queue, fcntl.LOCK_UN)
-
-        take(alone=request.node.get_closest_marker("parallel"))
-        yield take
+    cores.take(alone=is_parallel(request.node))

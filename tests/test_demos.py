@@ -161,9 +161,9 @@ def test_the_code_in_the_manual(page, tmp_path, monkeypatch, capsys, cores):
             exec(code, names)
             output = capsys.readouterr().out
         elif language == "sh":
-            cores(alone="mpirun" in code)
+            cores.take(alone="mpirun" in code)
             done = run("bash", "-ec", re.sub(r"(?m)^.*pytest.*$", "", code))
-            cores(alone=False)
+            cores.take(alone=False)
             assert done.returncode == 0, done.stderr
             output = done.stdout
         elif language == "text":
