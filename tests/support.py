@@ -19,6 +19,7 @@ from dolfinx import fem, mesh
 import lyapschmidt as ls
 from lyapschmidt.certificate import certify, shortcuts, smaller
 from lyapschmidt.certificate.verdict import Verdict
+from lyapschmidt.cli.main import main
 from lyapschmidt.discrete import passes, poisson
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -103,6 +104,14 @@ def run(*command, ranks=1, timeout=180, **options):
 
 def cli(*arguments, **options):
     return run(sys.executable, "-m", "lyapschmidt", *arguments, **options)
+
+
+def printed(capfd, *arguments):
+    """What a command prints with --json. It runs in this process, which saves the imports of a new one."""
+    status = main([*map(str, arguments), "--json"])
+    output, errors = capfd.readouterr()
+    assert status == 0, errors
+    return json.loads(output)
 
 
 def script(source, *arguments, **options):

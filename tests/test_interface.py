@@ -6,10 +6,9 @@ import shutil
 
 import interface
 import pytest
-from support import ROOT, line
+from support import ROOT, line, printed
 
 import lyapschmidt as ls
-from lyapschmidt.cli.main import main
 
 STORED = ROOT / "tests" / "stored"
 PINNED = json.loads((STORED / "interface.json").read_text())
@@ -75,8 +74,7 @@ def test_flags():
 def output(tmp_path, capfd):
     def call(command, *flags, domain=LINE):
         (tmp_path / "p.toml").write_text(EVERY_KEY.format(domain=domain))
-        assert main([command, str(tmp_path / "p.toml"), "--json", *map(str, flags)]) == 0
-        return json.loads(capfd.readouterr().out)
+        return printed(capfd, command, tmp_path / "p.toml", *flags)
 
     return call
 

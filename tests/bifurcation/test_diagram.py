@@ -8,7 +8,7 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from scipy.optimize import brentq
-from support import CASES, cli, line, parallel, rectangle, script
+from support import CASES, cli, line, parallel, printed, rectangle, script
 
 import lyapschmidt as ls
 from lyapschmidt.bifurcation.family import FiberFamily
@@ -76,11 +76,14 @@ def test_the_parameter_must_be_in_the_equation_and_not_in_the_weight():
         ls.diagram(ls.FlatMap(V, lambda x, u: c * u, weight=1 + c * x), 1, c, (0, 1))
 
 
-def from_file(folder, text, name, ends, *flags):
-    (folder / "p.toml").write_text(text)
-    done = cli("diagram", folder / "p.toml", "--parameter", name, "--range", *ends, "--json", *flags)
-    assert done.returncode == 0, done.stderr
-    return [(point["kind"], point["parameter"]) for point in json.loads(done.stdout)["special_points"]]
+@pytest.fixture
+def from_file(tmp_path, capfd):
+    def special_points(text, name, ends, *flags):
+        (tmp_path / "p.toml").write_text(text)
+        diagram = printed(capfd, "diagram", tmp_path / "p.toml", "--parameter", name, "--range", *ends, *flags)
+        return [(point["kind"], point["parameter"]) for point in diagram["special_points"]]
+
+    return special_points
 
 
 def test_mittelmanns_constant_branch_has_a_fold_and_a_double_branch_point():
@@ -95,9 +98,9 @@ def test_mittelmanns_constant_branch_has_a_fold_and_a_double_branch_point():
     ]
 
 
-def test_gelfands_problem_in_the_radius_folds_at_two(tmp_path):
+def test_gelfands_problem_in_the_radius_folds_at_two(from_file):
     text = '[domain]\ninterval = [0, 1]\ncells = 100\n[parameters]\nr = 1\n[equation]\nweight = "x"\nf = "r*exp(u)"\n'
-    assert from_file(tmp_path, text + "u_range = [0, 3]", "r", (1, 3)) == [("fold", pytest.approx(2, abs=1e-3))]
+    assert from_file(text + "u_range = [0, 3]", "r", (1, 3)) == [("fold", pytest.approx(2, abs=1e-3))]
 
 
 def test_carriers_first_pitchfork_in_the_diffusion():
@@ -121,9 +124,9 @@ def test_carriers_first_pitchfork_in_the_diffusion():
     ],
     ids=["value", "robin", "flux"],
 )
-def test_a_parameter_in_a_condition(tmp_path, f, boundary, ends, kind, value):
+def test_a_parameter_in_a_condition(from_file, f, boundary, ends, kind, value):
     text = f'[domain]\ninterval = [0, 1]\ncells = 30\ndegree = 2\n[parameters]\nb = 1\n[equation]\nf = "{f}"\n'
-    points = from_file(tmp_path, text + f"u_range = [-3, 3]\n[boundary]\n{boundary}", "b", ends, "--samples", 4)
+    points = from_file(text + f"u_range = [-3, 3]\n[boundary]\n{boundary}", "b", ends, "--samples", 4)
     assert points == [(kind, pytest.approx(value, abs=1e-5))]
 
 

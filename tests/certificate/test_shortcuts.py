@@ -116,9 +116,9 @@ def between_barriers(F, g, solutions):
 @pytest.mark.parametrize("seed", [0, 8, 14])
 def test_the_barriers_hold_what_shooting_finds(seed):
     problem = large_fibers.draw(seed)
-    F = large_fibers.build(problem)
-    solutions = [fem.Function(F.V) for _ in large_fibers.by_shooting(problem)]
-    for u, values in zip(solutions, large_fibers.by_shooting(problem)):
+    F, shots = large_fibers.build(problem), large_fibers.by_shooting(problem)
+    solutions = [fem.Function(F.V) for _ in shots]
+    for u, values in zip(solutions, shots):
         u.x.array[np.argsort(F.V.tabulate_dof_coordinates()[:, 0])] = values
     slack, width = between_barriers(F, 0.0, solutions)
     assert slack >= -1e-6

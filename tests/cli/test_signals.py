@@ -41,8 +41,7 @@ def earlier(folder):
     ls.solve(ls.FlatMap(line(10)[0], ls.arctan_family(0.3, 2)), -3).save(folder, pictures=False)
 
 
-@parallel
-@pytest.mark.parametrize("ranks, number", [(1, signal.SIGTERM), (2, signal.SIGINT)])
+@pytest.mark.parametrize("ranks, number", [(1, signal.SIGTERM), pytest.param(2, signal.SIGINT, marks=parallel)])
 def test_what_was_found_is_saved_beside_an_earlier_result(tmp_path, ranks, number):
     earlier(tmp_path)
     done = signalled(

@@ -6,7 +6,7 @@ import pytest
 import ufl
 from dolfinx import mesh
 from petsc4py import PETSc
-from support import integral, line, parallel, rectangle, script
+from support import function, integral, line, parallel, rectangle, script
 
 import lyapschmidt as ls
 from lyapschmidt.discrete import quadrature, spectrum
@@ -75,18 +75,19 @@ def test_the_limit_on_the_dimension_can_be_raised():
     assert ls.IDecomposition(V, (0, 3000), max_dim=60).dim == 54
 
 
+def heights_by_each_eigensolver():
+    heights = []
+    for options in (None, MULTIGRID):
+        V = crossed_square()
+        u = function(V, lambda x: x[0] ** 3 * np.exp(x[1]))
+        heights.append(ls.IDecomposition(V, (10, 110), petsc_options=options).heights(u).tolist())
+    return heights
+
+
 @parallel
 def test_the_basis_of_a_double_eigenvalue_is_the_same_on_two_ranks_and_under_multigrid():
-    source = """
-        from test_decomposition import MULTIGRID, crossed_square
-        heights = []
-        for options in (None, MULTIGRID):
-            V = crossed_square()
-            u = function(V, lambda x: x[0] ** 3 * np.exp(x[1]))
-            heights.append(ls.IDecomposition(V, (10, 110), petsc_options=options).heights(u).tolist())
-        answer(heights)
-    """
-    (reference, *others) = script(source) + script(source, ranks=2)
+    source = "import test_decomposition\nanswer(test_decomposition.heights_by_each_eigensolver())"
+    (reference, *others) = heights_by_each_eigensolver() + script(source, ranks=2)
     assert len(reference) == 6
     for heights in others:
         assert heights == pytest.approx(reference, abs=1e-6)

@@ -1,7 +1,5 @@
 """Other conditions, materials and coordinates, against closed forms."""
 
-import json
-
 from mpi4py import MPI
 
 import numpy as np
@@ -9,7 +7,7 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from scipy.optimize import brentq
-from support import CASES, assert_matches, cli, function, integral, line, parallel, problem_file, rectangle, script
+from support import CASES, assert_matches, function, integral, line, parallel, printed, problem_file, rectangle, script
 
 import lyapschmidt as ls
 
@@ -104,14 +102,14 @@ def test_the_eigenvalues_of_a_ball_in_its_radius():
     assert integral(ufl.SpatialCoordinate(F.V.mesh)[0] ** 2 * first.dx(0) ** 2 * ufl.dx) == pytest.approx(1)
 
 
-def test_the_eigenvalues_of_a_sphere(tmp_path):
+def test_the_eigenvalues_of_a_sphere(tmp_path, capfd):
     (tmp_path / "s.geo").write_text(
         'SetFactory("OpenCASCADE"); Sphere(1) = {0, 0, 0, 1}; Delete { Volume{1}; }\n'
         "Mesh.MeshSizeMax = 0.25; Mesh.ElementOrder = 2;\n"
     )
     (tmp_path / "s.toml").write_text('[domain]\nmesh = "s.geo"\ndegree = 2\n[boundary]\nrest = { neumann = 0 }')
-    done = cli("spectrum", tmp_path / "s.toml", "--count", 9, "--json")
-    assert json.loads(done.stdout)["eigenvalues"] == pytest.approx([0] + [2] * 3 + [6] * 5, rel=1e-3, abs=0)
+    result = printed(capfd, "spectrum", tmp_path / "s.toml", "--count", 9)
+    assert result["eigenvalues"] == pytest.approx([0] + [2] * 3 + [6] * 5, rel=1e-3, abs=0)
 
 
 def test_a_potential_in_the_operator_is_the_same_as_in_f():
@@ -175,20 +173,20 @@ def test_the_cases_on_two_ranks():
         assert result["completeness"] == "certified"
 
 
+def true_and_estimated_errors(folder):
+    errors = []
+    for kind in ("torus", "periodic", "weight"):
+        problem = manufactured(folder, kind, 8, 2)
+        solutions = ls.solve(problem.F, problem.g)
+        errors += error(kind, solutions[0].u), solutions.check_refined()[0].error
+    return errors
+
+
 @parallel
 def test_two_ranks_join_periodic_sides_and_carry_conditions(tmp_path):
-    source = """
-        from test_operators import error, manufactured
-        results = {}
-        for kind in ("torus", "periodic", "weight"):
-            problem = manufactured(Path(sys.argv[1]), kind, 8, 2)
-            solutions = ls.solve(problem.F, problem.g)
-            results[kind] = error(kind, solutions[0].u), solutions.check_refined()[0].error
-        answer(results)
-    """
-    assert script(source, tmp_path, ranks=2) == {
-        kind: pytest.approx(values, rel=1e-5) for kind, values in script(source, tmp_path).items()
-    }
+    alone = true_and_estimated_errors(tmp_path)
+    source = "import test_operators\nanswer(test_operators.true_and_estimated_errors(Path(sys.argv[1])))"
+    assert script(source, tmp_path, ranks=2) == pytest.approx(alone, rel=1e-5)
 
 
 @pytest.mark.parametrize("kind", ["insulated", "robin", "mixed"])

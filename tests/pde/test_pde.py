@@ -406,14 +406,15 @@ def test_the_command_on_two_ranks(tmp_path):
     assert_norms(ls.load(tmp_path).pde, [0.0, 0.1122165, 0.1122165])
 
 
+def on_the_l_shape_and_on_one_cell():
+    L = certificate(ls.FlatMap(l_shape(), lambda x, u: ufl.atan(u) + x[0]))
+    cubic = certificate(ls.FlatMap(line(1, 2)[0], lambda x, u: 2 * u - u**3 + ufl.sin(x[0]) / 9))
+    return [L.summary(), cubic.summary()]
+
+
 @parallel
 def test_two_ranks_agree_with_one_also_where_one_has_no_cell():
-    source = """
-        import test_pde
-        L = test_pde.certificate(ls.FlatMap(test_pde.l_shape(), lambda x, u: ufl.atan(u) + x[0]))
-        cubic = test_pde.certificate(ls.FlatMap(line(1, 2)[0], lambda x, u: 2 * u - u**3 + ufl.sin(x[0]) / 9))
-        answer([L.summary(), cubic.summary()])
-    """
-    for one, two in zip(*(script(source, ranks=ranks) for ranks in (1, 2))):
+    source = "import test_pde\nanswer(test_pde.on_the_l_shape_and_on_one_cell())"
+    for one, two in zip(on_the_l_shape_and_on_one_cell(), script(source, ranks=2), strict=True):
         assert (two["certified"], two["dofs"]) == (True, one["dofs"])
         assert [s["l2_norm"] for s in two["solutions"]] == pytest.approx([s["l2_norm"] for s in one["solutions"]])

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import ufl
 from scipy.integrate import quad
-from support import CASES, assert_matches, cli, function, indices, integral, line, parallel, rectangle
+from support import CASES, assert_matches, cli, function, indices, integral, line, parallel, printed, rectangle
 
 import lyapschmidt as ls
 
@@ -168,11 +168,10 @@ def test_the_energy_takes_f_as_it_is_cut_off_on_the_way_from_zero():
     assert s.energy == pytest.approx(-quad(lambda u: 5 - 4 * (u - 2), 0, 2)[0] - quad(lambda u: 9 - u**2, 2, 3)[0])
 
 
-def test_a_diagram_with_a_generous_range_has_the_pull_in_of_the_membrane(tmp_path):
+def test_a_diagram_with_a_generous_range_has_the_pull_in_of_the_membrane(tmp_path, capfd):
     text = (CASES / "many" / "membrane.toml").read_text().replace('"1/', '"load/') + "[parameters]\nload = 1\n"
     (tmp_path / "p.toml").write_text(text.replace("0.95", "0.99"))
-    done = cli("diagram", tmp_path / "p.toml", "--parameter", "load", "--range", 0.5, 2, "--samples", 3, "--json")
-    diagram = json.loads(done.stdout)
+    diagram = printed(capfd, "diagram", tmp_path / "p.toml", "--parameter", "load", "--range", 0.5, 2, "--samples", 3)
     assert [(p["kind"], p["parameter"]) for p in diagram["special_points"]] == [("fold", pytest.approx(1.4, abs=1e-3))]
     assert {p["morse_index"] for p in diagram["branches"][0]["points"]} == {0, 1}
 
