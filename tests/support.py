@@ -25,8 +25,13 @@ from lyapschmidt.discrete import passes, poisson
 ROOT = Path(__file__).resolve().parent.parent
 CASES = ROOT / "tests" / "cases"
 
-parallel = pytest.mark.parallel
+parallel, thorough = pytest.mark.parallel, pytest.mark.thorough
 needs_wheel = pytest.mark.skipif(not importlib.util.find_spec("dolfinx_solver"), reason="for the DOLFINx wheel alone")
+
+
+def further(*cases):
+    """More cases for a parametrised test, marked as thorough. A tuple gives several arguments."""
+    return [pytest.param(*(case if isinstance(case, tuple) else [case]), marks=thorough) for case in cases]
 
 
 def line(cells=100, degree=1, length=np.pi):

@@ -6,7 +6,7 @@ import re
 from mpi4py import MPI
 
 import pytest
-from support import CASES, assert_matches, parallel, script
+from support import CASES, assert_matches, further, parallel, script
 
 import lyapschmidt as ls
 
@@ -36,8 +36,14 @@ def test_certified_unasked_with_a_third_of_the_points_of_bisection(name):
 
 
 @parallel
-def test_two_ranks_give_the_same_solutions_in_the_same_order():
-    names = ["elastica", "saturating", "l-shape", "two-eigenvalues", "cube", "boundary-data", "bratu", "dolph-between"]
+@pytest.mark.parametrize(
+    "names",
+    [
+        ["elastica", "boundary-data", "dolph-between"],
+        *further(["saturating", "l-shape", "two-eigenvalues", "cube", "bratu"]),
+    ],
+)
+def test_two_ranks_give_the_same_solutions_in_the_same_order(names):
     results = script(
         "from test_cases import solve\nanswer([solve(name, True).summary() for name in sys.argv[1:]])", *names, ranks=2
     )

@@ -6,7 +6,7 @@ import ufl
 from dolfinx import fem
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import indices, line, problem_file, rectangle
+from support import further, indices, line, problem_file, rectangle
 
 import lyapschmidt as ls
 
@@ -107,7 +107,7 @@ def test_the_check_on_a_finer_mesh_does_not_depend_on_an_offset():
     assert sorted(entry.morse_index for entry in ls.solve(F).check_refined()) == [0, 0, 1]
 
 
-@pytest.mark.parametrize("q, top, far", [(0.005, 2, 2), (-0.02, 2, 1e4), (0.002, 1.5, 2), (0.05, 3.9, 2)])
+@pytest.mark.parametrize("q, top, far", [(0.005, 2, 2), (-0.02, 2, 1e4), *further((0.002, 1.5, 2), (0.05, 3.9, 2))])
 def test_a_fold_beside_a_branch_point_is_a_fold(q, top, far):
     """To leading order the fold lies (8q/3pi)^2/3 before the branch point."""
     V, _ = line(16)
@@ -190,7 +190,7 @@ def test_a_solution_that_rests_on_a_kink_is_listed_once(level, inside):
     assert len(ls.solve(F, -2 * inside)) == 1
 
 
-@pytest.mark.parametrize("slope, cells", [(2, 512), (2, 1000), (20, 512)])
+@pytest.mark.parametrize("slope, cells", [(2, 512), (2, 1000), *further((20, 512))])
 def test_the_rounding_of_a_sloping_lift_gives_no_false_count(slope, cells):
     """u = x is the only solution, and rests on the kink. The least error in the lift makes that none, or several."""
     V, x = line(cells)

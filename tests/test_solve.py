@@ -5,7 +5,7 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from petsc4py import PETSc
-from support import function, line, parallel, rectangle, script
+from support import function, further, line, parallel, rectangle, script, thorough
 
 import lyapschmidt as ls
 from lyapschmidt.search.multistart import MultiStart
@@ -19,7 +19,7 @@ def test_linear_problems(slope, index):
     assert s.min + s.max == pytest.approx(1 / (1 - slope), rel=1e-5)
 
 
-@pytest.mark.parametrize("r, n", [(0.9, 0), (5, 2), (20, 4), (40, 6)])
+@pytest.mark.parametrize("r, n", [(0.9, 0), (5, 2), (20, 4), *further((40, 6))])
 def test_chafee_infante_has_2n_plus_1_solutions(r, n):
     solutions = ls.solve(ls.FlatMap(line(150)[0], lambda x, u: r * (u - u**3), u_range=(-1, 1)))
     assert sorted(s.morse_index for s in solutions) == sorted([*range(n), *range(n), n])
@@ -189,6 +189,7 @@ def test_ranks_with_no_ghost_cells_or_no_unknowns():
 
 
 @parallel
+@thorough
 def test_many_results_use_up_no_communicators():
     source = """
         V, x = line(8)

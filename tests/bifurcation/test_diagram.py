@@ -8,7 +8,7 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from scipy.optimize import brentq
-from support import CASES, cli, line, parallel, printed, rectangle, script
+from support import CASES, cli, further, line, parallel, printed, rectangle, script
 
 import lyapschmidt as ls
 from lyapschmidt.bifurcation.family import FiberFamily
@@ -31,7 +31,7 @@ def test_chafee_infante_branches_at_the_eigenvalues(monkeypatch):
     assert float(r.value) == 12
 
 
-@pytest.mark.parametrize("width", [0.4, 0.06])
+@pytest.mark.parametrize("width", [0.06, *further(0.4)])
 def test_a_closed_branch_is_found_unaided(width):
     """g sinks below the Ambrosetti-Prodi threshold only for s near 0.33. The narrow branch holds no sampled value."""
     V, x = line(50)

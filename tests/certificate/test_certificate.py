@@ -7,7 +7,7 @@ import pytest
 import random_problems
 import ufl
 from scipy.optimize import brentq
-from support import line, walker_of
+from support import further, line, walker_of
 
 import lyapschmidt as ls
 from lyapschmidt.certificate.enclosures import Enclosures
@@ -17,7 +17,7 @@ from lyapschmidt.search.on_model import ModelSearch
 from lyapschmidt.support.progress import Monitor
 
 
-@pytest.mark.parametrize("seed", [*range(10), 28, 77, 96, 247, 313, 495])
+@pytest.mark.parametrize("seed", [*range(5), 28, 77, 96, 247, 313, 495, *further(*range(5, 20))])
 def test_random_problems_against_shooting(seed):
     problem = random_problems.draw(seed)
     result, missing, false = random_problems.check(problem)

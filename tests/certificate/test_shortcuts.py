@@ -1,5 +1,7 @@
 """Certificates for large fibers: by shooting on an interval, and on a smaller fiber."""
 
+import json
+
 from mpi4py import MPI
 
 import large_fibers
@@ -10,7 +12,7 @@ import ufl
 from dolfinx import fem, mesh
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import CASES, assert_matches, indices, line, only_by, parallel, rectangle, script, walker_of
+from support import CASES, assert_matches, cli, further, indices, line, only_by, parallel, rectangle, walker_of
 
 import lyapschmidt as ls
 from lyapschmidt.certificate.barriers import barriers
@@ -22,7 +24,7 @@ from lyapschmidt.support.progress import Monitor
 pytestmark = pytest.mark.filterwarnings("ignore::lyapschmidt.LyapschmidtWarning")
 
 
-@pytest.mark.parametrize("case, k", [("bratu-generous", 5), ("elastica-wide", 3), ("ground-state", 8)])
+@pytest.mark.parametrize("case, k", [("bratu-generous", 5), ("ground-state", 8), *further(("elastica-wide", 3))])
 def test_cases_are_certified_unasked(case, k):
     problem = ls.read_problem(CASES / "larger" / f"{case}.toml")
     solutions = ls.solve(problem.F, problem.g)
@@ -31,7 +33,7 @@ def test_cases_are_certified_unasked(case, k):
     assert all(np.linalg.norm(s.heights) <= solutions.radius for s in solutions)
 
 
-@pytest.mark.parametrize("n", [4, 8])
+@pytest.mark.parametrize("n", [4, *further(8)])
 def test_a_jumping_nonlinearity_has_two_solutions_for_each_eigenvalue(n):
     """Lazer and McKenna's count."""
     V, x = line(150)
@@ -113,7 +115,7 @@ def between_barriers(F, g, solutions):
     return np.minimum(values - lo, hi - values).min(), (hi - lo).mean() / np.ptp(F.u_range)
 
 
-@pytest.mark.parametrize("seed", [0, 8, 14])
+@pytest.mark.parametrize("seed", [14, *further(0, 8)])
 def test_the_barriers_hold_what_shooting_finds(seed):
     problem = large_fibers.draw(seed)
     F, shots = large_fibers.build(problem), large_fibers.by_shooting(problem)
@@ -147,11 +149,8 @@ def test_a_slope_that_is_steep_in_one_place_alone():
 
 
 @parallel
-def test_on_two_ranks():
-    source = """
-        problems = [ls.read_problem(CASES / "larger" / f"{case}.toml") for case in ("bratu-generous", "ground-state")]
-        answer([ls.solve(problem.F, problem.g).summary() for problem in problems])
-    """
-    for case, result in zip(("bratu-generous", "ground-state"), script(source, ranks=2)):
-        assert result["completeness"] == "certified"
-        assert_matches(result["solutions"], f"larger/{case}")
+@pytest.mark.parametrize("case", ["bratu-generous", *further("ground-state")])
+def test_on_two_ranks(case):
+    result = json.loads(cli("solve", CASES / "larger" / f"{case}.toml", "--json", ranks=2).stdout)
+    assert result["completeness"] == "certified"
+    assert_matches(result["solutions"], f"larger/{case}")

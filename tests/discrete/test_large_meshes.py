@@ -13,7 +13,7 @@ import scipy.linalg
 import ufl
 from dolfinx import fem
 from petsc4py import PETSc
-from support import CASES, as_if_large, assert_matches, line, parallel, rectangle, script, walker_of
+from support import CASES, as_if_large, assert_matches, further, line, parallel, rectangle, script, walker_of
 
 import lyapschmidt as ls
 from lyapschmidt.certificate.inexactness import Inexactness, known_modes
@@ -62,7 +62,7 @@ def test_a_certificate_takes_one_factorisation():
 
 
 @parallel
-@pytest.mark.parametrize("case", ["two-eigenvalues", "cube"])
+@pytest.mark.parametrize("case", ["two-eigenvalues", *further("cube")])
 def test_two_ranks_certify_in_the_ways_of_a_large_mesh(case):
     result = script(
         """
@@ -161,8 +161,9 @@ def test_an_eigenvalue_too_inexact_to_be_below_the_count_gives_no_certificate():
         known_modes(SimpleNamespace(modes=just_above, space=walker.split.space))
 
 
-@pytest.mark.parametrize("seed", [0, 4, 5, 7, 117])  # the last is so steep that it magnifies each error fifty times
+@pytest.mark.parametrize("seed", [4, 117, *further(0, 5, 7)])
 def test_the_ways_of_a_large_mesh_agree_with_shooting(seed):
+    """Seed 117 is so steep that it magnifies each error fifty times."""
     with as_if_large():
         result, missing, false = random_problems.check(random_problems.draw(seed))
     assert (result.completeness, missing, false) == ("certified", 0, 0)

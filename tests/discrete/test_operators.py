@@ -7,7 +7,19 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from scipy.optimize import brentq
-from support import CASES, assert_matches, function, integral, line, parallel, printed, problem_file, rectangle, script
+from support import (
+    CASES,
+    assert_matches,
+    function,
+    further,
+    integral,
+    line,
+    parallel,
+    printed,
+    problem_file,
+    rectangle,
+    script,
+)
 
 import lyapschmidt as ls
 
@@ -54,7 +66,7 @@ def error(kind, u):
     return np.sqrt(integral((u - exact) ** 2 * ufl.dx(degree=8)))
 
 
-@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.parametrize("degree", [1, *further(2)])
 @pytest.mark.parametrize("kind", MANUFACTURED)
 def test_a_manufactured_solution_converges_at_the_order_of_the_element(tmp_path, kind, degree):
     problems = [manufactured(tmp_path, kind, cells, degree) for cells in (16, 32)]
@@ -165,8 +177,11 @@ def test_the_cases_are_certified_and_load_again(tmp_path, name):
 
 
 @parallel
-def test_the_cases_on_two_ranks():
-    names = ["anisotropic", "closed-surface", "duffing-periodic", "pellet", "robin-feedback", "two-materials"]
+@pytest.mark.parametrize(
+    "names",
+    [["anisotropic", "closed-surface", "robin-feedback"], *further(["duffing-periodic", "pellet", "two-materials"])],
+)
+def test_the_cases_on_two_ranks(names):
     source = "from test_operators import solve\nanswer([solve(name).summary() for name in sys.argv[1:]])"
     for name, result in zip(names, script(source, *names, ranks=2)):
         assert_matches(result["solutions"], f"operators/{name}")
@@ -190,7 +205,7 @@ def test_two_ranks_join_periodic_sides_and_carry_conditions(tmp_path):
 
 
 @pytest.mark.parametrize("kind", ["insulated", "robin", "mixed"])
-@pytest.mark.parametrize("offset", [300.0, -1e4])
+@pytest.mark.parametrize("offset", [-1e4, *further(300.0)])
 def test_an_offset_of_u_changes_nothing(kind, offset):
     V, x = line(40)
     w, v, left = ufl.TrialFunction(V), ufl.TestFunction(V), fem.locate_dofs_geometrical(V, lambda x: x[0] == 0)
@@ -285,7 +300,7 @@ def insulated(f, cells=50, length=1.0, **options):
     return ls.FlatMap(line(cells, length=length)[0], lambda x, u: f(u), bcs=[], **options)
 
 
-@pytest.mark.parametrize("cells", [7, 21, 33])
+@pytest.mark.parametrize("cells", [7, *further(21, 33)])
 def test_a_step_of_the_weight_on_a_quadrature_point_has_one_value(cells):
     V, x = line(cells, length=1.0)
     for step in ls.FlatMap(V, lambda x, u: -u).state().space.quadrature.coordinate(0)[3:8]:

@@ -8,7 +8,7 @@ import ufl
 from dolfinx import fem, mesh
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import function, integral, line, rectangle
+from support import function, further, integral, line, rectangle
 
 import lyapschmidt as ls
 
@@ -130,8 +130,8 @@ def test_errors_are_those_of_the_paper(method):
 
 @pytest.mark.parametrize(
     "cell, degree, coarse",
-    [("interval", 1, 16), ("interval", 3, 4), ("triangle", 1, 12), ("triangle", 2, 6), ("quadrilateral", 1, 8),
-     ("quadrilateral", 2, 4), ("tetrahedron", 1, 8), ("tetrahedron", 2, 3), ("hexahedron", 1, 4)],
+    [("interval", 3, 4), ("triangle", 2, 6), ("quadrilateral", 2, 4), ("tetrahedron", 2, 3), ("hexahedron", 1, 4),
+     *further(("interval", 1, 16), ("triangle", 1, 12), ("quadrilateral", 1, 8), ("tetrahedron", 1, 8))],
 )  # fmt: skip
 def test_convergence_to_a_manufactured_solution_with_diffusion_and_boundary_values(cell, degree, coarse):
     errors = []

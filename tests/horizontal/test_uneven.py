@@ -5,7 +5,7 @@ import pytest
 import ufl
 from dolfinx import fem
 from scipy.optimize import brentq
-from support import line, parallel, script
+from support import further, line, parallel, script
 
 import lyapschmidt as ls
 
@@ -74,7 +74,7 @@ def test_the_points_of_a_diagram_are_converged_downstream():
     assert branch.min == pytest.approx(branch.parameter) and branch.max == pytest.approx(branch.parameter)
 
 
-@pytest.mark.parametrize("cells, ends", [(60, (8, 60)), (150, (0, 60)), (40, (2, 50))])
+@pytest.mark.parametrize("cells, ends", [(60, (8, 60)), (150, (0, 60)), *further((40, (2, 50)))])
 def test_a_diagram_follows_a_diffusion_whose_shape_changes_by_many_orders(cells, ends):
     """Where next to nothing diffuses, atan(u) = 1."""
     V, x = line(cells, length=1.0)

@@ -10,7 +10,20 @@ import random_pdes
 import ufl
 from dolfinx import fem, mesh
 from scipy.optimize import brentq
-from support import CASES, ROOT, cli, function, integral, line, parallel, problem_file, rectangle, script
+from support import (
+    CASES,
+    ROOT,
+    cli,
+    function,
+    further,
+    integral,
+    line,
+    parallel,
+    problem_file,
+    rectangle,
+    script,
+    thorough,
+)
 
 import lyapschmidt as ls
 from lyapschmidt.pde.constant import galerkin_constant, is_regular
@@ -52,7 +65,7 @@ def test_cases(case):
         assert_norms(pde, truth["l2_norms"])
 
 
-@pytest.mark.parametrize("seed", [1, 4, 8])
+@pytest.mark.parametrize("seed", [1, 4, *further(8)])
 def test_seeded_problems_against_an_ode_solver(seed):
     result, count, errors = random_pdes.check(random_pdes.draw(seed))
     assert result.pde.certified
@@ -286,6 +299,7 @@ def test_a_known_solution_with_linear_boundary_values():
     assert_near(manufactured(V, exact, lambda u: 3 * ufl.sin(u), boundary=2 * x - y), exact)
 
 
+@thorough
 def test_a_pitchfork_on_a_domain_with_a_re_entrant_corner():
     """Between the first two eigenvalues, an odd f with a falling f(u)/u has three solutions."""
     V = l_shape()

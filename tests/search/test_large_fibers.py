@@ -7,7 +7,20 @@ import numpy as np
 import pytest
 import ufl
 from scipy.integrate import quad
-from support import CASES, assert_matches, cli, function, indices, integral, line, parallel, printed, rectangle
+from support import (
+    CASES,
+    assert_matches,
+    cli,
+    function,
+    further,
+    indices,
+    integral,
+    line,
+    parallel,
+    printed,
+    rectangle,
+    thorough,
+)
 
 import lyapschmidt as ls
 
@@ -26,7 +39,7 @@ def elastica(load=30.0):
     return ls.FlatMap(line(150)[0], lambda x, u: load * ufl.sin(u), u_range=(-np.pi, np.pi))
 
 
-@pytest.mark.parametrize("case", ["allen-cahn", "membrane", "lopsided-bratu"])
+@pytest.mark.parametrize("case", ["allen-cahn", "lopsided-bratu", *further("membrane")])
 def test_published_problems(case):
     solutions = solved(case)
     assert_matches(solutions.summary()["solutions"], f"many/{case}")
@@ -54,12 +67,13 @@ def test_a_coarser_model_on_two_ranks(tmp_path):
     assert [s["energy"] for s in solutions] == pytest.approx([0, 9.441, 9.441], rel=2e-3)
 
 
-@pytest.mark.parametrize("seed", [3, 4, 5, 6, 7, 17])
+@pytest.mark.parametrize("seed", [3, 5, 17, *further(4, 6, 7)])
 def test_random_problems_against_shooting(seed):
     result, expected, missing, false = large_fibers.check(large_fibers.draw(seed))
     assert (len(result), missing, false) == (expected, 0, 0)
 
 
+@thorough
 def test_a_pendulum_with_twelve_modes_has_25_solutions():
     solutions = ls.solve(ls.FlatMap(line(400)[0], lambda x, u: 160 * ufl.sin(u)))
     assert indices(solutions) == sorted([*range(12), *range(13)])
