@@ -5,7 +5,7 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from petsc4py import PETSc
-from support import function, further, line, parallel, rectangle, script, thorough
+from support import function, further, line, parallel, rectangle, script
 
 import lyapschmidt as ls
 from lyapschmidt.search.multistart import MultiStart
@@ -189,7 +189,6 @@ def test_ranks_with_no_ghost_cells_or_no_unknowns():
 
 
 @parallel
-@thorough
 def test_many_results_use_up_no_communicators():
     source = """
         V, x = line(8)

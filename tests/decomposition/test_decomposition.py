@@ -6,7 +6,7 @@ import pytest
 import ufl
 from dolfinx import mesh
 from petsc4py import PETSc
-from support import function, integral, line, parallel, rectangle, script, thorough
+from support import function, integral, line, parallel, rectangle, script
 
 import lyapschmidt as ls
 from lyapschmidt.discrete import quadrature, spectrum
@@ -125,7 +125,6 @@ def test_no_petsc_option_changes_an_answer(options, in_database, cells):
             del database[name]
 
 
-@thorough
 def test_clustered_eigenvalues_under_multigrid():
     """On a long strip the eigenvalues are those across it, plus (j pi/length)^2."""
     V = rectangle((600, 4), size=(200, 1))[0]
