@@ -16,6 +16,9 @@ from .solver import HorizontalSolver
 _MOST_STEPS = 12
 #: A factorisation is kept for as long as each step leaves no more than this share of the residual.
 _CONTRACTION = 0.05
+#: A step through DF(u) loses its digits where that has a relative eigenvalue below the first, as at a fold. The
+#: horizontal equation is regular there, so the step is then taken with K made stiffer by the second share.
+_SINGULAR, _STIFFER = 1e-6, 1e-4
 
 
 class LocalSolver(HorizontalSolver):
@@ -28,10 +31,18 @@ class LocalSolver(HorizontalSolver):
     def check_flat(self, state: State) -> None:
         """Any slopes will do."""
 
-    def _tangents_at(self, system: FactorisedEquation, v: Array) -> Array:
-        system.factorise(v)
+    def _responses(self, system: FactorisedEquation, v: Array, stiffer_by: float = 0.0) -> tuple[Array, Array]:
+        """DF(u)^-1 M Phi, and its coordinates, which are S^-1."""
+        system.factorise(v, stiffer_by)
         responses = system.solve(self.split.moments)
-        if not np.isfinite(compliance := self.split.coordinates(responses)).all():
+        return responses, self.split.coordinates(responses)
+
+    def _tangents_at(self, system: FactorisedEquation, v: Array, for_steps: bool = False) -> Array:
+        responses, compliance = self._responses(system, v)
+        roots = self.split.sqrt_eigenvalues
+        if for_steps and not abs(compliance * np.outer(roots, roots)).max() < 1 / _SINGULAR:
+            responses, compliance = self._responses(system, v, _STIFFER)
+        if not np.isfinite(compliance).all():
             raise ConvergenceError("the Jacobian could not be factorised")
         return np.linalg.pinv(compliance, rcond=0.0) @ responses
 
@@ -48,7 +59,7 @@ class LocalSolver(HorizontalSolver):
             if not norm < 2 * last:
                 break
             if Z is None or norm > _CONTRACTION * last:
-                Z = self._tangents_at(system, v)
+                Z = self._tangents_at(system, v, for_steps=True)
             step = system.solve(horizontal)
             v, last = v - (step - split.coordinates(step) @ Z)[0], norm + TINY
         raise ConvergenceError("the fiber could not be reached from the guess")
