@@ -48,6 +48,8 @@ class Tracer[Record]:
         """The values of p at which a curve grew past the largest size."""
         self.lost: list[float] = []
         """Those at which one could not be followed."""
+        self.cut: list[float] = []
+        """Those at which one left the region of interest."""
         self._chords: list[Array] = []
         self._switched = 0
 
@@ -106,7 +108,8 @@ class Tracer[Record]:
             record = None if new is None or events is None else self._record(new)
             if new is None or events is None or record is None:
                 if events is not None and step <= _EDGE:
-                    break  # the edge of the region of interest
+                    self.cut.append(float(node.y[-1]))
+                    break
                 step /= 2
                 continue
             curve.nodes.append(replace(new, point=None))

@@ -277,8 +277,12 @@ def _notes(F: FlatMap, family: FiberFamily, tracer: Tracer[Record], name: str, s
             f"The indices and heights are those of the lowest {len(family.indices)} modes, not the whole fiber."
         )
     if F.u_range:
-        notes.append(f"A branch ends where its values leave u_range [{F.u_range[0]:.12g}, {F.u_range[1]:.12g}].")
-    for places, what in ((tracer.escaped, "grows without bound"), (tracer.lost, "could not be followed further")):
+        notes.append(f"Only solutions within u_range [{F.u_range[0]:.12g}, {F.u_range[1]:.12g}] are followed.")
+    for places, what in (
+        (tracer.cut, "leaves u_range"),
+        (tracer.escaped, "grows without bound"),
+        (tracer.lost, "could not be followed further"),
+    ):
         values = dict.fromkeys(f"{family.value(p):.5g}" for p in places)
         notes += [f"A branch {what} near {name} = {value}." for value in values]
     return notes

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import re
 
 import numpy as np
 import pytest
@@ -57,6 +58,15 @@ def test_a_branch_that_goes_to_infinity_ends_with_a_note():
     diagram = ls.diagram(ls.FlatMap(V, lambda x, u: r * u), ufl.sin(x), r, (0, 1.7), name="r")
     assert (len(diagram.branches), diagram.special_points) == (2, [])
     assert "grows without bound near r = " in str(diagram)
+
+
+@pytest.mark.parametrize("top, values", [(1.5, [1.5]), (3, [])])
+def test_a_note_says_where_a_branch_leaves_the_range(top, values):
+    V, _ = line(10)
+    r = fem.Constant(V.mesh, 1.0)
+    diagram = ls.diagram(ls.FlatMap(V, lambda x, u: r - u, bcs=[], u_range=(0, top)), 0, r, (1, 2), samples=2, name="r")
+    noted = re.findall(r"leaves u_range near r = ([\d.]+)\.", str(diagram))
+    assert list(map(float, noted)) == pytest.approx(values, abs=5e-3)
 
 
 def test_a_sampled_solution_from_which_no_branch_starts_gets_a_note(monkeypatch):
