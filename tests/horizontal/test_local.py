@@ -10,7 +10,7 @@ import lyapschmidt as ls
 from lyapschmidt.horizontal.local import LocalSolver
 
 
-@pytest.mark.parametrize("offset", [0.0, 1e-14, -1e-12, 1e-10, 1e-7])
+@pytest.mark.parametrize("offset", [0.0, 1e-14, -1e-12, 1e-10, 1e-7, 2e-6, 1e-5])
 def test_the_fiber_is_reached_at_a_singular_point(offset):
     """DF has a null vector that mixes all the modes. The fiber of F(u) holds u, at its own heights."""
     V, x = line(100)
