@@ -48,6 +48,7 @@ class LocalSolver(HorizontalSolver):
 
     def _corrected(self, equation: Equation, system: FactorisedEquation, v: Array, share: float) -> Array:
         split, last, Z = self.split, np.inf, None
+        t = split.coordinates(v[None])
         for _ in range(_MOST_STEPS):
             residual, size = equation.residual(v[None])
             horizontal = split.horizontal_residuals(residual)
@@ -61,7 +62,8 @@ class LocalSolver(HorizontalSolver):
             if Z is None or norm > _CONTRACTION * last:
                 Z = self._tangents_at(system, v, for_steps=True)
             step = system.solve(horizontal)
-            v, last = v - (step - split.coordinates(step) @ Z)[0], norm + TINY
+            step -= split.coordinates(step) @ Z  # near a fold, its rounding has heights
+            v, last = split.moved_to(v - step, t)[0], norm + TINY
         raise ConvergenceError("the fiber could not be reached from the guess")
 
     def correct(self, equation: Equation, t: Array, guess: Array, share: float = 0.0) -> Solved:
