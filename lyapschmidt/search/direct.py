@@ -63,7 +63,8 @@ class DirectSearch:
         modes = model.from_mesh(walker.split.modes.vectors)
         explorer = Explorer(model, modes, *images_on(model.x, walker), self.degree, self._max_index, effort)
         known = np.array([zero.v for zero in self._found]).reshape(-1, self._space.dofs.local_size)
-        peaks, outside = explorer.solutions(model.from_mesh(known), equation.zero_solves), 0
+        peaks = explorer.solutions(model.from_mesh(known), equation.zero_solves, model.from_mesh(self._ends()))
+        outside = 0
         while peak := stoppable_on_root(self._space.comm, partial(next, peaks, None)):
             far_out = peak.excess > _NEARLY_INSIDE
             outside += far_out
@@ -74,6 +75,13 @@ class DirectSearch:
             self._add(settled)
             self._monitor("searching")
         self.ending = self._space.comm.bcast(explorer.ending)
+
+    def _ends(self) -> Array:
+        """A vector for each finite end of `u_range`, with that value wherever u is free."""
+        equation, dofs = self._walker.equation, self._space.dofs
+        lift = np.zeros(dofs.local_size) if equation.lift is None else equation.lift.x.array[dofs.owned]
+        ends = np.array(equation.u_range or ())
+        return ends[np.isfinite(ends), None] - lift
 
     def _add(self, settled: Settled | None) -> None:
         zero = as_zero(self._walker, settled) if settled else None

@@ -65,12 +65,12 @@ class Explorer:
         self.ending = ""
         """Why it stopped."""
 
-    def solutions(self, starts: Array, trivial: bool) -> Iterator[Peak]:
-        """`starts` are tried first. `trivial` says that the lift is a solution."""
+    def solutions(self, starts: Array, trivial: bool, ends: Array) -> Iterator[Peak]:
+        """`starts` are tried first. `trivial` says that the lift is a solution. `ends` are those of `u_range`."""
         peaks, given = self._landscape.peaks, 0
         if trivial:
             self._landscape.add(Arrival(np.zeros(self._model.size), 0.0, 1.0))
-        for _ in self._methods(starts):
+        for _ in self._methods(starts, ends):
             while given < len(peaks):
                 if peaks[given].original:
                     self._news += self._matters(peaks[given])
@@ -108,9 +108,10 @@ class Explorer:
             deflation.run(self._landscape, start, most_steps, _REACH, deflated=False)
             yield
 
-    def _descents(self) -> Iterator[None]:
+    def _descents(self, ends: Array) -> Iterator[None]:
+        """From an end of the range that f points away from, the flow leads to the least or the greatest solution."""
         first = self._modes[0] * self._model.scale / self._model.largest(self._modes[0])
-        for start in (first, -first):
+        for start in (first, -first, *ends):
             descend(self._landscape, start)
             yield
         for peak in [peak for peak in self._landscape.peaks if not peak.morse_index and peak.c.any()]:
@@ -127,12 +128,12 @@ class Explorer:
         self._explored.add(first)
         return peaks[first]
 
-    def _methods(self, starts: Array) -> Iterator[None]:
+    def _methods(self, starts: Array, ends: Array) -> Iterator[None]:
         landscape, sweep = self._landscape, Sweep(self._model)
         yield from self._from_starts([*starts, np.zeros(self._model.size)])
         yield from self._from_starts(sweep.starts(), _STEPS_AFTER_SWEEP)
         swept = self._news if sweep.finished else -1
-        yield from self._descents()
+        yield from self._descents(ends)
         yield from trails.from_the_lift(landscape)
         yield from deflation.from_plain_starts(landscape, self._modes[:_PLAIN_STARTS])
         scatter, count, last_news = Scatter(landscape, self._modes), 0, 0

@@ -97,6 +97,18 @@ def test_a_large_fiber_can_be_certified():
     assert (len(solutions.indices), len(solutions), solutions.completeness) == (12, 1, "certified")
 
 
+def test_an_ignited_state_that_hugs_an_end_of_the_range_is_found():
+    """Weisz and Hicks's pellet with gamma = 40, beta = 0.8 and phi = 0.1, which has three states by shooting."""
+    V, x = line(1200, length=1.0)
+
+    def f(_, u):
+        return -u * ufl.exp(32 * (1 - u) / (1 + 0.8 * (1 - u))) / 100
+
+    solutions = ls.solve(ls.FlatMap(V, f, weight=x**2, boundary=1, u_range=(0, 1)), effort=0.2)
+    assert [s.morse_index for s in solutions] == [0, 1, 0]
+    assert solutions[0].min == pytest.approx(0, abs=1e-9)
+
+
 def test_a_wider_range_loses_nothing():
     tops = [[s.max for s in ls.solve(membrane(top))] for top in (0.7, 0.99, 1 - 1e-9)]
     assert tops == [pytest.approx([0.169982, 0.651062], abs=1e-5)] * 3
