@@ -1,6 +1,7 @@
 """Whether the solutions found are all that there are, and in what sense."""
 
 import contextlib
+from dataclasses import replace
 
 import numpy as np
 
@@ -32,11 +33,15 @@ _SMALLEST_SIZE = 1e-20
 
 def certify_search(search: Search, request: Request) -> Verdict:
     """Try for a certificate, if one is wanted and can be had. That adds to the search's zeros any that it missed."""
-    if may_serve(search, request):
-        with contextlib.suppress(ConvergenceError):
-            if verdict := by_shooting(search, request) or on_a_smaller_fiber(search, request, _on_its_fiber):
-                return verdict
-    return _on_its_fiber(search, request)
+    if not may_serve(search, request):
+        return _on_its_fiber(search, request)
+    with contextlib.suppress(ConvergenceError):
+        if shortcut := by_shooting(search, request) or on_a_smaller_fiber(search, request, _on_its_fiber):
+            return shortcut
+    verdict = _on_its_fiber(search, request)
+    if verdict.completeness != UNCERTIFIED:
+        return verdict
+    return replace(verdict, reasons=(*verdict.reasons, "No shortcut for large fibers gave a certificate either."))
 
 
 def _on_its_fiber(search: Search, request: Request, values: Interval | None = None) -> Verdict:
