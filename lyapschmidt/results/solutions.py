@@ -23,7 +23,7 @@ from ..storage import solutions as storage
 from ..storage.saving import Picture, checked_format
 from ..support.arguments import as_count
 from ..support.errors import InputError
-from ..support.parallel import anywhere
+from ..support.parallel import anywhere, shared_errors
 from ..support.progress import Monitor, Progress
 
 
@@ -60,7 +60,8 @@ class Solutions(SolutionsRecord):
 
     def _pictures(self, format: str) -> Iterator[Picture]:
         """Each is computed by all ranks, when it is asked for, and drawn by one."""
-        from ..pictures import boxes, curves, fibers, files  # Matplotlib is slow to import
+        with shared_errors(self.V.mesh.comm):
+            from ..pictures import boxes, curves, fibers, files  # Matplotlib is slow to import
 
         if len(self):
             yield partial(files.write_gallery, self, format)

@@ -72,7 +72,7 @@ def save(
             with (stage / name).open("w", newline="", encoding="utf-8") as file:
                 csv.writer(file).writerows(rows)
         if draw is not None:
-            with drawing.optional():
+            with drawing.optional(Exception):
                 names.append(draw(stage))
         names += [INDEX, ARCHIVE]
         record = {"format": FORMAT, "format_version": VERSION, **provenance(), "problem": diagram.problem}

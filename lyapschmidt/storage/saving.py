@@ -65,21 +65,21 @@ def check_version(summary: dict[str, Any], name: str, newest: int) -> None:
 
 
 class Drawing:
-    """What went wrong with the pictures. Neither a failure there nor a signal may cost the numbers."""
+    """What went wrong with the files that are only for viewing. Neither that nor a signal may cost the numbers."""
 
     def __init__(self) -> None:
         self.failures: list[str] = []
         self.interruption: Interrupted | None = None
 
     @contextmanager
-    def optional(self, failure: type[Exception] = Exception) -> Iterator[None]:
-        """A block that may fail in this way, or be interrupted. It then only leaves a picture out."""
+    def optional(self, *failures: type[Exception], what: str = "a picture") -> Iterator[None]:
+        """A block that may fail in these ways, or be interrupted. It then only leaves out what it was to make."""
         try:
             yield
         except Interrupted as interruption:
             self.interruption = interruption
-        except failure as error:
-            self.failures.append(str(error).rstrip("."))
+        except failures as error:
+            self.failures.append(f"{what} was left out, and everything else is saved: {str(error).rstrip('.')}.")
 
 
 def save_files(
@@ -100,7 +100,7 @@ def save_files(
     if place != folder:
         warn_all(comm, f"{folder} holds an earlier result, so what was found is saved in {place}.")
     for failure in drawing.failures:
-        warn_all(comm, f"a picture was left out, and everything else is saved: {failure}.")
+        warn_all(comm, failure)
     if drawing.interruption:
         raise drawing.interruption
     return [str(place.relative_to(folder) / name) for name in names]

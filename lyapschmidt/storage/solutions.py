@@ -55,14 +55,16 @@ def save(solutions: SolutionsRecord, folder: Path, pictures: Iterator[Picture], 
     if functions := [s.u for s in (solutions.pde.solutions if solutions.pde else ())]:
         of_pde = Stored.gathered(functions[0].function_space, functions)
     prepared: list[Picture] = []
-    with drawing.optional(LyapschmidtError):
+    with drawing.optional(LyapschmidtError, ImportError):
         prepared.extend(pictures)
 
     def write(stage: Path) -> list[str]:
-        grid, names = straight_grid(stored.cells, stored.element, stored.values), [VTU]
-        write_vtu(stage / VTU, grid)
+        grid, names = straight_grid(stored.cells, stored.element, stored.values), []
+        with drawing.optional(ImportError, what=VTU):
+            write_vtu(stage / VTU, grid)
+            names.append(VTU)
         for draw in prepared:
-            with drawing.optional():
+            with drawing.optional(Exception):
                 names += [] if drawing.interruption else draw(Stage(stage, grid))
         names += [SUMMARY, ARCHIVE]
         summary = {

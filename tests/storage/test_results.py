@@ -174,6 +174,26 @@ def test_a_picture_that_fails_does_not_cost_the_numbers(tmp_path, monkeypatch):
     assert len(ls.load(tmp_path)) == 2
 
 
+def test_the_numbers_are_saved_without_pyvista(tmp_path, monkeypatch):
+    solved(-4.0).save(tmp_path, pictures=False)
+    monkeypatch.setitem(sys.modules, "pyvista", None)
+    with pytest.warns(ls.LyapschmidtWarning, match="solutions.vtu was left out.*pyvista"):
+        names = (solutions := solved()).save(tmp_path, pictures=False)
+    assert sorted(names) == sorted(contents(tmp_path)) == ["solutions.npz", "summary.json"]
+    assert ls.load(tmp_path).summary() == solutions.summary()
+
+
+@parallel
+def test_the_numbers_are_saved_if_one_rank_lacks_matplotlib(tmp_path):
+    source = """
+        if MPI.COMM_WORLD.rank == 1:
+            sys.modules["matplotlib"] = None
+        answer(ls.solve(ls.FlatMap(line(20)[0], ls.arctan_family(0.3, 2)), -3).save(sys.argv[1]))
+    """
+    assert sorted(script(source, tmp_path, ranks=2, timeout=60)) == ["solutions.npz", "solutions.vtu", "summary.json"]
+    assert len(ls.load(tmp_path)) == 2
+
+
 def test_a_folder_that_cannot_be_written_is_noticed_first(tmp_path):
     (tmp_path / "file").touch()
     done = cli("solve", CASES / "square.toml", "--out", tmp_path / "file" / "results")
