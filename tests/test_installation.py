@@ -16,6 +16,13 @@ def test_the_version_is_the_same_everywhere():
     assert f"\nversion: {ls.__version__}\n" in (ROOT / "CITATION.cff").read_text()
 
 
+def test_on_debian_the_manual_takes_every_dependency_from_apt_and_none_from_pip():
+    needed = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    steps = (ROOT / "docs" / "installing.md").read_text().split("## On Debian")[1].split("##")[0]
+    assert {"python3-" + name.split(">")[0] for name in needed} <= set(steps.split())
+    assert "pip install --no-deps ." in steps
+
+
 @needs_wheel
 def test_run_works_from_the_callers_folder_and_passes_the_status_on(tmp_path):
     done = run(ROOT / "run", "python", "-c", "import os; print(os.getcwd()); exit(7)", cwd=tmp_path)
