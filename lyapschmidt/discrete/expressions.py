@@ -5,10 +5,13 @@ import re
 import zlib
 from collections.abc import Callable
 
+import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
+from ..formulas.functions import piecewise_function
+from ..support.arrays import Array
 from ..support.errors import KIRCHHOFF, InputError
 
 type Expression = ufl.core.expr.Expr
@@ -53,29 +56,66 @@ def as_expression(value: object, domain: mesh.Mesh, name: str) -> Expression:
     for terminal in ufl.corealg.traversal.traverse_unique_terminals(value):
         if not isinstance(terminal, ufl.Constant) and set(ufl.domain.extract_domains(terminal)) - {domain.ufl_domain()}:
             raise InputError(f"{name} holds {terminal}, which lives on another mesh than the function space")
+    check_real(value, name)
     return value
+
+
+def _integrands(expression: Expression | ufl.Form | None) -> list[Expression]:
+    """Those of a form, or else the expression itself."""
+    if isinstance(expression, ufl.Form):
+        return [integral.integrand() for integral in expression.integrals()]
+    return [] if expression is None else [expression]
+
+
+def _terminals(expression: Expression | ufl.Form | None) -> list[Expression]:
+    traverse = ufl.corealg.traversal.traverse_unique_terminals
+    return [terminal for integrand in _integrands(expression) for terminal in traverse(integrand)]
 
 
 def _data(expression: Expression | ufl.Form | None) -> list[fem.Constant | fem.Function]:
     """The Constants and Functions in an expression or a form."""
-    integrands = (
-        [part.integrand() for part in expression.integrals()] if isinstance(expression, ufl.Form) else [expression]
-    )
-    traverse = ufl.corealg.traversal.traverse_unique_terminals
-    terminals = [terminal for integrand in integrands if integrand is not None for terminal in traverse(integrand)]
-    return [terminal for terminal in terminals if isinstance(terminal, fem.Constant | fem.Function)]
+    return [terminal for terminal in _terminals(expression) if isinstance(terminal, fem.Constant | fem.Function)]
+
+
+def _values(terminal: fem.Constant | fem.Function) -> Array:
+    return np.asarray(terminal.value if isinstance(terminal, fem.Constant) else terminal.x.array)
+
+
+def check_real(expression: Expression | ufl.Form, name: str) -> None:
+    """Refuse a complex number, Constant or Function, whose imaginary part would be dropped."""
+    for terminal in _terminals(expression):
+        if isinstance(terminal, ufl.classes.ComplexValue):
+            raise InputError(f"{name} holds the complex number {complex(terminal)}; it must be real")
+        if isinstance(terminal, fem.Constant | fem.Function) and np.iscomplexobj(_values(terminal)):
+            raise InputError(f"{name} holds a complex {type(terminal).__name__}; it must be real, of type float64")
 
 
 def fingerprint(*expressions: Expression | ufl.Form | None) -> tuple[int, ...]:
     """Checksums of the Constants and Functions in the expressions, by which to notice that one has changed."""
     data = [terminal for expression in expressions for terminal in _data(expression)]
-    arrays = (terminal.value if isinstance(terminal, fem.Constant) else terminal.x.array for terminal in data)
-    return tuple(zlib.crc32(np.ascontiguousarray(array).tobytes()) for array in arrays)
+    return tuple(zlib.crc32(np.ascontiguousarray(_values(terminal)).tobytes()) for terminal in data)
 
 
 def holds(expression: Expression | ufl.Form | None, constant: fem.Constant) -> bool:
     """Whether an expression or a form holds the Constant."""
     return any(found is constant for found in _data(expression))
+
+
+def _any_mesh() -> ufl.Mesh:
+    return ufl.Mesh(basix.ufl.element("P", "interval", 1, shape=(1,)))
+
+
+def _piecewise_calls(expression: Expression | ufl.Form) -> dict[Expression, tuple[str, Expression]]:
+    """The outermost calls of asinh and erfc, each with its name and its argument."""
+    calls, seen, stack = {}, set(), _integrands(expression)
+    while stack:
+        if (node := stack.pop()) not in seen:
+            seen.add(node)
+            if call := piecewise_function(node):
+                calls[node] = call
+            else:
+                stack += node.ufl_operands
+    return calls
 
 
 def describe(expression: Expression | ufl.Form, u: ufl.Coefficient | None = None) -> str:
@@ -85,6 +125,11 @@ def describe(expression: Expression | ufl.Form, u: ufl.Coefficient | None = None
         if isinstance(terminal, fem.Constant):
             names[str(terminal)] = str(terminal.value.tolist())
     try:
-        return re.sub(r"\b[cw]_(\d+|\{\d+\})", lambda match: names.get(match[0], match[0]), str(expression))
+        stand_ins = {}
+        for node, (name, argument) in _piecewise_calls(expression).items():  # which would print as all their pieces
+            stand_ins[node] = ufl.Constant(_any_mesh())
+            names[str(stand_ins[node])] = f"{name}({describe(argument, u)})"
+        text = str(ufl.replace(expression, stand_ins) if stand_ins else expression)
+        return re.sub(r"\b[cw]_(\d+|\{\d+\})", lambda match: names.get(match[0], match[0]), text)
     except RecursionError:
         return "an expression too deep to print"

@@ -10,6 +10,7 @@ from ..meshes.facets import boundary_facets
 from ..support.compat import is_arity_mismatch
 from ..support.errors import InputError
 from ..support.parallel import anywhere, warn_all
+from .expressions import check_real
 
 
 def _check_ends(domain: mesh.Mesh, name: str) -> None:
@@ -37,6 +38,7 @@ def _check_linear(form: ufl.Form, name: str) -> None:
 
 def check_form(form: ufl.Form, domain: mesh.Mesh, name: str) -> None:
     """Refuse an integral that is not linear or has no part to be found, and warn of an empty one. Collective."""
+    check_real(form, name)
     _check_linear(form, name)
     for integral in form.integrals():
         part, tags = integral.subdomain_id(), integral.subdomain_data()

@@ -98,7 +98,7 @@ class FiberWalker:
 
     def _checked(self, heights: ArrayLike) -> Array:
         try:
-            values = np.atleast_1d(np.asarray(heights, dtype=float))
+            values = np.atleast_1d(np.asarray(heights).astype(float, casting="same_kind"))
         except (TypeError, ValueError):
             values = np.array([np.nan])
         if values.shape != (self.dim,) or not np.isfinite(values).all():

@@ -32,6 +32,9 @@ class BoundaryValues:
                 raise InputError("give the Dirichlet values as boundary or as bcs, and not as both")
             if not isinstance(conditions, Sequence) or not all(_is_on(V, condition) for condition in conditions):
                 raise InputError("bcs must be a list of conditions on V, as fem.dirichletbc makes them")
+            given = [condition.g for condition in conditions if isinstance(condition, fem.DirichletBC)]
+            if any(np.dtype(value.dtype).kind == "c" for value in given):
+                raise InputError("bcs holds a complex value; it must be real, of type float64")
         self.everywhere, self.conditions = everywhere, None if conditions is None else list(conditions)
         self._dofs = [fixed_dofs(V, condition) for condition in conditions or ()]
         self._size = V.dofmap.index_map.size_local + V.dofmap.index_map.num_ghosts

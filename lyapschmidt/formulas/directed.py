@@ -20,7 +20,7 @@ _SPLIT = 2.0**27 + 1
 _LEAST_PRODUCT = TINY / EPS**2
 #: An argument at which each function is computed exactly.
 _EXACT_AT = {
-    **dict.fromkeys(("exp", "log1p", "sin", "cos", "tan", "asin", "atan", "erf"), 0.0),
+    **dict.fromkeys(("exp", "log1p", "sin", "cos", "tan", "asin", "atan", "asinh", "erf", "erfc"), 0.0),
     **dict.fromkeys(("sinh", "cosh", "tanh", "sech", "logcosh", "sigmoid"), 0.0),
     **dict.fromkeys(("log", "power", "whole_power"), 1.0),
 }

@@ -1,8 +1,10 @@
 """Translate a scalar UFL expression to SymPy."""
 
 import math
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import sympy as sp
 import ufl
@@ -12,20 +14,42 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from ..support.errors import NO_DERIVATIVES, InputError
 from . import symbolic as sy
+from .functions import Expression, piecewise_function
 from .symbolic import Expr
 
-type Condition = Callable[[Expr, Expr], Expr]
+type Rules = dict[type, Callable[..., Any]]
+"""What each kind of UFL node becomes, given what its operands have become."""
 
 
-def _positive(z: Expr) -> Condition:
-    return lambda yes, no: sy.branch(z, yes, no)
+def rules_for_conditions(
+    branch: Callable[[Any, Any, Any], Any], subtract: Callable[[Any, Any], Any], absolute: Callable[[Any], Any]
+) -> Rules:
+    """UFL's conditionals in any arithmetic, in which branch(z, a, b) is a where z > 0, and b elsewhere.
+
+    A condition becomes a function that chooses between two values.
+    """
+
+    def positive(z: Any) -> Callable[[Any, Any], Any]:
+        return lambda yes, no: branch(z, yes, no)
+
+    def negated(condition: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+        return lambda yes, no: condition(no, yes)
+
+    return {
+        uc.Conditional: lambda condition, yes, no: condition(yes, no),
+        uc.GT: lambda a, b: positive(subtract(a, b)),
+        uc.LT: lambda a, b: positive(subtract(b, a)),
+        uc.GE: lambda a, b: negated(positive(subtract(b, a))),
+        uc.LE: lambda a, b: negated(positive(subtract(a, b))),
+        uc.NE: lambda a, b: positive(absolute(subtract(a, b))),
+        uc.EQ: lambda a, b: negated(positive(absolute(subtract(a, b)))),
+        uc.NotCondition: negated,
+        uc.AndCondition: lambda p, q: lambda yes, no: p(q(yes, no), no),
+        uc.OrCondition: lambda p, q: lambda yes, no: p(yes, q(yes, no)),
+    }
 
 
-def _negated(condition: Condition) -> Condition:
-    return lambda yes, no: condition(no, yes)
-
-
-_RULES: dict[type, Callable[..., Expr | Condition]] = {
+_RULES: Rules = {
     uc.Sum: lambda a, b: a + b,
     uc.Product: lambda a, b: a * b,
     uc.Division: lambda a, b: a * sy.power(b, sp.S.NegativeOne),
@@ -53,17 +77,9 @@ _RULES: dict[type, Callable[..., Expr | Condition]] = {
     uc.MinValue: lambda a, b: -sy.larger(-a, -b),
     uc.Conj: lambda z: z,
     uc.Real: lambda z: z,
-    uc.Conditional: lambda condition, yes, no: condition(yes, no),
-    uc.GT: lambda a, b: _positive(a - b),
-    uc.LT: lambda a, b: _positive(b - a),
-    uc.GE: lambda a, b: _negated(_positive(b - a)),
-    uc.LE: lambda a, b: _negated(_positive(a - b)),
-    uc.NE: lambda a, b: _positive(sy.absolute(a - b)),
-    uc.EQ: lambda a, b: _negated(_positive(sy.absolute(a - b))),
-    uc.NotCondition: _negated,
-    uc.AndCondition: lambda p, q: lambda yes, no: p(q(yes, no), no),
-    uc.OrCondition: lambda p, q: lambda yes, no: p(yes, q(yes, no)),
+    **rules_for_conditions(sy.branch, operator.sub, sy.absolute),
 }
+_PIECEWISE = {"asinh": sy.asinh, "erfc": sy.erfc}
 
 
 @dataclass(frozen=True)
@@ -71,10 +87,37 @@ class Translation:
     """A SymPy expression in u and in symbols that stand for coordinates, Constants and other UFL expressions."""
 
     expr: Expr
-    sources: dict[Expr, ufl.core.expr.Expr]
+    sources: dict[Expr, Expression]
+    original: Expression
+    """What was translated, with any indices and derivatives written out."""
+    unknown: ufl.Coefficient | None
 
 
-def translate(expression: ufl.core.expr.Expr, u: ufl.Coefficient | None = None, name: str = "f") -> Translation:
+def fold(
+    expression: Expression, rules: Rules, piecewise: Mapping[str, Callable[..., Any]], leaf: Callable[[Expression], Any]
+) -> Any:
+    """Evaluate a UFL expression from its leaves upwards, with each distinct node once.
+
+    `piecewise` has the rules for asinh and erfc, which are no single nodes. A node with no rule is a leaf.
+    """
+    done: dict[Expression, Any] = {}
+    stack = [expression]
+    while stack:  # not recursive: a long sum is a deep tree
+        if (node := stack.pop()) in done:
+            continue
+        rule, operands = rules.get(type(node)), node.ufl_operands
+        if call := piecewise_function(node):
+            rule, operands = piecewise[call[0]], call[1:]
+        if rule is None:
+            done[node] = leaf(node)
+        elif waiting := [operand for operand in operands if operand not in done]:
+            stack += [node, *waiting]
+        else:
+            done[node] = rule(*(done[operand] for operand in operands))
+    return done[expression]
+
+
+def translate(expression: Expression, u: ufl.Coefficient | None = None, name: str = "f") -> Translation:
     """Translate `expression`, in which the UFL coefficient `u` is the unknown."""
     if expression.ufl_shape or expression.ufl_free_indices:
         raise InputError(f"{name} must be a scalar, but has shape {expression.ufl_shape}")
@@ -83,32 +126,20 @@ def translate(expression: ufl.core.expr.Expr, u: ufl.Coefficient | None = None, 
         raise InputError(f"{name} holds a trial or test function; give the expression alone")
     if not all(type(node) in _RULES or node._ufl_is_terminal_ or _is_component(node) for node in nodes):
         expression = expand_indices(expand_derivatives(expression))
-    sources: dict[Expr, ufl.core.expr.Expr] = {}
-    done: dict[ufl.core.expr.Expr, Expr | Condition] = {}
-    stack = [expression]
-    while stack:  # not recursive: a long sum is a deep tree
-        node = stack[-1]
-        rule = _RULES.get(type(node))
-        if rule and (waiting := [operand for operand in node.ufl_operands if operand not in done]):
-            stack += waiting
-            continue
-        stack.pop()
-        if node not in done:
-            done[node] = rule(*(done[o] for o in node.ufl_operands)) if rule else _leaf(node, u, sources, name)
-    return Translation(sy.tidy(done[expression]), sources)
+    sources: dict[Expr, Expression] = {}
+    expr = fold(expression, _RULES, _PIECEWISE, lambda node: _leaf(node, u, sources, name))
+    return Translation(sy.tidy(expr), sources, expression, u)
 
 
-def _is_component(node: ufl.core.expr.Expr) -> bool:
+def _is_component(node: Expression) -> bool:
     return isinstance(node, uc.Indexed) and node.ufl_operands[0]._ufl_is_terminal_ and not node.ufl_free_indices
 
 
-def _leaf(node: ufl.core.expr.Expr, u: ufl.core.expr.Expr, sources: dict[Expr, ufl.core.expr.Expr], name: str) -> Expr:
+def _leaf(node: Expression, u: Expression, sources: dict[Expr, Expression], name: str) -> Expr:
     if isinstance(node, uc.Zero | uc.RealValue):
         if not math.isfinite(float(node)):
             raise InputError(f"{name} holds the number {float(node)}, which is not finite")
         return sp.Rational(float(node))
-    if isinstance(node, uc.ComplexValue):
-        raise InputError(f"{name} holds the complex number {complex(node)}; it must be real")
     if node is u:
         return sy.U
     if u is not None and u in ufl.algorithms.extract_coefficients(node):

@@ -18,6 +18,8 @@ _PHASE_LIMIT = 1e12
 #: The relative error of a sum or a product; and of a function. glibc's vector functions are good to 4 units in the
 #: last place, and some of ours add an operation or two to those.
 _ROUNDING, _FUNCTION_ROUNDING = 2 * EPS, 6 * EPS
+#: That of SciPy's erfc, which is a difference from 1 for arguments below 1.
+_ERFC_ROUNDING = 32 * EPS
 #: These operations only choose, and so do not round.
 CHOICES = "absolute", "larger", "branch", "sign"
 
@@ -151,7 +153,7 @@ def _unknown(*_: Interval) -> Interval:
 
 INTERVALS: Arithmetic = {
     **dict.fromkeys(NUMBERS, _unknown),
-    **{name: _increasing(name) for name in ("asin", "atan", "tanh", "erf", "sign")},
+    **{name: _increasing(name) for name in ("asin", "atan", "asinh", "tanh", "erf", "sign")},
     "add": add,
     "multiply": multiply,
     "whole_power": whole_power,
@@ -168,6 +170,7 @@ INTERVALS: Arithmetic = {
     "cosh": lambda z: _positive(_increasing("cosh")(absolute(z))),
     "logcosh": lambda z: _increasing("logcosh")(absolute(z)),
     "sech": lambda z: _positive(Interval(*_increasing("sech")(absolute(z))[::-1])),
+    "erfc": lambda z: _positive(Interval(*_increasing("erfc")(z)[::-1])),
     "absolute": absolute,
     "larger": lambda a, b: Interval(np.maximum(a.lo, b.lo), np.maximum(a.hi, b.hi)),
     "branch": _branch,
@@ -193,6 +196,8 @@ def _outward(name: str) -> Callable[..., Interval]:
     if name == "power":
         return _outward_power
     share = _ROUNDING if name in ("add", "multiply") else _FUNCTION_ROUNDING
+    if name == "erfc":  # SciPy takes it from exp(-z^2), in which the rounding of the square counts z^2 times
+        return lambda z: widened(INTERVALS[name](widened(z, _ROUNDING)), _ERFC_ROUNDING)
     if name == "logcosh":  # which is computed as a difference from log(2), so its error does not shrink with it
         return lambda z: add(widened(INTERVALS[name](z), share), Interval(-share, share))
     return lambda *operands: widened(INTERVALS[name](*operands), share)

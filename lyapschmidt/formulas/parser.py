@@ -4,77 +4,34 @@ import difflib
 import math
 import operator
 import re
-import unicodedata
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
 
 import ufl
 
 from ..support.errors import NO_DERIVATIVES, NOT_FINITE, InputError
+from .functions import FUNCTIONS, LISTED, Function
+from .typography import RAISED_DOT, plain, spelt
 
 type Value = float | ufl.core.expr.Expr
 
 MAX_LENGTH = 2000
 MAX_NESTING = 40
 
-#: Each function on numbers, and on UFL expressions.
-FUNCTIONS: dict[str, tuple[Callable[..., float], Callable[..., Value]]] = {
-    **{
-        name: (getattr(math, name), getattr(ufl, name))
-        for name in ("sin", "cos", "tan", "atan", "sinh", "cosh", "tanh", "exp", "sqrt", "erf")
-    },
-    "arctan": (math.atan, ufl.atan),
-    "log": (math.log, ufl.ln),
-    "ln": (math.log, ufl.ln),
-    "abs": (abs, abs),
-    "sign": (lambda z: float((z > 0) - (z < 0)), ufl.sign),
-    "heaviside": (lambda z: (1 + (z > 0) - (z < 0)) / 2, lambda z: (1 + ufl.sign(z)) / 2),
-    "min": (min, ufl.min_value),
-    "max": (max, ufl.max_value),
-}
-#: These functions are younger than files that have a parameter of their name. Before a ( they are functions.
-SHADOWED = "sign", "heaviside"
 CONSTANTS = {"pi": math.pi, "e": math.e}
-_OPERATORS: dict[str, tuple[Callable[..., float], Callable[..., Value]]] = {
-    "+": (operator.add, operator.add),
-    "-": (operator.sub, operator.sub),
-    "*": (operator.mul, operator.mul),
-    "/": (operator.truediv, operator.truediv),
-    "^": (math.pow, operator.pow),
+_OPERATORS = {
+    "+": Function(operator.add, operator.add, 2),
+    "-": Function(operator.sub, operator.sub, 2),
+    "*": Function(operator.mul, operator.mul, 2),
+    "/": Function(operator.truediv, operator.truediv, 2),
+    "^": Function(math.pow, operator.pow, 2),
 }
-
-MINUS_SIGNS = "\u2010\u2011\u2012\u2013\u2014\u2212\ufe63\uff0d"
-INVISIBLE = "\u00ad\u200b\u200c\u200d\u200e\u200f\u2060\u2061\ufeff"
-_SIGNS = str.maketrans(
-    dict.fromkeys(MINUS_SIGNS, "-")
-    | dict.fromkeys("\u00b7\u00d7\u2217\u2219\u22c5\u2022\u2062", "*")
-    | dict.fromkeys("\u00f7\u2044\u2215", "/")
-    | dict.fromkeys(INVISIBLE, "")
-    | {"\u221a": "sqrt", "\u02c6": "^"}
-)
 _TOKEN = re.compile(r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>[^\W\d]\w*)|\*\*|\S")
 #: How people write a derivative: as a function, and as a name such as u_x, uxx, du, dudx or grad_u.
 _DIFFERENTIAL = r"(?i:d|diff|deriv(ative)?|partial|grad(ient)?|nabla|div|curl|lap(lace|lacian)?|delta|d_?[xyz]{1,2})"
 _DERIVATIVE = re.compile(
     r"u_?[xyzrt]{1,2}|u_?prime|d2?u(_?d[xyzrt]2?)?|(?i:grad|nabla|div|lap|laplace|laplacian|delta)_?u"
 )
-
-
-def plain(text: str) -> str:
-    """Text as pasted from a paper, in the characters of a keyboard. Greek letters stay."""
-    text = re.sub("[⁺⁻]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+", lambda match: f"^({match[0]})", text)
-    return unicodedata.normalize("NFKC", text).translate(_SIGNS)
-
-
-def spelt(name: str) -> str:
-    """A name with its Greek letters spelt out, so that λ and lambda are one parameter."""
-
-    def spell(letter: str) -> str:
-        match = re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (?:FINAL )?(\w+)", unicodedata.name(letter, ""))
-        word = match[2].lower().replace("lamda", "lambda") if match else letter
-        return word.capitalize() if match and match[1] == "CAPITAL" else word
-
-    return "".join(map(spell, plain(name)))
 
 
 def suggestion(word: str, known: Collection[str]) -> str:
@@ -116,6 +73,8 @@ class Formula:
                 )
                 if _DERIVATIVE.fullmatch(name) or (name == "d" and re.match(r"d\s*/\s*d", self.text[token.start :])):
                     complaint = f"{name} looks like a derivative.{hint * glued} {NO_DERIVATIVES}"
+                if name in FUNCTIONS:
+                    complaint = f"{name} needs its argument in parentheses, as in {name}(x)"
                 raise _error(self.text, token.start, forbidden.get(name, complaint))
 
     def value(self, names: Mapping[str, Value]) -> Value:
@@ -131,7 +90,7 @@ class Formula:
                 elif token.kind == "sign":
                     result = -operands[0]
                 else:
-                    on_numbers, on_ufl = (FUNCTIONS if token.kind == "name" else _OPERATORS)[token.text]
+                    on_numbers, on_ufl, _ = (FUNCTIONS if token.kind == "name" else _OPERATORS)[token.text]
                     result = (on_numbers if all(isinstance(z, float) for z in operands) else on_ufl)(*operands)
                 if isinstance(result, ufl.classes.ScalarValue | ufl.classes.Zero):  # UFL has folded it
                     result = float(result)
@@ -185,6 +144,9 @@ class _Parser:
             return self._fail(token, "a comma cannot stand here. For a decimal number use a point: 1.5, not 1,5")
         if token.text == ")":
             return self._fail(token, "this ) closes nothing: remove it, or add a (")
+        if token.text == "(" and (power := re.search(r"(\w+)\s*(\^|\*\*)\S+\Z", self.text[: token.start])):
+            if power[1] in FUNCTIONS:
+                return self._fail(token, f"write a power as {power[1]}(x)^2, and an inverse function as in asin(x)")
         if token.kind != "symbol" or token.text == "(":
             return self._fail(token, "an operator is missing here. Write a product with *, as in 2*u")
         return self._fail(token, _foreign(token.text))
@@ -227,7 +189,7 @@ class _Parser:
         if token.text == "(":
             self._sum()
             self._close(token)
-        elif token.text in FUNCTIONS and (token.text not in SHADOWED or self._next.text == "("):
+        elif token.text in FUNCTIONS and self._next.text == "(":  # without the (, it may be a parameter's name
             self._call(token)
         elif token.kind == "name" and self._next.text == "(" and token.text not in CONSTANTS:
             if re.fullmatch(_DIFFERENTIAL, token.text):
@@ -235,7 +197,9 @@ class _Parser:
                 raise self._fail(token, f"{token.text}(...) looks like a derivative.{product} {NO_DERIVATIVES}")
             hint = suggestion(token.text, FUNCTIONS) if len(token.text) > 2 else ""
             complaint = f"unknown function {token.text}.{hint} For a product, write {token.text}*(...)"
-            raise self._fail(token, f"{complaint}. The functions are {', '.join(FUNCTIONS)}")
+            raise self._fail(token, f"{complaint}. The functions are {', '.join(LISTED)}")
+        elif token.text in FUNCTIONS and self._next.kind in ("name", "number"):
+            raise self._fail(self._next, f"{token.text} needs its argument in parentheses, as in {token.text}(x)")
         elif token.kind in ("name", "number"):
             self.steps.append((token, 0))
         elif token.kind == "end" or token.text in ("*", "/", "^", ")", ","):
@@ -244,13 +208,11 @@ class _Parser:
             raise self._fail(token, _foreign(token.text))
 
     def _call(self, function: _Token) -> None:
-        name = function.text
-        if self._next.text != "(":
-            raise self._fail(self._next, f"{name} needs its argument in parentheses, as in {name}(x)")
-        opened = self._take()
+        name, opened = function.text, self._take()
+        takes_two = FUNCTIONS[name].arguments == 2
         self._sum()
         count = 1
-        while name in ("min", "max") and self._next.text == ",":
+        while self._next.text == "," and (name in ("min", "max") or count < FUNCTIONS[name].arguments):
             self._take()
             self._sum()
             self.steps.append((function, 2))
@@ -261,7 +223,7 @@ class _Parser:
             )
             raise _error(self.text, opened.start + comma.end() - 2, complaint)
         self._close(opened)
-        if name not in ("min", "max"):
+        if not takes_two:
             self.steps.append((function, 1))
         elif count == 1:
             raise self._fail(function, f"{name} needs two arguments, as in {name}(u, 0)")
@@ -275,6 +237,7 @@ def _foreign(symbol: str) -> str:
         "|": "write abs(...)",
         "=": "give the right-hand side alone",
         ".": "write sin(x), with no module's name",
+        RAISED_DOT: "between two whole numbers it may be a product or a decimal point, so write * or a point",
     }
     if symbol in "'′∇∂∆":
         return f"{symbol!r} looks like a derivative. {NO_DERIVATIVES}"

@@ -36,9 +36,11 @@ atan = _function("atan", lambda z: (1 / (1 + z**2),))
 atan2 = _function("atan2", lambda y, x: (x / (x**2 + y**2), -y / (x**2 + y**2)))
 sinh = _function("sinh", lambda z: (cosh(z),))
 cosh: sp.FunctionClass = _function("cosh", lambda z: (sinh(z),))
+asinh = _function("asinh", lambda z: (power(1 + z**2, -HALF),))
 tanh = _function("tanh", lambda z: (sech(z) ** 2,))
 sech: sp.FunctionClass = _function("sech", lambda z: (-sech(z) * tanh(z),))
 erf = _function("erf", lambda z: (2 / sp.sqrt(sp.pi) * exp(-(z**2)),))
+erfc = _function("erfc", lambda z: (-2 / sp.sqrt(sp.pi) * exp(-(z**2)),))
 absolute = _function("absolute", lambda z: (sign(z),))
 #: The slope of |z|. At 0 it is that of one side.
 sign: sp.FunctionClass = _function("sign", lambda z: (0,))
@@ -155,17 +157,22 @@ def has_roots(expr: Expr) -> bool:
     return any(node.has(U) and not node.args[1].is_Integer for node in expr.atoms(_power))
 
 
+def _holds_u_outside(expr: Expr, parts: set[Expr]) -> bool:
+    """Whether u occurs anywhere but inside these parts. The tree is only read, so no terms can cancel."""
+    return expr not in parts and (expr == U or any(_holds_u_outside(operand, parts) for operand in expr.args))
+
+
 def period(expr: Expr) -> float | None:
-    """A period in u, if u enters only through sines and cosines of commensurate frequencies."""
+    """A period in u, rounded up, if u enters only through sines and cosines of commensurate frequencies."""
     waves = [wave for wave in expr.atoms(sin, cos) if wave.has(U)]
     rates = [wave.args[0].diff(U) for wave in waves]
     if (
         not waves
         or not all(rate.is_Rational and not (wave.args[0] - rate * U).has(U) for wave, rate in zip(waves, rates))
-        or expr.xreplace(dict.fromkeys(waves, sp.Dummy())).has(U)
+        or _holds_u_outside(expr, set(waves))
     ):
         return None
     fundamental = sp.Rational(math.gcd(*(rate.p for rate in rates)), math.lcm(*(rate.q for rate in rates)))
     if not fundamental or max(map(abs, rates)) > _MOST_HARMONICS * fundamental:
         return None
-    return float(2 * sp.pi / fundamental)
+    return math.nextafter(float(2 * sp.pi / fundamental), math.inf)

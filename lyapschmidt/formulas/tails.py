@@ -128,6 +128,13 @@ def _log(z: Tail) -> Tail:
     return _tail(factor, _LOG_GROWTH, INTERVALS["log"](z.range))
 
 
+def _asinh(z: Tail) -> Tail:
+    """|asinh(z)| is at most log(1 + 2 |z|)."""
+    size = _log(add(_scaled(_absolute(z), 2), steady(iv.exactly(np.float64(1)))))
+    largest = iv.absolute(size.factor).hi
+    return _tail(Interval(-largest, largest), size.growth, INTERVALS["asinh"](z.range))
+
+
 def _choice(name: str) -> Callable[..., Tail]:
     """`larger` and `branch`, which commute with a common power of s in their last two operands."""
 
@@ -169,6 +176,8 @@ TAILS: Arithmetic = {
     "cosh": _hyperbolic("cosh", 1.0),
     "sigmoid": _below("sigmoid", _exp),
     "sech": _below("sech", lambda z: _scaled(_exp(_scaled(_absolute(z), -1)), 2)),
+    "erfc": _below("erfc", lambda z: _scaled(_exp(_scaled(z, -1)), 2)),
+    "asinh": _asinh,
     "log": _log,
     "log1p": lambda z: _log(add(z, steady(iv.exactly(np.float64(1))))),
     "softplus": _near("softplus", lambda z: _choice("larger")(z, _scaled(z, 0)), Interval(0.0, np.log(2))),

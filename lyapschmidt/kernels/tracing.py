@@ -19,8 +19,9 @@ _ARITHMETIC = {"add", "subtract", "multiply", "divide", "negative", "absolute"}
 _EXTREMES = {"maximum", "minimum", "fmax", "fmin"}
 #: The functions of the C library, by NumPy's names.
 FUNCTIONS = {
-    **{name: name for name in ("exp", "log", "log1p", "sin", "cos", "tan", "sinh", "cosh", "tanh", "erf")},
-    **{"sqrt": "sqrt", "ceil": "ceil", "power": "pow", "arcsin": "asin", "arctan": "atan", "arctan2": "atan2"},
+    **{name: name for name in ("exp", "log", "log1p", "sin", "cos", "tan", "sinh", "cosh", "tanh", "erf", "erfc")},
+    **{"sqrt": "sqrt", "ceil": "ceil", "power": "pow"},
+    **{"arcsin": "asin", "arctan": "atan", "arctan2": "atan2", "arcsinh": "asinh"},
 }
 
 

@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from ..discrete.operator import AXES
-from ..formulas.parser import CONSTANTS, FUNCTIONS, MAX_NESTING, SHADOWED, Formula, parse, plain, spelt, suggestion
+from ..formulas.parser import CONSTANTS, MAX_NESTING, Formula, parse, suggestion
+from ..formulas.typography import plain, spelt
 from ..support.errors import KIRCHHOFF, InputError
 from .text import read_toml
 
@@ -181,7 +182,7 @@ class ProblemFile:
                 raise InputError(f"--set {name}: {self.path} has no such parameter.{hint}")
         for name, value in zip(self._declared, table.values()):
             with self.at("parameters", name):
-                if name in (*AXES, "u", *CONSTANTS, *FUNCTIONS) and name not in SHADOWED:
+                if name in (*AXES, "u", *CONSTANTS):
                     raise InputError(f"{name} already has a meaning in formulas. Choose another name")
                 if name in self.parameters:
                     raise InputError("this is given twice, once as a Greek letter. Remove one")

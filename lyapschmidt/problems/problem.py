@@ -14,7 +14,8 @@ from dolfinx import fem
 from ..discrete.fields import Field
 from ..discrete.operator import Added, Operator
 from ..flat_map.map import FlatMap
-from ..formulas.parser import Value, spelt, suggestion
+from ..formulas.parser import Value, suggestion
+from ..formulas.typography import spelt
 from ..support.errors import InputError, MeshError
 from ..support.parallel import on_root, warn_all
 from .conditions import Conditions, conditions_of

@@ -7,7 +7,7 @@ import unicodedata
 from pathlib import Path
 from typing import Any
 
-from ..formulas.parser import INVISIBLE, MINUS_SIGNS
+from ..formulas.typography import INVISIBLE, MINUS_SIGNS
 from ..support.errors import InputError
 
 _MOST_BYTES = 1_000_000

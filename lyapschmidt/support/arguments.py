@@ -3,8 +3,10 @@
 import math
 import numbers
 import operator
+import os
 import sys
 from collections.abc import Iterable
+from pathlib import Path
 
 from .errors import InputError
 
@@ -16,10 +18,21 @@ SAMPLES = 11
 PICTURE_FORMATS = "png", "pdf", "svg"
 
 
+def _as_real(value: float) -> float:
+    if isinstance(value, numbers.Complex) and not isinstance(value, numbers.Real):
+        raise TypeError("NumPy would drop the imaginary part")
+    return float(value)
+
+
+def as_path(path: str | os.PathLike[str]) -> Path:
+    """The path with a leading ~ taken for the home folder, as a shell takes it."""
+    return Path(os.path.expanduser(path))
+
+
 def as_interval(ends: Iterable[float], name: str, within: tuple[float, float] = FINITE) -> tuple[float, float]:
     """Two numbers in order, or an error. An end may be infinite where that of `within` is."""
     try:
-        lo, hi = (float(end) for end in ends)
+        lo, hi = (_as_real(end) for end in ends)
     except (TypeError, ValueError):
         raise InputError(f"{name} must be two numbers, not {ends!r}") from None
     if not (within[0] <= lo <= hi <= within[1] and lo < math.inf and hi > -math.inf):
