@@ -10,6 +10,8 @@ from ..support.parallel import anywhere, extent, from_all_ranks, shared_errors
 
 #: Nodes match if they are within this share of the mesh's extent. gmsh copies them to about 1e-12.
 _MATCH = 100 * ON_SIDE
+#: Nodes within this share of it are at one place.
+_COINCIDENT = 1e-12
 _CURE = "In gmsh, mesh one side as a copy of the other, with Periodic Curve or Periodic Surface"
 
 
@@ -35,6 +37,13 @@ class Images:
             lower[low], upper[high], target[high, axis] = True, True, lo[axis]
         self.copies, self._originals = np.flatnonzero(upper), np.flatnonzero(lower & ~upper)
         tree = KDTree(from_all_ranks(comm, x[self._originals]))
+        if len(twins := tree.query_pairs(_COINCIDENT * (hi - lo).max(), output_type="ndarray")):
+            place = position(tree.data[twins[0, 0], : V.mesh.geometry.dim])
+            raise InputError(
+                f"a slit meets a periodic side at {place}, and its two lips cannot be told apart there. Shift the "
+                "domain, so that the slit lies inside it",
+                part="periodic",
+            )
         distances, self._partners = tree.query(target[self.copies])
         with shared_errors(comm):
             if len(alone := self.copies[distances > _MATCH * (hi - lo).max()]):

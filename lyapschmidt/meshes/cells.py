@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import basix
 import numpy as np
@@ -57,6 +57,8 @@ class Cells:
     x: Array
     nodes: Array
     variant: int = EQUISPACED
+    file_vertices: Array | None = None
+    """For cells from `unified`: their corners by the numbers that those had in the blocks."""
 
     @property
     def dim(self) -> int:
@@ -175,7 +177,7 @@ def unified(blocks: Sequence[Block], shape: str, order: int) -> Cells:
         if np.allclose(block.reference[block.positions(target)], target):
             used = np.zeros(len(block.x), dtype=bool)
             used[nodes] = True
-            return Cells(shape, order, block.x[used], (np.cumsum(used) - 1)[nodes])
+            return Cells(shape, order, block.x[used], (np.cumsum(used) - 1)[nodes], file_vertices=block.vertices)
     pieces: list[_Piece] = []
     for block in blocks:
         vertices = block.vertices
@@ -183,7 +185,7 @@ def unified(blocks: Sequence[Block], shape: str, order: int) -> Cells:
         for cells, local in whole if block.shape == shape else simplices(block.shape, vertices):
             if len(cells):
                 pieces.append((block, cells, corners(block.shape)[local], vertices[cells][:, local]))
-    return _join(pieces, shape, order)
+    return replace(_join(pieces, shape, order), file_vertices=np.concatenate([piece[3] for piece in pieces]))
 
 
 def children(shape: str) -> Array:

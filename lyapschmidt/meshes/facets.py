@@ -40,12 +40,17 @@ def boundary_facets(topology: mesh.Topology) -> Array:
     return np.flatnonzero(counts.array == 1).astype(np.int32)
 
 
-def in_cells(domain: mesh.Mesh, facets: Array) -> tuple[Array, Array]:
-    """For each facet, a cell that has it and the numbers of its corners within that cell."""
+def cells_and_sides(domain: mesh.Mesh, facets: Array) -> tuple[Array, Array]:
+    """For each facet, a cell that has it, and which of that cell's sides it is."""
     of_cells = facets_of_cells(domain.topology)
     to_cells = domain.topology.connectivity(domain.topology.dim - 1, domain.topology.dim)
     cells = to_cells.array[to_cells.offsets[facets]]
-    sides = np.argmax(of_cells[cells] == facets[:, None], axis=1)
+    return cells, np.argmax(of_cells[cells] == facets[:, None], axis=1)
+
+
+def in_cells(domain: mesh.Mesh, facets: Array) -> tuple[Array, Array]:
+    """For each facet, a cell that has it and the numbers of its corners within that cell."""
+    cells, sides = cells_and_sides(domain, facets)
     return cells, np.array(basix.topology(domain.basix_cell())[-2])[sides]
 
 
@@ -64,4 +69,5 @@ def sides(domain: mesh.Mesh, facets: Array, axis: int) -> tuple[Array, Array]:
 
 def dofs_on(V: fem.FunctionSpace, facets: Array) -> Array:
     """This rank's dofs, ghosts included, on some facets. Collective."""
+    V.mesh.topology.create_connectivity(V.mesh.topology.dim - 1, V.mesh.topology.dim)
     return fem.locate_dofs_topological(V, V.mesh.topology.dim - 1, facets.astype(np.int32))

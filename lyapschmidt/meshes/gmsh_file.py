@@ -12,7 +12,7 @@ from ..support.arrays import Array
 from ..support.errors import LyapschmidtError, MeshError, printable
 from ..support.signals import run_child
 from .cells import Block
-from .groups import Group, PhysicalGroup
+from .groups import Entities, Group, PhysicalGroup
 
 NO_CELLS = "the file has no cells. In gmsh, mesh the geometry (gmsh -2 or gmsh -3) before saving"
 
@@ -98,7 +98,7 @@ def _run_worker(path: Path, with_groups: bool) -> dict[str, Array]:
 def _groups(result: dict[str, Array]) -> list[Group]:
     groups = []
     for index, (key, name) in enumerate(zip(result.get("group_keys", ()), result.get("group_names", ()))):
-        entities = [result["x"][nodes] for label, nodes in result.items() if label.startswith(f"group{index}_")]
+        entities = [Entities(nodes, result["x"]) for key, nodes in result.items() if key.startswith(f"group{index}_")]
         groups.append(Group(PhysicalGroup(*key.tolist()), str(name), entities))
     return groups
 

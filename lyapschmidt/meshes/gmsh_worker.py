@@ -5,7 +5,9 @@ and cannot parse again after a syntax error.
 """
 
 import contextlib
+import re
 import sys
+from pathlib import Path
 from types import ModuleType
 from typing import Any
 
@@ -24,6 +26,17 @@ _SHAPES = {
 }
 
 
+def _names_in_files(gmsh: ModuleType) -> dict[tuple[int, int], str]:
+    """The groups' names in the .msh files that gmsh has read. It drops a name itself if an earlier group has it."""
+    names = {}
+    for line in gmsh.logger.get():
+        if read := re.fullmatch(r"(?is)Info: Reading '(.*\.msh)'\.\.\.", line):
+            section = Path(read[1]).read_bytes().partition(b"$PhysicalNames")[2].partition(b"$EndPhysicalNames")[0]
+            for dim, tag, name in re.findall(r'(\d)\s+(\d+)\s+"(.*)"', section.decode(errors="replace")):
+                names[int(dim), int(tag)] = name
+    return names
+
+
 def _groups(gmsh: ModuleType, dim: int, numbers: np.ndarray) -> dict[str, Any]:
     """The corners of the elements in the physical groups of cells and of facets."""
     model, arrays = gmsh.model, dict[str, np.ndarray]()
@@ -35,8 +48,11 @@ def _groups(gmsh: ModuleType, dim: int, numbers: np.ndarray) -> dict[str, Any]:
                 *_, count, _, corners = model.mesh.getElementProperties(kind)
                 by_count.setdefault(corners, []).append(np.searchsorted(numbers, nodes).reshape(-1, count)[:, :corners])
         arrays |= {f"group{index}_{count}": np.concatenate(parts) for count, parts in by_count.items()}
-    names = np.array([model.getPhysicalName(*key) for key in keys], dtype=str)
-    return {**arrays, "group_keys": np.array(keys, dtype=int).reshape(-1, 2), "group_names": names}
+    names = [model.getPhysicalName(*key) for key in keys]
+    if not all(names):
+        in_files = _names_in_files(gmsh)
+        names = [name or in_files.get(key, "") for name, key in zip(names, keys)]
+    return {**arrays, "group_keys": np.array(keys, dtype=int).reshape(-1, 2), "group_names": np.array(names, dtype=str)}
 
 
 def _extract(gmsh: ModuleType, path: str, with_groups: bool) -> dict[str, Any]:
@@ -46,7 +62,8 @@ def _extract(gmsh: ModuleType, path: str, with_groups: bool) -> dict[str, Any]:
     if script and model.getDimension() > 0 and not len(model.mesh.getElementTypes(model.getDimension())):
         model.mesh.generate(model.getDimension())
     dim = max((d for d in (1, 2, 3) if len(model.mesh.getElementTypes(d))), default=0)
-    entities = [tag for _, tag in model.getEntities(dim)] if dim else []
+    partitioned = {model.getParent(*entity) for entity in model.getEntities(dim)}  # whose pieces hold their cells
+    entities = [tag for _, tag in model.getEntities(dim) if dim and (dim, tag) not in partitioned]
     taken = [tag for tag in entities if len(model.mesh.getElementTypes(dim, tag))]
     if script and model.getPhysicalGroups(dim) and not gmsh.option.getNumber("Mesh.SaveAll"):
         taken = [tag for tag in taken if len(model.getPhysicalGroupsForEntity(dim, tag))]  # as gmsh would save it
@@ -75,6 +92,8 @@ def _doubled_point(gmsh: ModuleType) -> str:
     with contextlib.suppress(Exception):
         size = np.ptp(np.reshape(model.getBoundingBox(-1, -1), (2, 3)), axis=0).max()
         for _, curve in model.getEntities(1):
+            if model.getType(1, curve).startswith(("Discrete", "Partition")):  # from a merged mesh, with no shape
+                continue
             ends = list(dict.fromkeys(model.getAdjacencies(1, curve)[1]))
             (first,), (last,) = model.getParametrizationBounds(1, curve)
             along = np.linspace(first, last, 5)

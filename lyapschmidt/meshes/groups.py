@@ -1,6 +1,8 @@
 """A mesh file's physical groups: finding their cells and facets, and keeping them through refinement and over ranks."""
 
+import functools
 import itertools
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -10,12 +12,10 @@ import numpy as np
 from dolfinx import mesh
 
 from ..support.arrays import Array
-from .cells import Cells, children, corners, lagrange, tabulate
+from ..support.errors import MeshError, position
+from .cells import Block, Cells, children, corners, lagrange, tabulate, tags
 from .facets import facet_count, facets_of_cells
 from .transfer import scatter_by_cell
-
-#: The constants of the SplitMix64 generator, which turn the bits of a number into a random one.
-_MIXERS = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
 
 
 class PhysicalGroup(NamedTuple):
@@ -25,14 +25,35 @@ class PhysicalGroup(NamedTuple):
     tag: int
 
 
+class Entities(NamedTuple):
+    """Cells or facets of one kind, by the numbers of their corners among the nodes `x`."""
+
+    corners: Array
+    x: Array
+
+
 @dataclass(frozen=True)
 class Group:
-    """A group as the file has it. Its entities are known by where their corners are, since nodes get renumbered."""
+    """A group as the file has it. The two lips of a slit lie at one place, so only node numbers tell them apart."""
 
     key: PhysicalGroup
     name: str
-    entities: list[Array]
-    """For each kind of entity, the coordinates by entity and corner."""
+    entities: list[Entities]
+
+
+class GroupsByName(dict[str, PhysicalGroup]):
+    """The groups that have a name of their own. Asking for a name that several share is an error that lists them."""
+
+    def __init__(self, names: dict[PhysicalGroup, str]) -> None:
+        uses = Counter(names.values())
+        super().__init__({name: key for key, name in names.items() if name and uses[name] == 1})
+        self._names = names
+
+    def __missing__(self, name: str) -> PhysicalGroup:
+        sharing = [f"{key.tag} of dimension {key.dim}" for key, own in self._names.items() if own == name]
+        if name and sharing:
+            raise MeshError(f"several groups have the name {name}: {' and '.join(sharing)}. Use these numbers")
+        raise KeyError(name)
 
 
 @dataclass(frozen=True)
@@ -54,40 +75,77 @@ class MeshData:
     cell_tags: mesh.MeshTags
     facet_tags: mesh.MeshTags
     physical_groups: dict[str, PhysicalGroup]
-    """The groups that have a name."""
+    """The groups that have a name. A name that several share is refused when it is looked up."""
     members: dict[PhysicalGroup, Array] = field(repr=False)
     """This rank's cells or facets in each group, ghosts included."""
+    names: dict[PhysicalGroup, str] = field(repr=False)
+    """The name of each group, which may be empty."""
 
 
-def _hashes(x: Array) -> Array:
-    """A random 64-bit number for each point. Their sums name entities, whatever the order of the corners."""
-    state = np.zeros(x.shape[:-1], dtype=np.uint64)
-    for bits in np.moveaxis((x + 0.0).view(np.uint64), -1, 0):
-        state += bits + _MIXERS[0]
-        for mixer in _MIXERS:
-            state = (state ^ (state >> np.uint64(30))) * mixer
-    return state
+def on_mesh_nodes(groups: Sequence[Group], blocks: Sequence[Block]) -> list[Group]:
+    """The groups with their corners numbered as in the mesh's cells, which all share their nodes.
+
+    A corner that is no node of a cell is matched to one by its place, and its entity is dropped if there is none.
+    """
+    if not groups:
+        return []
+    x = blocks[0].x
+    used = np.zeros(len(x), dtype=bool)
+    for block in blocks:
+        used[block.vertices] = True
+
+    @functools.cache
+    def by_place() -> dict[bytes, list[int]]:
+        nodes: dict[bytes, list[int]] = {}
+        for node in np.flatnonzero(used).tolist():
+            nodes.setdefault(_place(x[node]), []).append(node)
+        return nodes
+
+    def node_at(point: Array, group: Group) -> int:
+        first, *twins = by_place().get(_place(point), [-1])
+        if twins:
+            raise MeshError(
+                f"the group {group.name or group.key.tag} has nodes of its own, and at {position(point)} it could lie "
+                "on either lip of a slit. Save the groups with the nodes of the mesh itself"
+            )
+        return first
+
+    def renumbered(entities: Entities, group: Group) -> Entities:
+        corners, shares_nodes = entities.corners.copy(), entities.x is x or np.array_equal(entities.x, x)
+        foreign = ~used[corners] if shares_nodes else np.ones(corners.shape, dtype=bool)
+        nodes, places = np.unique(corners[foreign], return_inverse=True)
+        corners[foreign] = np.array([node_at(point, group) for point in entities.x[nodes]], dtype=int)[places]
+        return Entities(corners[(corners >= 0).all(axis=1)], x)
+
+    return [replace(group, entities=[renumbered(part, group) for part in group.entities]) for group in groups]
 
 
-def _keys(group: Group, corner_count: int, gdim: int) -> Array:
-    """Those of the group's entities, and of all the simplices that they may have been cut into."""
+def _place(point: Array) -> bytes:
+    """A key that is the same for a point in the plane and in space, and for 0 and -0."""
+    return (np.append(point, [0.0, 0.0])[:3] + 0.0).tobytes()
+
+
+def _keys(group: Group, corner_count: int, hashes: Array) -> Array:
+    """The sums of the corners' hashes: for the group's entities, and for all simplices that they may be cut into."""
     keys = [np.empty(0, dtype=np.uint64)]
-    for x in group.entities:
-        hashes = _hashes(np.ascontiguousarray(x[:, :, :gdim]))
-        keys += [hashes[:, list(some)].sum(axis=1) for some in itertools.combinations(range(x.shape[1]), corner_count)]
+    for corners_of_each, _ in group.entities:
+        for some in itertools.combinations(range(corners_of_each.shape[1]), corner_count):
+            keys.append(hashes[corners_of_each[:, list(some)]].sum(axis=1))
     return np.concatenate(keys)
 
 
 def labelled(cells: Cells, groups: Sequence[Group]) -> Labels:
-    """The labels of a mesh's cells and facets."""
-    hashes = _hashes(np.ascontiguousarray(cells.x))[cells.vertices]
+    """The labels of the cells and facets of a mesh that was read from a file, for groups from `on_mesh_nodes`."""
+    assert cells.file_vertices is not None
+    of_nodes = tags(np.arange(cells.file_vertices.max() + 1))
+    hashes = of_nodes[cells.file_vertices]
     sides = basix.topology(basix.CellType[cells.shape])[-2]
     keys = {cells.dim: hashes.sum(axis=1), cells.dim - 1: hashes[:, sides].sum(axis=2)}
     counts = {cells.dim: hashes.shape[1], cells.dim - 1: len(sides[0])}
     result = Labels(np.zeros(len(hashes), np.int32), np.zeros((len(hashes), len(sides)), np.int32))
     for group in (group for group in groups if group.key.dim in keys):
         labels = result.cells if group.key.dim == cells.dim else result.facets
-        inside = np.isin(keys[group.key.dim], _keys(group, counts[group.key.dim], cells.x.shape[1]))
+        inside = np.isin(keys[group.key.dim], _keys(group, counts[group.key.dim], of_nodes))
         before, places = np.unique(labels[inside], return_inverse=True)
         labels[inside] = len(result.groups) + places
         result.groups.extend([(*result.groups[label], group.key) for label in before])
@@ -126,4 +184,4 @@ def mesh_data(domain: mesh.Mesh, labels: Labels | None) -> MeshData:
         key: np.flatnonzero(np.array([key in keys for keys in groups])[local[key.dim]]).astype(np.int32)
         for key in names
     }
-    return MeshData(domain, cell_tags, facet_tags, {name: key for key, name in names.items() if name}, members)
+    return MeshData(domain, cell_tags, facet_tags, GroupsByName(names), members, names)

@@ -10,14 +10,14 @@ import basix
 import numpy as np
 from dolfinx import mesh
 
-from ..support.arguments import as_count
+from ..support.arguments import as_count, as_path
 from ..support.errors import MeshError
 from ..support.memory import check_fits, memory_of
 from ..support.parallel import anywhere, shared_errors, warn_all
 from .cells import SIMPLICES, Block, Cells, refined, tags, unified
 from .checks import Allowed, check_cells
 from .gmsh_file import NO_CELLS, read_gmsh
-from .groups import Group, MeshData, labelled, mesh_data, refined_labels
+from .groups import Group, MeshData, labelled, mesh_data, on_mesh_nodes, refined_labels
 from .transfer import distribute
 
 _GMSH, _XDMF = (".msh", ".geo"), (".xdmf", ".xmf")
@@ -41,7 +41,7 @@ def read_mesh(
         refine: How many times to halve every edge.
         allow_slits: Accept parts that touch without sharing nodes, as the two sides of a slit. Both are boundary.
     """
-    return read_for_degree(Path(path), comm, as_count(refine, "refine", 0), Allowed(allow_slits), 1, False)[0]
+    return read_for_degree(as_path(path), comm, as_count(refine, "refine", 0), Allowed(allow_slits), 1, False)[0]
 
 
 def read_mesh_data(
@@ -52,7 +52,7 @@ def read_mesh_data(
     A closed curve or surface is accepted here. A `FlatMap` on it needs `bcs=[]`.
     """
     allowed = Allowed(allow_slits, closed=True)
-    data = read_for_degree(Path(path), comm, as_count(refine, "refine", 0), allowed, 1, True)[1]
+    data = read_for_degree(as_path(path), comm, as_count(refine, "refine", 0), allowed, 1, True)[1]
     assert data is not None
     for marked in (data.cell_tags, data.facet_tags):
         members = sum(len(part) for key, part in data.members.items() if key.dim == marked.dim)
@@ -107,7 +107,7 @@ def read_cells(path: Path, with_groups: bool = False) -> tuple[Cells, list[Group
     gdim = cells.x.shape[1]
     while gdim > cells.dim and abs(cells.x[:, gdim - 1]).max() <= _ZERO * np.ptp(cells.x, axis=0).max():
         gdim -= 1
-    return replace(cells, x=cells.x[:, :gdim]), groups, notes
+    return replace(cells, x=cells.x[:, :gdim]), on_mesh_nodes(groups, blocks), notes
 
 
 def _without_repeats(block: Block) -> Block:

@@ -5,7 +5,6 @@ ones, and meshio's takes a single grid.
 """
 
 import itertools
-import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -16,8 +15,9 @@ from lxml import etree
 from ..support.arrays import Array
 from ..support.errors import MeshError
 from .cells import Block
-from .groups import Group, PhysicalGroup
+from .groups import Entities, Group, PhysicalGroup
 from .xdmf_data import Element, data, dimensions, read_document, resolved, setting
+from .xdmf_tags import Attribute, whole_number_attributes
 
 _SQUARE = [(0, 0), (1, 0), (1, 1), (0, 1)]
 _TRIANGLE = [(0, 0), (1, 0), (0, 1)]
@@ -199,17 +199,6 @@ def _same(a: list[Block], b: list[Block]) -> bool:
     return np.array_equal(a[0].x, b[0].x)
 
 
-def _tags(grid: Element, folder: Path) -> Array | None:
-    """The whole numbers on a grid's cells, if it has any. Those named like physical groups come first."""
-    attributes = [entry for entry in map(resolved, grid.findall("Attribute")) if setting(entry, "Center") == "cell"]
-    attributes = [entry for entry in attributes if "geometrical" not in setting(entry, "Name")]
-    for attribute in sorted(attributes, key=lambda entry: not re.search("physical|tag|marker", setting(entry, "Name"))):
-        values = data(attribute.findall("DataItem")[0], folder).ravel()
-        if (values == np.round(values)).all():
-            return values.astype(int)
-    return None
-
-
 def _corners(topology: Element, folder: Path) -> list[tuple[int, Array, Array]]:
     """For each kind of cell: its dimension, the places of such cells in the list, and their corner nodes."""
     name, item = setting(topology, "TopologyType", "Type"), topology.find("DataItem")
@@ -233,19 +222,41 @@ def _corners(topology: Element, folder: Path) -> list[tuple[int, Array, Array]]:
 
 def _groups(root: Element, folder: Path) -> list[Group]:
     """A group for each dimension and each tag, from all the grids. DOLFINx writes its tags as grids of their own."""
-    entities: dict[PhysicalGroup, list[Array]] = {}
-    for grid in root.iter("Grid"):
-        topology, geometry = grid.find("Topology"), grid.find("Geometry")
-        if topology is None or (tags := _tags(grid, folder)) is None:
+    candidates: list[tuple[int, Attribute, Array, Entities]] = []
+    for attribute in whole_number_attributes(root, folder):
+        topology, geometry = attribute.grid.find("Topology"), attribute.grid.find("Geometry")
+        if topology is None:
             continue
         if geometry is None:
-            raise MeshError(f"its tags {grid.get('Name', '')} have no geometry. Write the mesh into the same file")
+            raise MeshError(f"its tags {attribute.name} have no geometry. Write the mesh into the same file")
         topology = resolved(topology)
         x, first = _coordinates(resolved(geometry), topology, folder), int(topology.get("BaseOffset", 0))
         for dim, places, nodes in _corners(topology, folder):
-            for tag in np.unique(tags[places]).tolist():
-                entities.setdefault(PhysicalGroup(dim, tag), []).append(x[nodes[tags[places] == tag] - first])
-    return [Group(key, "", parts) for key, parts in sorted(entities.items(), key=lambda entry: entry[0])]
+            tagged = attribute.tagged[places]
+            candidates.append((dim, attribute, attribute.values[places[tagged]], Entities(nodes[tagged] - first, x)))
+    found: dict[PhysicalGroup, dict[str, list[Entities]]] = {}
+    for dim, attribute, tags, entities in candidates:
+        if attribute.likelihood == max(other.likelihood for other_dim, other, *_ in candidates if other_dim == dim):
+            for tag in np.unique(tags).tolist():
+                parts = found.setdefault(PhysicalGroup(dim, tag), {}).setdefault(attribute.name, [])
+                parts.append(entities._replace(corners=entities.corners[tags == tag]))
+    return [Group(key, "", _one_meaning(key, found[key])) for key in sorted(found)]
+
+
+def _one_meaning(key: PhysicalGroup, by_attribute: dict[str, list[Entities]]) -> list[Entities]:
+    """The entities that have a tag. Refuse it if two attributes give it to different ones."""
+
+    def members(parts: list[Entities]) -> set[frozenset[bytes]]:
+        return {frozenset(point.tobytes() for point in part.x[corners]) for part in parts for corners in part.corners}
+
+    (name, parts), *others = by_attribute.items()
+    for other, other_parts in others:
+        if members(other_parts) != members(parts):
+            raise MeshError(
+                f"its attributes {name} and {other} both look like tags of dimension {key.dim}, and give the number "
+                f"{key.tag} to different parts. Save the mesh with one of them alone, or give them different numbers"
+            )
+    return parts
 
 
 def read_xdmf(path: Path, with_groups: bool) -> tuple[list[Block], list[Group], list[str]]:

@@ -14,6 +14,7 @@ from ..meshes.groups import MeshData
 from ..meshes.reading import Allowed, read_for_degree
 from ..meshes.regular import regular_mesh
 from ..meshes.transfer import MANY_CELLS
+from ..support.arguments import as_path
 from ..support.arrays import Array
 from ..support.errors import InputError
 from ..support.memory import check_fits, memory_of
@@ -98,8 +99,12 @@ def _with_sides(domain: mesh.Mesh) -> Domain:
 
 def _with_groups(data: MeshData) -> Domain:
     parts: dict[int, dict[str, Array]] = {}
-    for name, key in [*data.physical_groups.items(), *((str(key.tag), key) for key in data.members)]:
-        parts.setdefault(key.dim, {}).setdefault(name, data.members[key])
+    for key, name in data.names.items():
+        if name:  # the groups of one name and one dimension are one part
+            named = parts.setdefault(key.dim, {})
+            named[name] = np.union1d(named.get(name, data.members[key]), data.members[key])
+    for key, members in data.members.items():
+        parts.setdefault(key.dim, {}).setdefault(str(key.tag), members)
     return Domain(data.mesh, parts)
 
 
@@ -111,7 +116,7 @@ def domain_of(file: ProblemFile, comm: MPI.Comm, allow_slits: bool = False) -> D
     with file.at("domain", "mesh"):
         if not isinstance(name := file.domain["mesh"], str):
             raise InputError('this must be a file name in quotes, as in mesh = "domain.msh"')
-        path = file.path.parent / name.replace("\\", "/")
+        path = file.path.parent / as_path(name.replace("\\", "/"))
         allowed = Allowed(slits=allow_slits or file.allow_slits, closed=file.allows_closed)
         domain, data = read_for_degree(path, comm, file.refine, allowed, file.degree, file.names_parts)
     return Domain(domain, {}) if data is None else _with_groups(data)
