@@ -7,7 +7,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
-from ..meshes.facets import boundary_facets, corners_of, dofs_on, in_cells, sides
+from ..meshes.facets import boundary_facets, cells_and_sides, corners_of, dofs_on, in_cells, sides
 from ..support.arrays import Array
 from ..support.errors import MeshError, position
 from ..support.parallel import anywhere, from_all_ranks, warn_all
@@ -82,10 +82,8 @@ def dofs_fixed_by(V: fem.FunctionSpace, operator: Operator) -> Array:
 def fixed_facets(V: fem.FunctionSpace, dofs: FreeDofs) -> Array:
     """The facets of the boundary on which all the dofs are fixed."""
     facets = boundary_facets(V.mesh.topology)
-    cells, corners = in_cells(V.mesh, facets)
-    corners_by_side = np.array(basix.topology(V.mesh.basix_cell())[-2])
+    cells, side = cells_and_sides(V.mesh, facets)
     dofs_by_side = np.array(V.element.basix_element.entity_closure_dofs[-2])
-    side = np.argmax((corners[:, None] == corners_by_side).all(axis=2), axis=1)
     on_facet = V.dofmap.list[cells[:, None], dofs_by_side[side]]
     return facets[(dofs.numbers[on_facet] < 0).all(axis=1)]
 

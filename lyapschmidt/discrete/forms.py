@@ -7,6 +7,7 @@ from ufl.algorithms import compute_form_data
 from ufl.algorithms.check_arities import ArityMismatch
 
 from ..meshes.facets import boundary_facets
+from ..support.arrays import Array
 from ..support.compat import is_arity_mismatch
 from ..support.errors import InputError
 from ..support.parallel import anywhere, warn_all
@@ -34,6 +35,14 @@ def _check_linear(form: ufl.Form, name: str) -> None:
             f"every term of {name} must be linear in the test function, and in the trial function if there is one. "
             "For 3*(w - 1)*v*ds, put 3*w*v*ds in the operator and 3*v*ds in g"
         ) from None
+
+
+def covers(integral: ufl.classes.Integral, entities: Array) -> Array:
+    """Whether an integral is taken over each of some cells or facets. One whose part is not known covers all."""
+    part, tags = integral.subdomain_id(), integral.subdomain_data()
+    if part in ("everywhere", "otherwise") or not hasattr(tags, "indices"):
+        return np.ones(len(entities), dtype=bool)
+    return np.isin(entities, tags.indices[np.isin(tags.values, part)])
 
 
 def check_form(form: ufl.Form, domain: mesh.Mesh, name: str) -> None:

@@ -7,7 +7,7 @@ import ufl
 
 from ..discrete.expressions import Coefficient, describe, fingerprint
 from ..discrete.fields import Field
-from ..discrete.forms import check_form
+from ..discrete.forms import check_form, covers
 from ..discrete.space import Space
 from ..support.arrays import Array
 from ..support.errors import InputError
@@ -65,7 +65,11 @@ class Functional:
 def warn_of_idle_terms(form: ufl.Form, space: Space, name: str) -> None:
     """Warn of an integral over the boundary that lies wholly where u is given. The form is linear or bilinear."""
     integrals = [integral for integral in form.integrals() if integral.integral_type() != "cell"]
-    for term in (ufl.Form([integral]) for integral in integrals):
+    fixed = space.dirichlet_facets() if integrals else np.empty(0, dtype=int)
+    for integral in integrals:
+        if not anywhere(space.comm, covers(integral, fixed).any()):
+            continue
+        term = ufl.Form([integral])
         if len(term.arguments()) == 2:
             one = space.dofs.blank()
             one.x.array[:] = 1.0

@@ -11,13 +11,15 @@ from ..discrete.expressions import Expression
 from ..discrete.fields import Field
 from ..discrete.jit import compile_form
 from ..discrete.operator import Operator
-from ..meshes.facets import boundary_facets, corners_of
+from ..formulas.parser import Value
+from ..meshes.facets import boundary_facets, corners_of, facet_count
 from ..support.arrays import Array
 from ..support.errors import NOT_FINITE, InputError, position
 from ..support.parallel import anywhere, shared_errors, warn_all
 from .domain import Domain
 from .file import REST, ProblemFile
 from .names import Names
+from .piecewise import BoundaryTerms
 
 
 @dataclass
@@ -43,6 +45,7 @@ def _parts(file: ProblemFile, domain: Domain, operator: Operator) -> dict[str, A
     """The facets of each named part, after those of the rest."""
     outer, parts = boundary_facets(domain.mesh.topology), dict[str, Array]()
     periodic = periodic_facets(domain.mesh, outer, operator.periodic)
+    owners = np.full(facet_count(domain.mesh.topology), -1)
     for name in (name for name in file.conditions if name != REST):
         with file.at("boundary", name):
             facets = domain.facets(name)
@@ -50,24 +53,14 @@ def _parts(file: ProblemFile, domain: Domain, operator: Operator) -> dict[str, A
             _refuse(domain.mesh, np.setdiff1d(facets, outer), inside)
             joined = "this part is on a periodic side, as at {where}, which takes no condition. Remove it, or the axis"
             _refuse(domain.mesh, np.intersect1d(facets, periodic), joined)
-            for other, taken in parts.items():
+            if (earlier := domain.mesh.comm.allreduce(int(owners[facets].max(initial=-1)), max)) >= 0:
+                other = list(parts)[earlier]
                 twice = f"the facet at {{where}} has the condition of {other} too. Keep one, or split the groups"
-                _refuse(domain.mesh, np.intersect1d(facets, taken), twice)
+                _refuse(domain.mesh, facets[owners[facets] == earlier], twice)
+        owners[facets] = len(parts)
         parts[name] = facets
     rest = facets_with_a_condition(domain.mesh, operator.weight, operator.periodic)
     return {REST: np.setdiff1d(rest, np.concatenate([rest[:0], *parts.values()])), **parts}
-
-
-def _measure(V: fem.FunctionSpace, parts: list[Array]) -> ufl.Measure:
-    """ds, with the parts numbered from 0."""
-    facets, numbers = np.concatenate(parts), np.repeat(np.arange(len(parts)), [len(part) for part in parts])
-    order = np.argsort(facets)
-    tags = mesh.meshtags(
-        V.mesh, V.mesh.topology.dim - 1, facets[order].astype(np.int32), numbers[order].astype(np.int32)
-    )
-    # Exact for two basis functions and a quadratic weight. UFL's own estimate has no limit.
-    degree = 2 * V.ufl_element().degree + 2
-    return ufl.Measure("ds", V.mesh, subdomain_data=tags, metadata={"quadrature_degree": degree})
 
 
 def conditions_of(
@@ -75,10 +68,10 @@ def conditions_of(
 ) -> Conditions:
     """The file's conditions. `operator` has its weight and its periodic axes."""
     parts, result = _parts(file, domain, operator), Conditions()
-    ds, u, v = _measure(V, list(parts.values())), ufl.TrialFunction(V), ufl.TestFunction(V)
+    fluxes, coefficients = dict[str, Value](), dict[str, Value]()
     if "boundary" in file.formulas and (REST in file.conditions or not anywhere(V.mesh.comm, len(parts[REST]))):
         warn_all(V.mesh.comm, f"{file.path}: boundary under [equation] is ignored, since [boundary] leaves it no part.")
-    for number, (name, facets) in enumerate(parts.items()):
+    for name, facets in parts.items():
         if name not in file.conditions:
             result.dirichlet.append(_dirichlet(facets, names.value("boundary"), V))
             continue
@@ -87,11 +80,16 @@ def conditions_of(
         if kind == "dirichlet":
             result.dirichlet.append(_dirichlet(facets, value, V))
             continue
-        with file.at("boundary", name):
-            for terms, factor, test in [(result.fluxes, value, v), *((result.robin, c, u * v) for c in coefficient)]:
-                if not (isinstance(factor, float) and factor == 0):
-                    _check_finite(ufl.as_ufl(factor) * v * ds(number))
-                    terms.append(operator.weighted(factor * test) * ds(number))
+        fluxes[name] = value
+        if coefficient:
+            coefficients[name] = coefficient[0]
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    # Exact for two basis functions and a quadratic weight. UFL's own estimate has no limit.
+    terms = BoundaryTerms(V.mesh, parts, [fluxes, coefficients], 2 * V.ufl_element().degree + 2)
+    for values in (fluxes, coefficients):
+        _check_finite(file, terms, values, v)
+    result.fluxes = terms.integrals(fluxes, operator.weighted(v))
+    result.robin = terms.integrals(coefficients, operator.weighted(u * v))
     return result
 
 
@@ -99,7 +97,15 @@ def _dirichlet(facets: Array, value: float | Expression | None, V: fem.FunctionS
     return Dirichlet(facets, Field(0.0 if value is None else value, V.mesh, "the boundary value"))
 
 
-def _check_finite(form: ufl.Form) -> None:
-    comm = form.arguments()[0].ufl_function_space().mesh.comm
-    if anywhere(comm, not np.isfinite(fem.assemble_vector(compile_form(form)).array).all()):
-        raise InputError(f"this is not finite on all of the part: {NOT_FINITE}")
+def _check_finite(file: ProblemFile, terms: BoundaryTerms, values: dict[str, Value], v: ufl.Argument) -> None:
+    """Refuse a formula that is not finite on its part. They are tried together, and one by one only if that fails."""
+
+    def is_finite(some: dict[str, Value]) -> bool:
+        moments = fem.assemble_vector(compile_form(sum(terms.integrals(some, v)))).array
+        return not anywhere(v.ufl_function_space().mesh.comm, not np.isfinite(moments).all())
+
+    formulas = {name: value for name, value in values.items() if not isinstance(value, float)}
+    if formulas and not is_finite(formulas):
+        culprit = next(name for name, value in formulas.items() if not is_finite({name: value}))
+        with file.at("boundary", culprit):
+            raise InputError(f"this is not finite on all of the part: {NOT_FINITE}")

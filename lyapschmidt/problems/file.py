@@ -220,7 +220,8 @@ class ProblemFile:
                 )
             if section == "parameters":
                 others, deepest = self._sizes.get(key, (0, 0))  # those of its other regions
-                self._sizes[key] = others + steps, max(deepest, depth)
+                is_number = all(name in self.numbers for name in formula.names)  # those of all regions become one field
+                self._sizes[key] = max(others + steps * (not is_number), 1), max(deepest, depth)
             return formula
 
     def _reasons_against(self, section: str, key: str, varies: bool) -> dict[str, str]:

@@ -13,6 +13,7 @@ from ..support.errors import InputError, position
 from ..support.parallel import shared_errors
 from .domain import Domain
 from .file import REST, ProblemFile
+from .piecewise import by_cell
 
 
 class Names:
@@ -32,7 +33,6 @@ class Names:
                 self._values[name] = self._by_region(name, given)
 
     def _by_region(self, name: str, formulas: dict[str, Formula]) -> Expression:
-        values = [self.of(formula, "parameters", name) for formula in formulas.values()]
         numbers, regions = np.full(len(cell_nodes(self._mesh)), -1), list(formulas)
         with self._file.at("parameters", name):
             members = {region: self._domain.cells(region) for region in regions if region != REST}
@@ -49,14 +49,9 @@ class Names:
                         f"the cell at {self._place(int(np.argmin(numbers)))} has no value. Add its region, or "
                         f"{REST} = ... for all that are not named. {self._domain.listing(self._mesh.topology.dim)}"
                     )
-        marker = fem.Function(fem.functionspace(self._mesh, ("DG", 0)))
         if REST in regions:
             numbers[numbers < 0] = regions.index(REST)
-        marker.x.array[marker.function_space.dofmap.list[:, 0]] = numbers
-        result = ufl.as_ufl(values[0])
-        for number, value in enumerate(values[1:], start=1):
-            result = ufl.conditional(ufl.gt(marker, number - 0.5), value, result)
-        return result
+        return by_cell(self._mesh, [self.of(formula, "parameters", name) for formula in formulas.values()], numbers)
 
     def _place(self, cell: int) -> str:
         return position(self._mesh.geometry.x[cell_nodes(self._mesh)[cell], : self._mesh.geometry.dim].mean(axis=0))
