@@ -1,4 +1,4 @@
-"""Compiling UFL. A signal waits for it: cut short, FFCx leaves a lock in its cache that stalls later runs."""
+"""Compiling UFL, with quadrature rules and tags that FFCx and DOLFINx handle rightly."""
 
 from mpi4py import MPI
 
@@ -9,7 +9,7 @@ from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 
 from ..support.arrays import Array
 from ..support.errors import InputError
-from ..support.signals import held
+from .form_cache import compiled
 
 
 def _raised(integral: ufl.classes.Integral) -> ufl.classes.Integral:
@@ -60,11 +60,11 @@ def with_safe_rules(form: ufl.Form) -> ufl.Form:
 
 def compile_form(form: ufl.Form) -> fem.Form:
     """A form, ready to be assembled."""
-    with held():
-        return fem.form(with_shared_tags(with_safe_rules(form)))
+    safe = with_shared_tags(with_safe_rules(form))
+    comm = form.ufl_domains()[0].ufl_cargo().comm
+    return compiled(comm, lambda options: fem.form(safe, jit_options=options))
 
 
 def compile_expression(expression: ufl.core.expr.Expr, points: Array, comm: MPI.Comm) -> fem.Expression:
     """An expression, ready to be evaluated at these points of the reference cell."""
-    with held():
-        return fem.Expression(expression, points, comm=comm)
+    return compiled(comm, lambda options: fem.Expression(expression, points, comm=comm, jit_options=options))

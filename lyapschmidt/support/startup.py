@@ -10,7 +10,7 @@ import signal
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from .errors import printable
 
@@ -52,6 +52,43 @@ def check_launcher() -> None:
         )
 
 
+def _check_ranks() -> None:
+    """Refuse MPICH's mpirun over a build on Open MPI, which starts copies that each believe they are alone."""
+    MPI = importlib.import_module("mpi4py.MPI")
+    from_mpich = "MPI_LOCALNRANKS" in os.environ and os.environ.get("PMI_SIZE", "1") != "1"
+    if from_mpich and MPI.get_vendor()[0] == "Open MPI" and MPI.COMM_WORLD.size == 1:
+        raise ImportError(
+            "this process was started by MPICH's mpirun, but DOLFINx is built on Open MPI, so each process would solve "
+            "the whole problem alone. Use Open MPI's mpirun."
+        )
+
+
+@contextmanager
+def environment_with(name: str, value: str) -> Iterator[None]:
+    """Set an environment variable for the length of a block."""
+    earlier = os.environ.get(name)
+    os.environ[name] = value
+    try:
+        yield
+    finally:
+        if earlier is None:
+            del os.environ[name]
+        else:
+            os.environ[name] = earlier
+
+
+def load_matplotlib() -> None:
+    """Import Matplotlib, even if $MPLBACKEND names a backend that is not installed, as in a notebook's shell.
+
+    The package's figures belong to no window, and need none.
+    """
+    if "matplotlib" not in sys.modules and (backend := os.environ.get("MPLBACKEND")):
+        with environment_with("MPLBACKEND", ""):
+            matplotlib = importlib.import_module("matplotlib")
+        with suppress(ValueError):
+            matplotlib.rcParams["backend"] = backend
+
+
 @contextmanager
 def importing() -> Iterator[None]:
     """Imports make many objects and little garbage. Looking for it would take a fifth of their time."""
@@ -79,6 +116,7 @@ def load_stack() -> None:
     finally:
         sys.argv = arguments
     _restore_signals()
+    _check_ranks()
     dolfinx = importlib.import_module("dolfinx")
     version = tuple(int(part) for part in dolfinx.__version__.split(".")[:2])
     if version == (0, 9):
