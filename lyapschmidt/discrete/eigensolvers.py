@@ -24,6 +24,9 @@ _GUARD_TOLERANCE = 3e-2
 #: An error e in a vector leaves about e^2 in its value. That is kept this far below the value's distance to the level.
 _CLEAR_OF_LEVEL = 1e-2
 _KRYLOV_TOLERANCE, _MOST_RESTARTS = 1e-13, 400
+#: Eigenvalues that agree to many digits, as those far below the shift do, cannot be separated to that tolerance. These
+#: are then tried. A certificate measures the residuals that are left.
+_IN_A_CLUSTER = 1e-6, 1e-3
 #: SLEPc's Krylov space has at least this many vectors beyond those that are wanted.
 _KRYLOV_ROOM = 15
 #: A block holds the modes up to this factor above the wanted ones, so that the gap beyond it is clear.
@@ -79,15 +82,16 @@ def krylov_schur(space: Space, poisson: Poisson, known: Array, count: int) -> Ar
     left = space.dofs.size - len(known)
     if left <= count + max(count, _KRYLOV_ROOM) + 1:
         return _noise(space, left, len(known))  # the Krylov space would be all that is left
-    eps = _new_solver(space, count)
-    eps.setTarget(0.0)
-    eps.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
-    eps.setTolerances(_KRYLOV_TOLERANCE, _MOST_RESTARTS)
-    eps.getST().setType("sinvert")
-    found = _run(eps, space, lambda rows: poisson.solve(rows, _KRYLOV_TOLERANCE), _noise(space, 1, len(known)), known)
-    if not len(found):
-        raise ConvergenceError("SLEPc found no eigenpair")
-    return found
+    for tolerance in (_KRYLOV_TOLERANCE, *_IN_A_CLUSTER):
+        eps = _new_solver(space, count)
+        eps.setTarget(0.0)
+        eps.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
+        eps.setTolerances(tolerance, _MOST_RESTARTS)
+        eps.getST().setType("sinvert")
+        start = _noise(space, 1, len(known))
+        if len(found := _run(eps, space, lambda rows: poisson.solve(rows, _KRYLOV_TOLERANCE), start, known)):
+            return found
+    raise ConvergenceError("SLEPc found no eigenpair")
 
 
 def _block_iteration(space: Space, poisson: Poisson, start: Array, count: int, tolerance: float, steps: int) -> Array:

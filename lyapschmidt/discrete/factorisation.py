@@ -31,8 +31,12 @@ _NO_PIVOT_TOLERANCE = 1e-300
 _BYTES_PER_ENTRY = 16
 #: Nested dissection leaves these multiples of 1, log2(n) and n^(1/3) in a factor's row, in 1, 2 and 3 dimensions.
 _FILL = {1: 10, 2: 5, 3: 12}
-#: MUMPS's controls: percent of room for delayed pivots; no ScaLAPACK, which hides the root's pivots; null pivots.
-_FOR_COUNTING = {14: 50, 13: 1, 24: 1}
+#: MUMPS's controls for a count: no ScaLAPACK, which hides the root's pivots, and the detection of null pivots.
+_FOR_COUNTING = {13: 1, 24: 1}
+#: Its control for the room that delayed pivots may take, and the percentages that are tried in turn.
+_WORKSPACE, _PERCENTAGES = 14, (50, 400, 3200)
+#: Its errors for a workspace that was too small, and for memory that could not be had.
+_TOO_LITTLE_WORKSPACE, _OUT_OF_MEMORY = (-8, -9, -14, -15, -17, -20), (-5, -7, -13, -19)
 
 
 def _has_solver(comm: MPI.Comm) -> bool:
@@ -115,16 +119,33 @@ class Factors:
 
     def __init__(self, A: PETSc.Mat, dim: int) -> None:
         self._A, self._pivoting = A, has_mumps()
+        for percentage in _PERCENTAGES:
+            self._factorise(dim, percentage)
+            if self._mumps_error() not in _TOO_LITTLE_WORKSPACE or percentage == _PERCENTAGES[-1]:
+                break
+            self._factor.destroy()
+            self.pc.destroy()
+        if self._mumps_error() in _OUT_OF_MEMORY:
+            self.free()
+            raise ConvergenceError(f"the memory ran out in factorising a matrix of {self._size} unknowns")
+
+    def _factorise(self, dim: int, workspace: int) -> None:
+        A = self._A
+        self._size = A.getSize()[0]
         self.pc = pc = _cholesky(A) if self._pivoting else without_pivoting(A)
         if self._pivoting:
             pc.setFactorSolverType("mumps")
         pc.setFactorSetUpSolverType()
         self._factor = pc.getFactorMatrix()
-        controls = _FOR_COUNTING | _ordering(A.comm, A.getSize()[0], dim)
+        controls = _FOR_COUNTING | {_WORKSPACE: workspace} | _ordering(A.comm, self._size, dim)
         for control, value in controls.items() if self._pivoting else ():
             self._factor.setMumpsIcntl(control, value)
-        with long_call(A.getSize()[0] > SLOW[dim]):
+        with long_call(self._size > SLOW[dim]):
             pc.setUp()
+
+    def _mumps_error(self) -> int:
+        """MUMPS's number for what went wrong, which is the same on all ranks; or 0."""
+        return min(int(self._factor.getMumpsInfog(1)), 0) if self._pivoting else 0
 
     def __enter__(self) -> Self:
         return self
@@ -146,6 +167,13 @@ class Factors:
             raise UnstableCount("counting the eigenvalues needs pivoting here, and this PETSc lacks MUMPS")
         return int(self._factor.getInertia()[0])
 
+    def count(self) -> int:
+        """The same number for a certificate, which must know the sign of every pivot."""
+        negatives = self.negatives()
+        if self._factor.getInertia()[1]:
+            raise UnstableCount("the eigenvalues could not be counted, since rounding hides the sign of a pivot")
+        return negatives
+
 
 class UnstableCount(ConvergenceError):
-    """A factorisation with no pivoting met a small pivot. A slightly different shift may not."""
+    """A factorisation met a pivot that is too small to trust. A slightly different shift may not."""

@@ -7,7 +7,7 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from ..support.arrays import Array
+from ..support.arrays import EPS, Array
 from ..support.errors import ConvergenceError, InputError
 from ..support.parallel import extent
 from .factorisation import Factors
@@ -19,6 +19,9 @@ _NEARLY_SINGULAR = 1e-3
 _GROWTH, _MOST_GROWTHS = 3.0, 14
 #: The response to a unit source is found to this tolerance, in so many steps, and must clear that share by this factor.
 _RESPONSE_TOLERANCE, _RESPONSE_STEPS, _CLEARLY = 1e-4, 20, 10.0
+#: The rounding of K moves an eigenvalue by about EPS max(K_ii / M_ii). A shift is at least this fraction of that
+#: maximum.
+_CLEAR_OF_ROUNDING = 100 * EPS
 WRONG_SIGN = "the operator has hugely negative eigenvalues. Check its sign: it stands for minus the Laplacian"
 
 
@@ -51,11 +54,28 @@ def clearly_positive(poisson: Callable[[], Poisson], unit_source: Array, comm: M
     return bool(extent(comm, abs(response))[1] * _CLEARLY * _NEARLY_SINGULAR * unit < 1)
 
 
+def smallest_shift(K: PETSc.Mat, M: PETSc.Mat, unit: float) -> float:
+    """The scale `unit` of the low eigenvalues, unless the rounding of K would swallow a shift of that size.
+
+    That happens where the diffusion falls by many orders: `unit` follows its least values, and the rounding its
+    greatest.
+    """
+    ratios = K.getDiagonal()
+    ratios.pointwiseDivide(ratios, M.getDiagonal())
+    return max(unit, _CLEAR_OF_ROUNDING * ratios.max()[1])
+
+
 def least_shift(K: PETSc.Mat, M: PETSc.Mat, unit: float, dim: int) -> float:
     """0 if K is safely positive, and else an s for which no eigenvalue lies below -s/2. `unit` is their scale."""
-    if not eigenvalues_below(K, M, _NEARLY_SINGULAR * unit, dim):
+    softened, diagonal = K.copy(), K.getDiagonal()
+    diagonal.scale(1 - _CLEAR_OF_ROUNDING / 10)  # an eigenvalue that only rounding keeps positive must count too
+    softened.setDiagonal(diagonal)
+    nearly_singular = eigenvalues_below(softened, M, _NEARLY_SINGULAR * unit, dim)
+    softened.destroy()
+    if not nearly_singular:
         return 0.0
-    for shift in (unit * _GROWTH**power for power in range(_MOST_GROWTHS)):
+    smallest = smallest_shift(K, M, unit)
+    for shift in (smallest * _GROWTH**power for power in range(_MOST_GROWTHS)):
         if not eigenvalues_below(K, M, -shift / 2, dim):
             return shift
     raise InputError(WRONG_SIGN)

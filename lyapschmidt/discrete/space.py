@@ -28,7 +28,7 @@ from .passes import Passes
 from .periodic import Images
 from .poisson import Poisson, conjugate_gradients, solve_each
 from .quadrature import Quadrature
-from .shift import WRONG_SIGN, clearly_positive, least_shift
+from .shift import WRONG_SIGN, clearly_positive, least_shift, smallest_shift
 
 _CELLS = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
 #: With this many cells on a rank, assembly takes seconds.
@@ -155,10 +155,8 @@ class Space:
     def _shift(self) -> float:
         if self.operator.is_plain:
             return 0.0
-        if self.insulated:
-            return self.unit
-        if not can_factorise(self.dofs, self.dim):
-            return self.unit  # conjugate gradients will fail if that is too little
+        if self.insulated or not can_factorise(self.dofs, self.dim):
+            return smallest_shift(self.K, self.M, self.unit)  # conjugate gradients will fail if that is too little
         if self.operator.form is None and self.passes.large and not in_database(DEFAULT_PREFIX):
             if clearly_positive(self.poisson, self.passes.moments_of(1.0), self.comm, self.unit):
                 return 0.0

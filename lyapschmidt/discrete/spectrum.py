@@ -70,11 +70,17 @@ def kept_factors(space: Space, level: float) -> Factors:
     return factors
 
 
-def count_below(space: Space, level: float, keep: bool = False) -> int:
-    """The number of eigenvalues below the level, from the inertia of K - level M."""
-    if keep:
-        return kept_factors(space, level).negatives()
+def count_below(space: Space, level: float) -> int:
+    """The number of eigenvalues below the level, from the inertia of K - level M. One at the level may count or not."""
     return eigenvalues_below(space.K, space.M, level, space.dim) if level > 0 else 0
+
+
+def _count_in_gap(space: Space, level: float, keep: bool) -> int:
+    """The number of eigenvalues below a level that is clear of them all. With `keep`, the factors are kept."""
+    if keep:
+        return kept_factors(space, level).count()
+    with factors_at(space.K, space.M, level, space.dim) as factors:
+        return factors.count()
 
 
 def weyl_estimate(space: Space, level: float) -> float:
@@ -114,8 +120,8 @@ def _count_above(space: Space, values: Array, level: float, rough: bool) -> tupl
     *earlier, last = (float(edges[gap] + share * (edges[gap + 1] - edges[gap])) for share in shares)
     for bound in earlier:
         with contextlib.suppress(UnstableCount):
-            return bound, count_below(space, bound, rough)
-    return last, count_below(space, last, rough)
+            return bound, _count_in_gap(space, bound, rough)
+    return last, _count_in_gap(space, last, rough)
 
 
 def modes_up_to(space: Space, poisson: Poisson, level: float, count: bool = True) -> Modes:

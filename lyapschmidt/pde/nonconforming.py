@@ -1,5 +1,7 @@
 """By how much the Crouzeix-Raviart inverse of the operator exceeds the conforming one, checked by a count of pivots."""
 
+import contextlib
+
 import basix.ufl
 import numpy as np
 import ufl
@@ -8,13 +10,14 @@ from petsc4py import PETSc
 
 from ..discrete.assembly import Assembler, symmetrised
 from ..discrete.dofs import FreeDofs
-from ..discrete.factorisation import Factors, solve_by
+from ..discrete.factorisation import Factors, UnstableCount, can_factorise, solve_by, why_no_factorisation
 from ..discrete.jit import compile_form
-from ..discrete.shift import eigenvalues_below
+from ..discrete.shift import factors_at
 from ..discrete.space import Space
 from ..meshes.facets import dofs_on
 from ..support.arrays import Array
 from ..support.errors import ConvergenceError
+from .scope import NotCovered
 
 #: The steps of the power method that estimates the excess, from below.
 _STEPS = 12
@@ -44,6 +47,10 @@ def excess_over_conforming(space: Space, given: Array, diffusion: float) -> floa
     pair = basix.ufl.mixed_element([basix.ufl.element("CR", cell, 1), basix.ufl.element("P", cell, 1)])
     W = fem.functionspace(space.V.mesh, pair)
     dofs = FreeDofs(W, dofs_on(W, given), None)
+    if not can_factorise(dofs, space.dim):
+        raise NotCovered(
+            f"It needs a matrix of {dofs.size} unknowns factorised, and {why_no_factorisation(space.comm)}."
+        )
     (w, y), (w_test, y_test) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
     D, shift = (fem.Constant(space.V.mesh, float(number)) for number in (diffusion, space.shift))
 
@@ -55,8 +62,10 @@ def excess_over_conforming(space: Space, given: Array, diffusion: float) -> floa
     try:
         estimate = _estimate(K, M, dofs, space.dim)
         for bound in (margin * estimate for margin in _MARGINS):
-            if 0 < bound < np.inf and eigenvalues_below(K, M, 1 / bound, space.dim) == space.dofs.size:
-                return _SAFETY * bound
+            if 0 < bound < np.inf:
+                with factors_at(K, M, 1 / bound, space.dim) as factors, contextlib.suppress(UnstableCount):
+                    if factors.count() == space.dofs.size:
+                        return _SAFETY * bound
     finally:
         K.destroy()
         M.destroy()

@@ -63,7 +63,7 @@ def test_a_waiting_rank_stops_a_long_search_which_keeps_the_easy_solutions(tmp_p
 
 
 @pytest.mark.parametrize(
-    "place", ["meshes.gmsh_file:run_child", "discrete.space:compile_form", "discrete.spectrum:count_below"]
+    "place", ["meshes.gmsh_file:run_child", "discrete.space:compile_form", "discrete.spectrum:factors_at"]
 )
 def test_before_the_search_the_run_just_ends(tmp_path, place):
     earlier(tmp_path)
