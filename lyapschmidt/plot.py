@@ -20,6 +20,7 @@ from .storage.functions import Stored
 from .storage.vtu import straight_grid
 from .support.errors import InputError
 from .support.parallel import shared_errors
+from .support.startup import load_matplotlib
 
 if TYPE_CHECKING:  # Matplotlib is slow to import, so each function imports what it draws with
     from matplotlib.colors import Colormap
@@ -55,6 +56,7 @@ def solutions(
         by_class: Show one of each symmetry class, with its size and energy. None does so if there are more than 8.
         cmap: The colours of the values, in two and three dimensions.
     """
+    load_matplotlib()
     from matplotlib.axes import Axes
 
     from .pictures.gallery import draw_gallery, draw_overlay, entries_for
@@ -77,6 +79,7 @@ def solutions(
 
 def slopes(result: Solutions, ax: "Given" = None) -> "Figure | None":
     """df/du against u, with the eigenvalues nearby. It needs a result that was not loaded."""
+    load_matplotlib()
     from .pictures.fibers import draw_slopes
 
     origin = origin_of(result, "draw the slopes")
@@ -90,6 +93,7 @@ def fiber(result: Solutions, ax: "Given" = None) -> "Figure | None":
     For k = 1 it is a curve. For k = 2, circles and rays of heights are shown beside their images, and a single pair of
     axes takes the images.
     """
+    load_matplotlib()
     from .pictures.fibers import draw_fiber
 
     origin = origin_of(result, "draw the fiber")
@@ -101,6 +105,7 @@ def fiber(result: Solutions, ax: "Given" = None) -> "Figure | None":
 
 def boxes(result: Solutions, ax: "Given" = None) -> "Figure | None":
     """How the certificate covered the heights, for k = 1 or 2. A second pair of axes takes a close view."""
+    load_matplotlib()
     from .pictures.boxes import draw_boxes
 
     if not (groups := origin_of(result, "draw the boxes").boxes):
@@ -118,6 +123,7 @@ def diagram(result: Diagram, ax: "Given" = None, *, y: Choices = None) -> "Figur
             "height_1" and the like, "heights" for their sum, or a function of a `Solution`, which all ranks call.
             None is "l2_norm" beside "heights", or on a single pair of axes the first alone.
     """
+    load_matplotlib()
     from matplotlib.axes import Axes
 
     from .pictures.bifurcations import draw_diagram

@@ -2,9 +2,8 @@
 
 import argparse
 import re
-from pathlib import Path
 
-from ..support.arguments import PICTURE_FORMATS, SAMPLES
+from ..support.arguments import PICTURE_FORMATS, SAMPLES, as_path
 from ..support.errors import InputError
 from ..support.version import VERSION
 
@@ -41,14 +40,14 @@ def parser() -> argparse.ArgumentParser:
     def command(name: str, purpose: str, given: str) -> argparse.ArgumentParser:
         sub = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
         sub._negative_number_matcher = re.compile(r"-(\.?\d|pi|\()")  # so that -1e-3 and -pi are values
-        sub.add_argument("path", type=Path, metavar=given)
+        sub.add_argument("path", type=as_path, metavar=given)
         sub.add_argument(
             "--set", type=_assignment, action="append", default=[], metavar="NAME=VALUE", help="change a parameter"
         )
         sub.add_argument("--json", action="store_true", help="print one JSON object")
         sub.add_argument("--allow-slits", action="store_true", help="accept a mesh whose parts touch along a slit")
         if name != "spectrum":
-            sub.add_argument("--out", type=Path, metavar="DIR", help="write the results and pictures here")
+            sub.add_argument("--out", type=as_path, metavar="DIR", help="write the results and pictures here")
             sub.add_argument("--format", choices=PICTURE_FORMATS, default="png", help="of the pictures (default png)")
             sub.add_argument("--effort", type=_number, default=1.0, help="multiply the work of the search (default 1)")
             sub.add_argument("--max-dim", type=int, metavar="K", help="refuse a fiber of a larger dimension")

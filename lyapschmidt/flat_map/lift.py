@@ -15,7 +15,7 @@ from ..discrete.fields import Field
 from ..discrete.space import Space
 from ..meshes.facets import in_cells
 from ..support.arrays import Array
-from ..support.compat import is_condition_on
+from ..support.compat import is_complex, is_condition_on
 from ..support.errors import InputError
 from ..support.parallel import anywhere, extent, total
 
@@ -32,8 +32,7 @@ class BoundaryValues:
                 raise InputError("give the Dirichlet values as boundary or as bcs, and not as both")
             if not isinstance(conditions, Sequence) or not all(_is_on(V, condition) for condition in conditions):
                 raise InputError("bcs must be a list of conditions on V, as fem.dirichletbc makes them")
-            given = [condition.g for condition in conditions if isinstance(condition, fem.DirichletBC)]
-            if any(np.dtype(value.dtype).kind == "c" for value in given):
+            if any(isinstance(condition, fem.DirichletBC) and is_complex(condition) for condition in conditions):
                 raise InputError("bcs holds a complex value; it must be real, of type float64")
         self.everywhere, self.conditions = everywhere, None if conditions is None else list(conditions)
         self._dofs = [fixed_dofs(V, condition) for condition in conditions or ()]

@@ -144,9 +144,9 @@ class _Parser:
             return self._fail(token, "a comma cannot stand here. For a decimal number use a point: 1.5, not 1,5")
         if token.text == ")":
             return self._fail(token, "this ) closes nothing: remove it, or add a (")
-        if token.text == "(" and (power := re.search(r"(\w+)\s*(\^|\*\*)\S+\Z", self.text[: token.start])):
-            if power[1] in FUNCTIONS:
-                return self._fail(token, f"write a power as {power[1]}(x)^2, and an inverse function as in asin(x)")
+        raised = re.search(r"(\w+)\s*(\^|\*\*)\S+\Z", self.text[: token.start])
+        if token.text == "(" and raised and raised[1] in FUNCTIONS:
+            return self._fail(token, f"write a power as {raised[1]}(x)^2, and an inverse function as in asin(x)")
         if token.kind != "symbol" or token.text == "(":
             return self._fail(token, "an operator is missing here. Write a product with *, as in 2*u")
         return self._fail(token, _foreign(token.text))

@@ -38,7 +38,9 @@ def _shape(z: Expr) -> tuple[Expr, int]:
     """What z has in common with its multiples and their odd, increasing functions; and +1 if it has z's sign."""
     shape = z.primitive()[1]
     shape, orientation = (-shape, -1) if shape.could_extract_minus_sign() else (shape, 1)
-    if shape.func in (asin, asinh, atan, erf, sinh, tanh) or (shape.is_Pow and shape.exp.is_odd and shape.exp.is_positive):
+    if shape.func in (asin, asinh, atan, erf, sinh, tanh) or (
+        shape.is_Pow and shape.exp.is_odd and shape.exp.is_positive
+    ):
         shape, inner = _shape(shape.args[0])
         return shape, orientation * inner
     return shape, orientation

@@ -1,7 +1,7 @@
 """Mathematics as it is pasted from a paper, rewritten in the characters of a keyboard with its meaning kept.
 
-Unicode's own compatibility form would not do: it drops the raising of an exponent, and turns 1½ into 11/2. So each kind of
-character has a rule here. One that has none is left as it is, and the parser then refuses it.
+Unicode's own compatibility form would not do: it drops the raising of an exponent, and turns 1½ into 11/2. So each kind
+of character has a rule here. One that has none is left as it is, and the parser then refuses it.
 """
 
 import itertools
@@ -20,7 +20,7 @@ _SIGNS = str.maketrans(
 )
 #: Unicode's tags for characters that differ from an ordinary one in their look alone.
 _ONLY_A_LOOK = "<font>", "<wide>", "<narrow>", "<small>", "<noBreak>"
-#: A fraction that is set as one symbol, with any whole number before it: 1½, or 3¹⁄₂, or 1⁄2 with the fraction slash.
+#: A fraction that is set as one symbol, with any whole number before it: 1½, or the same with a fraction slash.
 _FRACTION = re.compile(r"(?:(?<![\w.])([0-9]+))??([¼-¾⅐-⅞]|[⁰¹²³⁴-⁹]+[⁄/][₀-₉]+|(?<![\w.])[0-9]+⁄[0-9]+(?![0-9.]))")
 #: Whole numbers on both sides of a raised dot, unless the second is raised to a power, as in 2·10^3.
 _DOUBTFUL_DOT = re.compile(r"(?<![\w.])[0-9]+·[0-9]+(?![0-9.]|\^|\*\*|[⁺⁻⁰¹²³⁴-⁹])")

@@ -16,6 +16,7 @@ from ..discrete.operator import Added, Operator
 from ..flat_map.map import FlatMap
 from ..formulas.parser import Value, suggestion
 from ..formulas.typography import spelt
+from ..support.arguments import as_path
 from ..support.errors import InputError, MeshError
 from ..support.parallel import on_root, warn_all
 from .conditions import Conditions, conditions_of
@@ -163,4 +164,4 @@ def read_problem(
         set: Numbers or formulas for some of the file's parameters, as with --set.
     """
     overrides = {name: str(value) for name, value in (set or {}).items()}
-    return build(read_file(Path(path), overrides, comm), comm)
+    return build(read_file(as_path(path), overrides, comm), comm)

@@ -15,8 +15,10 @@ from ..records.diagram import DiagramRecord
 from ..records.solutions import Solution
 from ..storage import diagram as storage
 from ..storage.saving import checked_format
+from ..support.arguments import as_path
 from ..support.errors import InputError
 from ..support.parallel import warn_all
+from ..support.startup import load_matplotlib
 
 #: A value within this share of the range from a stored point's is that one.
 _SAME_VALUE = 1e-12
@@ -88,12 +90,13 @@ class Diagram(DiagramRecord):
         measures = [measure(self, choice) for choice in checked(y)]
 
         def draw(stage: Path) -> str:
+            load_matplotlib()
             from ..pictures.bifurcations import draw_diagram  # Matplotlib is slow to import
             from ..pictures.style import write
 
             return write(draw_diagram(self, measures), stage / name)
 
-        return storage.save(self, Path(folder), self._comm, draw if pictures else None, format)
+        return storage.save(self, as_path(folder), self._comm, draw if pictures else None, format)
 
 
 def comm_of(diagram: Diagram) -> MPI.Comm:
@@ -103,4 +106,4 @@ def comm_of(diagram: Diagram) -> MPI.Comm:
 
 def load_diagram(folder: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Diagram:
     """The diagram that `Diagram.save` or --out wrote into the folder, on any number of ranks."""
-    return Diagram(**vars(storage.load(Path(folder), comm)), _comm=comm)
+    return Diagram(**vars(storage.load(as_path(folder), comm)), _comm=comm)

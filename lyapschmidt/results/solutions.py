@@ -4,7 +4,6 @@ import os
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import partial
-from pathlib import Path
 
 from mpi4py import MPI
 
@@ -21,10 +20,11 @@ from ..records.pde import PDECertificate
 from ..records.solutions import SolutionsRecord
 from ..storage import solutions as storage
 from ..storage.saving import Picture, checked_format
-from ..support.arguments import as_count
+from ..support.arguments import as_count, as_path
 from ..support.errors import InputError
 from ..support.parallel import anywhere, shared_errors
 from ..support.progress import Monitor, Progress
+from ..support.startup import load_matplotlib
 
 
 @dataclass(frozen=True)
@@ -56,11 +56,12 @@ class Solutions(SolutionsRecord):
             format: That of the pictures: "png", "pdf" or "svg".
         """
         format = checked_format(format)
-        return storage.save(self, Path(folder), self._pictures(format) if pictures else iter(()), format)
+        return storage.save(self, as_path(folder), self._pictures(format) if pictures else iter(()), format)
 
     def _pictures(self, format: str) -> Iterator[Picture]:
         """Each is computed by all ranks, when it is asked for, and drawn by one."""
         with shared_errors(self.V.mesh.comm):
+            load_matplotlib()
             from ..pictures import boxes, curves, fibers, files  # Matplotlib is slow to import
 
         if len(self):
@@ -116,4 +117,4 @@ def origin_of(result: Solutions, purpose: str) -> Origin:
 
 def load(folder: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Solutions:
     """The solutions that `Solutions.save` or --out wrote into the folder, exactly, on any number of ranks."""
-    return Solutions(**vars(storage.load(Path(folder), comm)))
+    return Solutions(**vars(storage.load(as_path(folder), comm)))

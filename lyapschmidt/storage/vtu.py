@@ -10,6 +10,7 @@ from basix.finite_element import FiniteElement
 
 from ..meshes.cells import Cells, lagrange, refined, tabulate, with_values
 from ..support.arrays import Array
+from ..support.startup import load_matplotlib
 
 if TYPE_CHECKING:
     import pyvista
@@ -63,6 +64,7 @@ def straight_grid(cells: Cells, element: FiniteElement, values: Sequence[Array])
 
 def as_vtk(grid: Cells) -> "pyvista.UnstructuredGrid":
     """The cells of a straight grid."""
+    load_matplotlib()  # which PyVista imports
     import pyvista  # slow to import
 
     kind, permutation = _VTK[grid.shape]

@@ -102,6 +102,11 @@ def is_condition_on(V: fem.FunctionSpace, condition: fem.DirichletBC) -> bool:
     return bool(V._cpp_object.contains(getattr(condition.function_space, "_cpp_object", condition.function_space)))
 
 
+def is_complex(condition: fem.DirichletBC) -> bool:
+    """Whether a condition has complex values. Only the class of its C++ object tells that in every version."""
+    return "complex" in type(condition._cpp_object).__name__
+
+
 def is_arity_mismatch(error: BaseException) -> bool:
     """Whether UFL has found a form not to be linear. That of 0.9 may fail while it words its own error."""
     return traceback.extract_tb(error.__traceback__)[-1].filename.endswith("check_arities.py")
