@@ -10,7 +10,7 @@ from .state import State
 
 
 def energy(state: State, source: Source, moments: Array, u: fem.Function) -> float:
-    """a(u, u)/2 less the integrals of g u and of the primitive of f from 0. `moments` are those of g. Collective."""
+    """a(u, u)/2 less the integrals of g u and of the `primitive` of f. `moments` are those of g. Collective."""
     space, quadrature, dofs = state.space, state.space.quadrature, state.space.dofs
     values, free = quadrature.sample(u), u.x.array[dofs.owned]
     local = -quadrature.weights @ primitive(state.unshifted or state.f, values)
