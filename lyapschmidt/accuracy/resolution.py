@@ -1,13 +1,16 @@
 """Whether the mesh is fine enough for the discrete spectrum to stand in for the true one."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from ..discrete.space import Space
 from ..discrete.spectrum import Modes
+from ..flat_map.flatness import cut_off, slopes_within
+from ..flat_map.state import State
 from ..support.arrays import Array
-from ..support.parallel import total
+from ..support.parallel import extent, total
 
 #: The estimate is doubled, for the slower convergence at re-entrant corners.
 _CAUTION = 2.0
@@ -15,6 +18,9 @@ _CAUTION = 2.0
 _SAMPLED_POINTS = 5000
 #: An eigenvalue of the PDE may lie above the discrete one, as on a curved domain, by this share of the estimate.
 _FROM_BELOW = 0.1
+#: df/du has levelled off if its extreme on this fraction of `u_range` is within the second fraction of that on all of
+#: it.
+_INNER_RANGE, _LEVELLED = 0.98, 1e-3
 
 
 def eigenvalue_errors(space: Space, modes: Modes) -> Array:
@@ -40,7 +46,25 @@ def eigenvalue_errors(space: Space, modes: Modes) -> Array:
     return _CAUTION * constant * values * squared_wave_numbers**p * sums[0] / sums[1]
 
 
-def resolution_warning(space: Space, modes: Modes, slopes: tuple[float, float]) -> str | None:
+def decisive_slopes(state: State, trivial: bool) -> list[float]:
+    """The slopes at which the number of solutions changes when an eigenvalue passes them. Collective.
+
+    These are the least and the greatest df/du, unless one is only where `u_range` happens to cut off an f that still
+    steepens. If the lift is a solution, which `trivial` says, its own slope is one too.
+    """
+    space, f, slopes = state.space, state.f, list(state.slopes.working)
+    if f.u_range:
+        anchors = np.clip((0.0, 0.0) if f.lift is None else extent(space.comm, f.lift), *f.u_range)
+        lo, hi = map(float, anchors + _INNER_RANGE * (np.array(f.u_range) - anchors))
+        inner = slopes_within(space, cut_off(space, f, (lo, hi)), state.slopes.working)
+        slopes = [end for end, other in zip(slopes, inner) if abs(end - other) <= _LEVELLED * (abs(end) + space.unit)]
+    if trivial:
+        least, greatest = extent(space.comm, np.atleast_1d(f.slope(f.filled(0.0))))
+        slopes += [float(greatest)] * bool(greatest - least <= _LEVELLED * abs(greatest))
+    return slopes
+
+
+def resolution_warning(space: Space, modes: Modes, slopes: Sequence[float]) -> str | None:
     """A sentence on the first eigenvalue that may lie on the other side of a slope for the PDE, if there is one."""
     for index, (value, error) in enumerate(zip(modes.values, eigenvalue_errors(space, modes)), start=1):
         for end in slopes:
