@@ -23,7 +23,6 @@ if not _startup.is_command_line():
         _startup.load_stack()
 
         from . import plot
-        from .accuracy.refinement import Refined
         from .bifurcation.diagram import diagram
         from .decomposition.eigenpairs import eigenpairs
         from .decomposition.split import IDecomposition
@@ -39,6 +38,7 @@ if not _startup.is_command_line():
         from .problems.problem import Problem, read_problem
         from .records.diagram import Branch, SpecialPoint
         from .records.pde import PDECertificate, PDESolution
+        from .records.refined import Refined
         from .records.solutions import Region, Solution
         from .results.diagram import Diagram, load_diagram
         from .results.solutions import Solutions, load

@@ -1,8 +1,5 @@
 """From the discrete problem towards the PDE: the same equation on a mesh with every edge halved."""
 
-from dataclasses import asdict, dataclass
-from typing import Any
-
 import numpy as np
 
 from ..certificate.a_priori import without_unreachable_values
@@ -12,11 +9,12 @@ from ..flat_map.functional import Source
 from ..flat_map.map import FlatMap
 from ..horizontal.choice import solver_for
 from ..meshes.cells import SIMPLICES
+from ..records.refined import Refined
 from ..records.solutions import SolutionsRecord
 from ..search.search import Search
 from ..support.arrays import TINY, Array
 from ..support.memory import check_fits, memory_of
-from ..support.parallel import extent, numerics, warn_all
+from ..support.parallel import extent, numerics
 from ..support.progress import Monitor
 from ..support.signals import held
 from .carrier import Carrier
@@ -31,35 +29,11 @@ _INDEX_COST = 0.3
 _RELIEF = 0.1
 
 
-@dataclass(frozen=True)
-class Refined:
-    """What became of one solution on the finer mesh."""
+def check_refined(solutions: SolutionsRecord, F: FlatMap, g: Source) -> tuple[list[Refined], list[str]]:
+    """Solve on the finer mesh, starting from the solutions, and pair each with the one that it has become.
 
-    number: int
-    """Its place in the table, counted from 1."""
-    vanished: bool
-    error: float | None
-    """Its relative error in L2, by Richardson's estimate for convergence of order degree + 1."""
-    morse_index: int | None
-    """The index on the finer mesh."""
-
-    def summary(self) -> dict[str, Any]:
-        """The same as plain data for JSON."""
-        return asdict(self)
-
-    def __str__(self) -> str:
-        if self.vanished:
-            return f"Solution {self.number} vanished on a finer mesh: it may be an artefact of this one."
-        return (
-            f"Solution {self.number} persists on a finer mesh with index {self.morse_index}; "
-            f"its relative error is about {self.error:.1e}."
-            + " So large a change calls for a finer mesh."
-            * (self.error is not None and self.error > _NEAR)
-        )
-
-
-def check_refined(solutions: SolutionsRecord, F: FlatMap, g: Source) -> list[Refined]:
-    """Solve on the finer mesh, starting from the solutions, and pair each with the one that it has become."""
+    Also gives notes on what else the finer mesh shows.
+    """
     space = F.state().space
     degree, topology = F.V.ufl_element().degree, F.V.mesh.topology
     count = topology.index_map(space.dim).size_global * 2**space.dim
@@ -82,11 +56,12 @@ def check_refined(solutions: SolutionsRecord, F: FlatMap, g: Source) -> list[Ref
             error = float(change / (1 - 0.5 ** (degree + 1)))
             outcome[old] = Refined(old + 1, False, error, search.zeros[new].morse_index)
     sought = (new for new, zero in enumerate(search.zeros) if search.wants(zero) and new not in partners.values())
+    notes = []
     if added := sum(measures[new].in_range for new in sought):
-        warn_all(space.comm, f"the finer mesh has {added} solution{'s' * (added > 1)} that this one lacks.")
+        notes.append(f"The finer mesh has {added} solution{'s' * (added > 1)} that this one lacks.")
     if F.u_range and len(partners) < len(solutions):
-        warn_all(space.comm, "a solution that vanished on the finer mesh may only have left u_range: try a wider one.")
-    return outcome
+        notes.append("A solution that vanished on the finer mesh may only have left u_range: try a wider one.")
+    return outcome, notes
 
 
 def _partners(search: Search, carried: Array, indices: list[int]) -> dict[int, int]:

@@ -100,21 +100,18 @@ def _deliver(
 
 def _deliver_refined(solutions: Solutions, file: ProblemFile, options: Namespace, comm: MPI.Comm, emit: Emit) -> None:
     """Save first, since finer meshes take longer and may fail."""
-    shown = _shown(solutions, options)
     try:
         _save(solutions, file, options, comm)
         if options.pde:
             with progress_bar(comm, "certifying the PDE") as progress:
                 solutions.certify_pde(max_dofs=options.max_dofs, budget=options.budget, progress=progress)
-            shown = _shown(solutions, options)
             _save(solutions, file, options, comm)
         if options.check_refined:
             with progress_bar(comm, "checking on a finer mesh"):
-                refined = solutions.check_refined()
-            summary = solutions.summary() | {"refined": [entry.summary() for entry in refined]}
-            shown = json.dumps(summary) if options.json else "\n".join([shown, *map(str, refined)])
+                solutions.check_refined()
+            _save(solutions, file, options, comm)
     finally:
-        emit(shown)
+        emit(_shown(solutions, options))
     check(comm)
 
 

@@ -10,6 +10,7 @@ from dolfinx import fem
 from ..support.arrays import Array
 from . import html
 from .pde import PDECertificate
+from .refined import Refined
 
 CERTIFIED, WITHIN_RADIUS, UNCERTIFIED = "certified", "certified-within-radius", "uncertified"
 #: The note by which an interrupted result is known, also when it has been saved.
@@ -124,6 +125,8 @@ class SolutionsRecord(Sequence[Solution]):
     """If false, `indices`, `eigenvalues` and the heights are those of the lowest modes alone."""
     pde: PDECertificate | None = None
     """What is known of the PDE's own solutions, once `certify_pde` has been called."""
+    refined: list[Refined] | None = None
+    """What became of each solution on a finer mesh, once `check_refined` has been called."""
 
     def __len__(self) -> int:
         return len(self.solutions)
@@ -173,6 +176,7 @@ class SolutionsRecord(Sequence[Solution]):
             "notes": self.notes,
             "work": self.work,
             **({"pde": self.pde.summary()} if self.pde else {}),
+            **({} if self.refined is None else {"refined": [entry.summary() for entry in self.refined]}),
         }
 
     def _fiber(self) -> str:
@@ -186,7 +190,8 @@ class SolutionsRecord(Sequence[Solution]):
         )
 
     def _remarks(self) -> list[str]:
-        return [*self.notes, *(f"Undecided: heights {region}." for region in self.undecided)]
+        undecided = (f"Undecided: heights {region}." for region in self.undecided)
+        return [*self.notes, *undecided, *map(str, self.refined or ())]
 
     def _repr_html_(self) -> str:
         above = html.headline(self._headline()) + html.paragraphs(self._fiber())

@@ -7,7 +7,7 @@ from functools import partial
 
 from mpi4py import MPI
 
-from ..accuracy.refinement import Refined, check_refined
+from ..accuracy.refinement import check_refined
 from ..certificate.boxes import Boxes
 from ..certificate.verdict import Request
 from ..fiber.scales import Scales
@@ -17,12 +17,13 @@ from ..flat_map.map import FlatMap
 from ..flat_map.state import State
 from ..pde.certify import certify_pde
 from ..records.pde import PDECertificate
+from ..records.refined import Refined
 from ..records.solutions import SolutionsRecord
 from ..storage import solutions as storage
 from ..storage.saving import Picture, checked_format
 from ..support.arguments import as_count, as_path
 from ..support.errors import InputError
-from ..support.parallel import anywhere, shared_errors
+from ..support.parallel import anywhere, shared_errors, warn_all
 from ..support.progress import Monitor, Progress
 from ..support.startup import load_matplotlib
 
@@ -77,8 +78,16 @@ class Solutions(SolutionsRecord):
             yield files.picture(f"boxes.{format}", partial(boxes.draw_boxes, origin.boxes, self))
 
     def check_refined(self) -> list[Refined]:
-        """Carry each solution to a finer mesh, to estimate its discretisation error or find that it vanishes."""
-        return check_refined(self, *self._equation())
+        """Carry each solution to a finer mesh, to estimate its discretisation error or find that it vanishes.
+
+        The answer is also kept as `refined`, and is saved with the rest.
+        """
+        refined, notes = check_refined(self, *self._equation())
+        object.__setattr__(self, "refined", refined)
+        self.notes.extend(note for note in notes if note not in self.notes)
+        for note in notes:
+            warn_all(self.V.mesh.comm, note)
+        return refined
 
     def certify_pde(
         self, *, max_dofs: int | None = None, budget: int | None = None, progress: Progress | None = None

@@ -10,6 +10,7 @@ from mpi4py import MPI
 import numpy as np
 
 from ..records.pde import PDECertificate, PDESolution
+from ..records.refined import Refined
 from ..records.solutions import Region, Solution, SolutionsRecord
 from ..support.errors import InputError, LyapschmidtError
 from ..support.parallel import on_root, shared_errors
@@ -20,7 +21,7 @@ from .provenance import provenance
 from .saving import DAMAGE, Drawing, Picture, Stage, check_version, explained_damage, save_files
 from .vtu import straight_grid, write_vtu
 
-FORMAT, VERSION = "lyapschmidt-solutions", 3
+FORMAT, VERSION = "lyapschmidt-solutions", 4
 SUMMARY, ARCHIVE, VTU = "summary.json", "solutions.npz", "solutions.vtu"
 _PICTURES = "solutions", "slopes", "fiber", "boxes"
 #: What the names of the PDE certificate's arrays begin with.
@@ -128,6 +129,7 @@ def load(folder: Path, comm: MPI.Comm) -> SolutionsRecord:
     return SolutionsRecord(
         solutions=tuple(Solution(u, **entry) for u, entry in zip(functions, entries)),
         pde=_certificate(record["pde"], of_pde, comm) if "pde" in record else None,
+        refined=[Refined(**entry) for entry in record["refined"]] if "refined" in record else None,
         undecided=[Region(np.array(r["lower"]), np.array(r["upper"]), r["cause"]) for r in record["undecided"]],
         V=V,
         slopes=_ends(record["slopes"]),
