@@ -134,8 +134,7 @@ class FiberFamily:
 
     def vector(self, p: float, u: fem.Function) -> Array:
         """u less the lift at p."""
-        lift, owned = self._walker(p).equation.lift, self._space.dofs.owned
-        return u.x.array[owned] - (0.0 if lift is None else lift.x.array[owned])
+        return self._walker(p).equation.unknowns(u)
 
     def coordinates(self, v: Array) -> Array:
         """t for a vector."""

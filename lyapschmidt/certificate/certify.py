@@ -10,7 +10,7 @@ from ..discrete.equation import LIMIT, Equation
 from ..discrete.factorisation import can_factorise, why_no_factorisation
 from ..fiber.walker import FiberWalker
 from ..formulas.intervals import Interval
-from ..records.solutions import CERTIFIED, UNCERTIFIED, WITHIN_RADIUS, Region
+from ..records.solutions import UNCERTIFIED, Region
 from ..search.on_model import ModelSearch
 from ..search.search import Search
 from ..search.zeros import Zero
@@ -20,6 +20,7 @@ from ..support.progress import Monitor
 from .boxes import Boxes, merged
 from .cover import DRAWN_UP_TO, UNDECIDED, Cover
 from .enclosures import MOST_ERROR, ONE_SOLUTION, Enclosures
+from .evidence import Covering, Invertibility
 from .extent import extent_of_zeros, in_heights
 from .inexactness import known_modes, too_small
 from .regions import Budget, exclude
@@ -49,14 +50,13 @@ def _on_its_fiber(search: Search, request: Request, values: Interval | None = No
     if obstacle := _obstacle(search, request):
         return Verdict.declined(obstacle)
     try:
-        if search.on_model is None:
+        if not search.walker.dim:
             return _invertible(search)
-        verdict = _cover_fiber(search.on_model, request, search.monitor, values)
+        if search.on_model is None:  # the search has taken in so many modes that they make up the whole fiber
+            return Verdict.declined(f"A fiber of dimension {search.walker.dim} is too large for a certificate.")
+        return _cover_fiber(search.on_model, request, search.monitor, values)
     except ConvergenceError as error:
         return Verdict.declined(f"The certificate was given up: {error}")
-    if verdict.completeness == CERTIFIED and not search.walker.equation.f.u_range and search.on_model.lacks_a_zero:
-        return Verdict.declined("The certificate was withdrawn, since it disagrees with the topological degree.")
-    return verdict
 
 
 def _obstacle(search: Search, request: Request) -> str | None:
@@ -92,7 +92,9 @@ def _obstacle(search: Search, request: Request) -> str | None:
 def _invertible(search: Search) -> Verdict:
     """The verdict when the fiber is a point."""
     walker, split = search.walker, search.walker.split
-    distance = split.distance_to(walker.equation.slopes) - known_modes(split)[1]
+    modes, error = known_modes(split)
+    evidence = Invertibility(modes.values, error, modes.counted_below or 0.0, walker.equation.slopes, search.zeros[0].v)
+    distance = evidence.distance
     if distance < TOUCHING * abs(walker.equation.slopes[1]):
         return Verdict.declined("An eigenvalue touches the slopes. IDecomposition.of(F) takes it into the fiber.")
     size = max(search.zeros[0].size, _SMALLEST_SIZE * np.sqrt(split.space.quadrature.volume))
@@ -102,7 +104,7 @@ def _invertible(search: Search) -> Verdict:
         return Verdict.declined(
             "There is one solution, but rounding in f could put it far from this one. Rewrite f to avoid cancellation."
         )
-    return Verdict(CERTIFIED, ("No eigenvalue lies in the slopes, so F is invertible.",))
+    return Verdict(evidence, ("No eigenvalue lies in the slopes, so F is invertible.",))
 
 
 def _is_blurred(equation: Equation, zero: Zero, distance: float) -> bool:
@@ -128,10 +130,9 @@ def _cover_fiber(search: ModelSearch, request: Request, monitor: Monitor, values
     if len(cover.open):
         reasons.append(_why_unfinished(budget, points))
     undecided = _undecided(enclosures, cover, polisher.walker, extent.ellipsoid)
-    completeness = CERTIFIED if extent.ellipsoid is None else WITHIN_RADIUS
     groups = [*cover.closed, (UNDECIDED, cover.stuck), (UNDECIDED, cover.open)] if split.dim <= DRAWN_UP_TO else []
     return Verdict(
-        completeness=UNCERTIFIED if undecided else completeness,
+        evidence=Covering(enclosures.inexactness, extent.ellipsoid is None, cover, undecided, enclosures.isolated),
         reasons=tuple(reasons),
         radius=extent.radius,
         undecided=undecided,

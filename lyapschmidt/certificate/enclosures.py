@@ -10,6 +10,7 @@ from ..search.polish import Polisher
 from ..search.zeros import DEGENERATE_BLUR, Zero
 from ..support.arrays import TINY, Array, Index, Values, least_singular_values, lengths
 from ..support.tables import Rows
+from .evidence import Isolated
 from .exclusion import Bounds, Sector
 from .inexactness import Inexactness, Measured
 from .levels import NEGLIGIBLE, drift_by_levels, has_levels
@@ -91,6 +92,8 @@ class Enclosures:
         self._balls = Balls(np.empty((0, self._walker.dim)), np.empty(0), np.empty(0, dtype=bool))
         self._distances: list[float] = []
         """For each ball, how far its exact zero may be from its centre."""
+        self.isolated: list[Isolated] = []
+        """The zeros in the isolated balls, each with the Morse index that the certificate's own S gives."""
 
     def _points(self, t: Array, guess: Array, share: float) -> Measured:
         """Points whose error is about this share of |r|."""
@@ -215,10 +218,12 @@ class Enclosures:
         fresh = self._polisher.found[len(self._balls) :]
         self.count += len(fresh)
         batches = self.space.dofs.batches(len(fresh), self._walker.dim)
-        for zero, (radius, distance) in zip(fresh, [ball for batch in batches for ball in self._around(fresh[batch])]):
+        found = [ball for batch in batches for ball in self._around(fresh[batch])]
+        for zero, (radius, distance, index) in zip(fresh, found):
             size = self.size_of(zero)
             distinct = (lengths(self._balls.centres - zero.t) > distance + np.array(self._distances)).all()
             isolated = bool(radius > 0 and distinct)
+            self.isolated += [Isolated(zero.v, index)] * isolated
             radius = radius if isolated else DEGENERATE_BLUR * size
             self._balls = Balls.joined([self._balls, Balls(zero.t[None], np.array([radius]), np.array([isolated]))])
             self._distances.append(distance)
@@ -228,18 +233,20 @@ class Enclosures:
         """Its norm, but no less than that at which f bends."""
         return max(zero.size, self._polisher.scales.inner)
 
-    def _around(self, zeros: list[Zero], as_found: bool = True) -> list[tuple[float, float]]:
-        """What `isolate` gives for each. A solution may do as it was found, with no solve to rounding."""
+    def _around(self, zeros: list[Zero], as_found: bool = True) -> list[tuple[float, float, int]]:
+        """For each, what `isolate` gives, and the Morse index. A solution may do as it was found, with no solve."""
         t, v = np.array([zero.t for zero in zeros]), np.array([zero.v for zero in zeros])
         as_found = as_found and self._guesses_first
         measured = self.inexactness.of_points(t, v) if as_found else self._points(t, v, share=0.0)
         points = self._linearise(t, measured, self._walker.predict(t)[1], _ZERO_SHARE)
         balls = [self.isolate(zero, points[row : row + 1]) for row, zero in enumerate(zeros)]
+        eigenvalues = np.linalg.eigvalsh(np.nan_to_num(points.S + points.S.swapaxes(1, 2)))
+        indices = self._walker.split.positions.start + (eigenvalues < 0).sum(axis=1)
         return [
             self._around([zero], as_found=False)[0]
             if as_found and not distance < _SHARP * radius
-            else (radius, distance)
-            for zero, (radius, distance) in zip(zeros, balls)
+            else (radius, distance, int(index))
+            for zero, (radius, distance), index in zip(zeros, balls, indices)
         ]
 
     def isolate(self, zero: Zero, point: Linearised) -> tuple[float, float]:

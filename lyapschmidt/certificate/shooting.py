@@ -39,6 +39,8 @@ class Roots(NamedTuple):
     vectors: Array
     radii: Array
     """For each, how far it may be from the exact one at a node."""
+    indices: Array
+    """Their Morse indices, which by Sturm's theorem are the changes of sign along their tangents."""
     trajectories: int
 
 
@@ -147,8 +149,8 @@ class Shooting:
             raise Undecided
         return np.sign(v[-1])
 
-    def _located(self, lo: Array, hi: Array, direction: Array) -> tuple[Array, Array]:
-        """The trajectory of the one root between each two ends, and the radius of a tube that holds it."""
+    def _located(self, lo: Array, hi: Array, direction: Array) -> tuple[Array, Array, Array]:
+        """The trajectory of the one root between each two ends, the radius of a tube that holds it, and its index."""
         starts, ends = (lo + hi) / 2, (lo, hi)
         for _ in range(_MOST_STEPS):
             v, tube = self._around(starts, 0.0)
@@ -164,4 +166,5 @@ class Shooting:
         crosses = abs(v[-1]) + tube.noise[-1] < halves * (abs(tube.z[-1]) - tube.spread[-1])
         if not (tube.valid[-1] & crosses & (ends[0] < starts - halves) & (starts + halves < ends[1])).all():
             raise Undecided
-        return v[1:-1].astype(float), tube.radii(halves)[1:-1].max(axis=0, initial=0.0)
+        indices = np.diff(tube.z[1:] < 0, axis=0).sum(axis=0)
+        return v[1:-1].astype(float), tube.radii(halves)[1:-1].max(axis=0, initial=0.0), indices

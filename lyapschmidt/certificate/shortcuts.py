@@ -16,6 +16,7 @@ from ..support.arrays import Array, lengths
 from ..support.parallel import anywhere
 from ..support.signals import stoppable_on_root
 from .enclosures import MOST_ERROR, ONE_SOLUTION
+from .evidence import Isolated, Trajectories
 from .inexactness import too_small
 from .smaller import SmallerFiber
 from .verdict import Request, Verdict
@@ -64,7 +65,8 @@ def by_shooting(search: Search, request: Request) -> Verdict | None:
         if not (alone and radius <= widest * size and (zero := _settled(search, model.on_mesh(vector), reach))):
             return None
         zeros.append(zero)
-    return _with_solutions(search, zeros, Verdict(CERTIFIED, points=roots.trajectories))
+    evidence = Trajectories(len(roots.radii), [Isolated(z.v, int(index)) for z, index in zip(zeros, roots.indices)])
+    return _with_solutions(search, zeros, Verdict(evidence, points=roots.trajectories))
 
 
 def _settled(search: Search, v: Array, reach: float) -> Zero | None:

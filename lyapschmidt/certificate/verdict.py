@@ -10,6 +10,7 @@ from ..records.solutions import UNCERTIFIED, Region
 from ..support.arguments import as_count, as_positive
 from ..support.errors import InputError
 from .boxes import Boxes
+from .evidence import Evidence
 
 #: The work of a certificate, in fiber points times their cost: unasked, and when insisted on.
 _MODEST_WORK, _INSISTENT_WORK = 2e7, 3e8
@@ -71,9 +72,9 @@ class Request:
 
 @dataclass(frozen=True)
 class Verdict:
-    """What was shown. Heights and the radius are the paper's."""
+    """What was shown, with the evidence for it. Heights and the radius are the paper's."""
 
-    completeness: str
+    evidence: Evidence | None
     reasons: tuple[str, ...] = ()
     radius: float | None = None
     undecided: tuple[Region, ...] = ()
@@ -81,7 +82,12 @@ class Verdict:
     radius_points: int = 0
     boxes: list[tuple[int, Boxes]] = field(default_factory=list)
 
+    @property
+    def completeness(self) -> str:
+        """What follows from the evidence."""
+        return UNCERTIFIED if self.evidence is None else self.evidence.completeness
+
     @classmethod
     def declined(cls, reason: str) -> "Verdict":
         """No certificate, for this reason."""
-        return cls(UNCERTIFIED, (reason,))
+        return cls(None, (reason,))

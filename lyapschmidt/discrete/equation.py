@@ -19,6 +19,9 @@ from .space import Space
 
 #: The relative residual that a horizontal solve aims for, and the one it must reach where rounding stops it.
 GOAL, LIMIT = 1e-12, 1e-9
+#: The relative residual that a solution may have with the uncut f. Its error beyond a kink at an end of the range
+#: counts.
+UNCUT_LIMIT = 100 * LIMIT
 #: Interpolation moves a value by at most this share of itself.
 _INTERPOLATION_ERROR = 64 * EPS
 #: A solution's error at a point is taken to be at most this many times its root mean square.
@@ -36,6 +39,9 @@ _NEAREST_BEND = 1e-3
 #: v = 0 is no solution if rounding could hide a shift by this share of the distance to the bend.
 _NOTICEABLE = 1e-6
 
+type Pointwise = Callable[[Nonlinearity, Array], Array]
+"""Gives something of f for the values of v at its points, as `Nonlinearity.value` does."""
+
 
 def within(u_range: tuple[float, float], least: float, greatest: float, spread: float) -> bool:
     """Whether values lie in the range, to the accuracy of a function with this spread and to each end's rounding."""
@@ -51,7 +57,7 @@ class Measures(NamedTuple):
     min: float
     max: float
     in_range: bool
-    """Whether its values lie in `u_range`, at the nodes and at the quadrature points."""
+    """Whether its values lie in `u_range`, at the nodes and quadrature points, so that it solves the uncut equation."""
 
 
 @dataclass(frozen=True)
@@ -100,6 +106,11 @@ class Equation:
         """The Function u."""
         return self.space.dofs.function(v, self.lift)
 
+    def unknowns(self, u: fem.Function) -> Array:
+        """The vector v of a Function."""
+        owned = self.space.dofs.owned
+        return u.x.array[owned] - (0.0 if self.lift is None else self.lift.x.array[owned])
+
     def measures(self, u: fem.Function, error: float) -> Measures:
         """Measure u, with its least and greatest values at the nodes. `error` is its own, in L2."""
         comm, quadrature = self.space.comm, self.space.quadrature
@@ -111,6 +122,9 @@ class Equation:
             spread += _PEAK_ERROR * error / np.sqrt(quadrature.volume) / LIMIT  # a constant solution has no other
             inside = within(self.f.u_range, below, above, spread)
             inside &= within(self.u_range or (-np.inf, np.inf), float(least), float(greatest), spread)
+            if inside and (below < self.f.u_range[0] or above > self.f.u_range[1]):
+                # Under a steep continuation of f, even an excess at the level of rounding can make a solution.
+                inside = bool(self.uncut_residuals(self.unknowns(u)[None])[0] <= UNCUT_LIMIT)
         norm = np.sqrt(comm.allreduce(values**2 @ quadrature.weights))
         return Measures(float(norm), float(least) + 0.0, float(greatest) + 0.0, inside)
 
@@ -118,17 +132,17 @@ class Equation:
         """f at the points of a block."""
         return self.f.mapped(block.field)
 
-    def reaction(self, rows: Array) -> Array:
+    def reaction(self, rows: Array, values: Pointwise = Nonlinearity.value) -> Array:
         """N(v) for each row. It is the UFL form of f(x, u) w dx, at a fraction of the cost of assembling that."""
         padded = self.space.dofs.padded(rows)
-        return self.space.passes.moments(lambda block: self.f_on(block).value(block.values(padded)), len(rows))
+        return self.space.passes.moments(lambda block: values(self.f_on(block), block.values(padded)), len(rows))
 
-    def residual(self, rows: Array) -> tuple[Array, Array]:
+    def residual(self, rows: Array, values: Pointwise = Nonlinearity.value) -> tuple[Array, Array]:
         """F(u) - g for each row, and the size |Laplace(u)| + |g| in H^-1 to measure it against."""
         result = self.stiffness(rows)
         size = np.sqrt(abs(self.space.dofs.dots(rows, result))) + self.load_norm
         size += self._least_sizes(rows, size)
-        result -= self.reaction(rows)
+        result -= self.reaction(rows, values)
         result -= self.load
         return result, size
 
@@ -188,6 +202,13 @@ class Equation:
             norms = np.maximum(norms, self._resolutions(rows))
         return np.where((laplacian == 0) & self.zero_solves, 0.0, norms / size)
 
+    def uncut_residuals(self, rows: Array) -> Array:
+        """About the same with f as the user stated it. One cycle of the preconditioner stands for the inverse of K."""
+        residuals, sizes = self.residual(rows, Nonlinearity.uncut)
+        norms = np.sqrt(abs(self.space.dofs.dots(residuals, self.poisson.cycle(residuals))))
+        is_trivial = (self.space.dofs.dots(rows, rows) == 0) & self.zero_solves
+        return np.where(is_trivial, 0.0, norms / sizes)
+
     @functools.cached_property
     def zero_solves(self) -> bool:
         """Whether v = 0 is a solution, up to the rounding in f and g."""
@@ -239,7 +260,7 @@ class Equation:
         """The most that the jumps of f add to a residual, in L2. A bound takes up to two steps across them."""
         return 2 * self.gap * float(np.sqrt(self.space.quadrature.volume))
 
-    def norms(self, rows: Array, pointwise: Callable[[Nonlinearity, Array], Array]) -> Array:
+    def norms(self, rows: Array, pointwise: Pointwise) -> Array:
         """For each row, the L2 norm of something that f gives at its point values."""
         padded = self.space.dofs.padded(rows)
         squares = self.space.passes.integrals(

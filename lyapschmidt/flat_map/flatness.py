@@ -12,6 +12,7 @@ from ..formulas.continuity import check_continuity
 from ..formulas.intervals import Interval
 from ..formulas.pointwise import Nonlinearity, Sampled
 from ..formulas.program import Program
+from ..formulas.refutation import refutes_period
 from ..formulas.slopes import FAR, SlopeBounds, Witness, bound_slopes
 from ..formulas.symbolic import Expr
 from ..support.arrays import Values
@@ -66,9 +67,11 @@ def _unbounded(u: float, f: Sampled) -> str:
 
 
 def _period(f: Sampled, df: Sampled) -> float | None:
-    """A period of df/du, if f has no pole that a look at one period could miss."""
+    """A period of df/du, if f has no pole that a look at one period could miss, and samples do not refute it."""
     period = symbolic.period(df.program.expr)
-    return None if period is None or np.isnan(f.on_interval(Interval(*np.array([-FAR, FAR]))).lo).any() else period
+    if period is None or np.isnan(f.on_interval(Interval(*np.array([-FAR, FAR]))).lo).any():
+        return None
+    return None if refutes_period(df, period) else period
 
 
 def local_slopes(pointwise: Nonlinearity, unit: float) -> SlopeBounds:

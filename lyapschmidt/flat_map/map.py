@@ -88,8 +88,8 @@ class FlatMap:
         self.boundary_values = BoundaryValues(V, everywhere, bcs)
         self._operator = Operator.checked(V, diffusion, operator, weight, periodic, self.boundary_values.fixed)
         self._f = as_expression(called(f, "f", x=ufl.SpatialCoordinate(V.mesh), u=self.unknown), V.mesh, "f")
-        self._translation = translate(self._f, self.unknown)
-        self._compiled = Compiled(self._translation.expr)
+        self.translation = translate(self._f, self.unknown)
+        self._compiled = Compiled(self.translation.expr)
         self._checksums: dict[str, tuple[int, ...]] = {}
         self._last: State | None = None
         self._frozen: State | None = None
@@ -189,7 +189,7 @@ class FlatMap:
         """A state on the same space, with the present values in some parts, and slopes that the caller answers for."""
         space, f, unshifted, lift = state.space, state.f, state.unshifted, state.lift
         if "f" in changed:
-            values = source_values(self._translation, space.quadrature)
+            values = source_values(self.translation, space.quadrature)
             f = _with_formulas(f, self._shifted(space, values, lift.level))
             unshifted = unshifted and _with_formulas(unshifted, self._compiled.sampled(values.__getitem__))
         if "boundary" in changed:
@@ -211,7 +211,7 @@ class FlatMap:
         state, frozen = self.state(), copy.copy(self)
         space, lightest = state.space, float(extent(state.space.comm, weight)[0])
         values = {
-            **source_values(self._translation, space.quadrature),
+            **source_values(self.translation, space.quadrature),
             _FACTOR: 1 / weight,
             **dict(zip(_ENDS, ends or ())),
         }
@@ -224,7 +224,7 @@ class FlatMap:
 
     @functools.cached_property
     def _compiled_with_shift(self) -> Compiled:
-        return Compiled(self._translation.expr + _SHIFT * (U - _LEVEL))
+        return Compiled(self.translation.expr + _SHIFT * (U - _LEVEL))
 
     def _compiled_on(self, space: Space) -> Compiled:
         """f(x, u) + s (u - level), which makes up for the s M in the space's K."""
@@ -236,7 +236,7 @@ class FlatMap:
     def _sampled(self, space: Space) -> tuple[Nonlinearity, dict[Expr, Values]]:
         """f at the quadrature points and then at the nodes, since x often has its extremes on the boundary."""
         quadrature, count = space.quadrature, len(space.quadrature.weights)
-        values = source_values(self._translation, quadrature, nodes=True)
+        values = source_values(self.translation, quadrature, nodes=True)
         pointwise = self._compiled.sampled(values.__getitem__)
         finite: Values = np.True_
         for field in pointwise.f.fields + pointwise.df.fields:

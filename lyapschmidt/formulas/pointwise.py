@@ -228,6 +228,18 @@ class Nonlinearity:
             return self.f(u)
         return self.f(end) + np.where(beyond == 0, 0.0, self.df(self._inside(u)) * beyond)
 
+    def uncut(self, v: Array) -> Array:
+        """f(x, lift + v) by the user's formula alone, with no linear continuation.
+
+        A solution may pass an end of `u_range` by its own error, and the formula may not be defined there. So of its
+        values at u and at that end, the one that is nearer to `value` is taken.
+        """
+        u = self._u(v)
+        if self.u_range is None:
+            return self.f(u)
+        at_u, at_end, continued = self.f(u), self.f(np.clip(u, *self.u_range)), self.value(v)
+        return np.where(abs(at_u - continued) < abs(at_end - continued), at_u, at_end)
+
     def slope(self, v: Array) -> Array:
         """df/du at lift + v. On a switch it is the slope of one side, where the formula could mix the two."""
         u = self._inside(self._u(v))

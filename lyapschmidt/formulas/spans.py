@@ -8,6 +8,7 @@ import sympy as sp
 
 from ..support.arrays import Array, Values
 from . import intervals as iv
+from .directed import truly_enclose
 from .intervals import INTERVALS, Interval
 from .pointwise import Sampled
 from .program import Program, evaluate
@@ -81,8 +82,15 @@ def has_moving_switch(expr: Expr, ranges: Ranges) -> bool:
     return any(_varies(node.args[0], ranges) for node in conditionals(expr))
 
 
-def joins_exactly(expr: Expr) -> bool:
-    """Whether algebra alone shows that the branches of every conditional in u meet."""
+def _differs_from_zero(difference: Expr, root: Expr, ranges: Ranges) -> bool:
+    """Whether an expression, as it stands, is seen not to vanish at u = root, for one value of x on each cell."""
+    corners = {symbol: iv.exactly(z.lo) for symbol, z in ranges.items()}
+    values = truly_enclose(difference, {**corners, U: truly_enclose(root, corners)})
+    return bool(np.any((values.lo > 0) | (values.hi < 0)))
+
+
+def joins_exactly(expr: Expr, ranges: Ranges) -> bool:
+    """Whether algebra shows that the branches of every conditional in u meet, and their values do not refute that."""
     nodes = conditionals(expr)
     for node in nodes:
         (switch, above, below), whole = node.args, expr if len(nodes) == 1 else node
@@ -91,5 +99,7 @@ def joins_exactly(expr: Expr) -> bool:
             return False
         difference = whole.xreplace({node: above}) - whole.xreplace({node: below})
         if conditionals(difference) or sp.expand(difference.xreplace({U: root})) != 0:
+            return False
+        if _differs_from_zero(difference, root, ranges):
             return False
     return True

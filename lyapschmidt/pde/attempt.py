@@ -7,7 +7,9 @@ import ufl
 from dolfinx import fem
 
 from ..certificate.cover import Cover
+from ..certificate.cross_check import refuted_degree, refuted_formula, refuted_index, withdrawal
 from ..certificate.enclosures import ONE_SOLUTION
+from ..certificate.evidence import Isolated
 from ..certificate.extent import box_of_all
 from ..certificate.inexactness import too_small
 from ..certificate.regions import Budget, exclude
@@ -66,7 +68,10 @@ class Attempt:
         search.run(1.0, for_certificate=True)
         if search.failure or too_small(walker.split, search.scale):
             raise NotCovered(search.failure or "Its errors are too small for double precision. Choose other units.")
-        self._enclosures = PDEEnclosures(search.on_model.polisher, cells, self._errors) if search.on_model else None
+        self._enclosures = None
+        if walker.dim:
+            assert search.on_model is not None
+            self._enclosures = PDEEnclosures(search.on_model.polisher, cells, self._errors)
         self.solutions = self._solutions()
         """Those that are known so far, in the range and in order of norm."""
 
@@ -105,10 +110,19 @@ class Attempt:
         found = filter(None, map(self._solution, self._search.zeros, self._distances()))
         return tuple(sorted(found, key=lambda solution: solution.l2_norm))
 
+    def _cross_check(self, isolated: list[Isolated]) -> None:
+        zeros = self._search.zeros
+        finding = refuted_formula(self._walker, zeros) or refuted_index(zeros, isolated, complete=True)
+        if finding := finding or refuted_degree(self._search):
+            raise NotCovered(withdrawal(finding))
+
     def exclude_the_rest(self, points: int) -> None:
         """Show, with at most this many fiber points, that the PDE has no solution but `solutions`, which may grow."""
-        if (enclosures := self._enclosures) is None or (search := self._search.on_model) is None:
+        if self._enclosures is None:  # the distance of the slopes from the spectrum has shown that already
+            self._cross_check([Isolated(self._search.zeros[0].v, self._walker.split.positions.start)])
             return
+        enclosures, search = self._enclosures, self._search.on_model
+        assert search is not None
         search.prepare_for_certificate()
         budget = Budget(points, lambda share: self._monitor("certifying", share), after_failure=0)
         in_range = self._range.heights(self._tau, self._force(np.zeros(self.space.dofs.local_size)), self._steepest)
@@ -117,8 +131,7 @@ class Attempt:
             exclude(enclosures, cover := Cover(enclosures.sector, box), None, budget)
             if not len(cover.open) and not len(cover.stuck):
                 self.solutions = self._solutions()
-                if not self._cells.f.u_range and search.lacks_a_zero:
-                    raise NotCovered("The certificate was withdrawn, since it disagrees with the topological degree.")
+                self._cross_check(enclosures.isolated)
                 return
         if budget.points <= 0 and not budget.curtailed:
             raise NotCovered(f"The budget of {points} fiber points ran out. budget (--budget) sets another.")

@@ -128,7 +128,7 @@ class WholeCells:
         """A bound on the jumps of f that cannot be told from rounding, for all x."""
         comm, gap = self._space.comm, 0.0
         if has_moving_switch(self._expr, self._ranges):
-            if joins_exactly(self._expr):
+            if not anywhere(comm, not joins_exactly(self._expr, self._ranges)):
                 return 0.0
             raise NotCovered(
                 "f has a conditional whose switch moves with x, and could not be shown continuous between the "

@@ -1,11 +1,13 @@
 """From a search and a verdict to `Solutions`: in a fixed order, and with the verdict in words."""
 
 import functools
+import itertools
 from dataclasses import replace
 
 import numpy as np
 
-from ..accuracy.resolution import resolution_warning
+from ..accuracy.resolution import decisive_slopes, resolution_warning
+from ..certificate.cross_check import FAULT, cross_checked
 from ..certificate.verdict import Verdict
 from ..discrete.equation import LIMIT, Measures
 from ..fiber.walker import FiberWalker
@@ -59,22 +61,23 @@ def report(search: Search, verdict: Verdict, first_cycle: int) -> Solutions:
     ):
         cure = UNEVEN if is_uneven(split.space) else "Rewrite f to avoid cancellation, or use a coarser mesh"
         raise ConvergenceError(f"{UNPOLISHED}. {cure}")
-    listed, outside, higher = list[tuple[Solution, Zero]](), list[Measures](), 0
+    in_range, outside = list[tuple[Solution, Zero]](), list[Measures]()
     for zero in search.zeros:
         solution, measures = as_solution(walker, zero)
-        if not measures.in_range:
-            outside += [measures] * bool(F.u_range)  # otherwise it only solves a cut-off that the user never asked for
-        elif search.wants(zero):
-            listed.append((solution, zero))
-        else:
-            higher += 1
+        if measures.in_range:
+            in_range.append((solution, zero))
+        elif F.u_range:  # otherwise it only solves a cut-off that the user never asked for
+            outside.append(measures)
+    verdict, confirmed = cross_checked(search, verdict, [zero for _, zero in in_range])
+    listed = [pair for pair in itertools.compress(in_range, confirmed) if search.wants(pair[1])]
+    higher = sum(confirmed) - len(listed)
     in_order = functools.cmp_to_key(_order)
     listed.sort(key=lambda pair: in_order(pair[0]))
     if higher:
         verdict = _with_higher_ones(verdict, higher)
     notes = [_claim(verdict, F.u_range, bool(listed)), *verdict.reasons, *_outside(outside)]
     if finished and is_singular(walker):
-        notes = [_fredholm(walker), _BASIS]
+        notes = [_fredholm(walker), _BASIS, *(reason for reason in verdict.reasons if FAULT in reason)]
     elif verdict.completeness == UNCERTIFIED:
         notes += doubts(search, [zero for _, zero in listed], finished)
     if not walker.flat:
@@ -82,7 +85,7 @@ def report(search: Search, verdict: Verdict, first_cycle: int) -> Solutions:
             f"The whole fiber was not computed. The indices, eigenvalues and heights are those of the lowest "
             f"{walker.dim} modes."
         )
-    if not F.u_range and (warning := resolution_warning(split.space, split.modes, F.state().slopes.working)):
+    if warning := resolution_warning(split.space, split.modes, decisive_slopes(F.state(), equation.zero_solves)):
         notes.append(warning)
         warn_all(split.space.comm, warning)
     state, cycles = F.state(), split.space.cycles - first_cycle
@@ -113,7 +116,7 @@ def _with_higher_ones(verdict: Verdict, count: int) -> Verdict:
     left_out = f"{count} of a higher Morse index {'is' if count == 1 else 'are'} left out."
     if verdict.completeness == CERTIFIED:
         left_out += " With those the list would be certified, so none of these indices is missing."
-    return replace(verdict, completeness=UNCERTIFIED, reasons=(*verdict.reasons, left_out))
+    return replace(verdict, evidence=None, reasons=(*verdict.reasons, left_out))
 
 
 def _claim(verdict: Verdict, u_range: tuple[float, float] | None, found: bool) -> str:

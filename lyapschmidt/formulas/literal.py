@@ -1,0 +1,71 @@
+"""A UFL expression evaluated just as it is written, with no step through SymPy, to check what has been derived from it.
+
+Each value is a narrow interval that holds the rounding, so a disagreement with it is a true one. Where the written form
+cancels or overflows, the interval is wide or NaN, and says nothing.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+from ufl import classes as uc
+
+from ..support.arrays import EPS, Values
+from . import intervals as iv
+from .from_ufl import Rules, Translation, fold, rules_for_conditions
+from .functions import Expression
+from .intervals import OUTWARD, Interval
+from .symbolic import Expr
+
+#: Another order of the same operations may round as if its inputs had this relative error.
+_INPUT_ERROR = 8 * EPS
+
+
+def _negative(z: Interval) -> Interval:
+    return Interval(-z.hi, -z.lo)
+
+
+def subtract(a: Interval, b: Interval) -> Interval:
+    """Enclose a - b, with its rounding."""
+    return OUTWARD["add"](a, _negative(b))
+
+
+def divide(a: Interval, b: Interval) -> Interval:
+    """Enclose a / b, with its rounding."""
+    return OUTWARD["multiply"](a, OUTWARD["whole_power"](b, -1))
+
+
+def _given(value: Values) -> Interval:
+    """An input with its error. A whole number has none, since it may be the power of a negative base."""
+    is_whole = np.ndim(value) == 0 and float(value).is_integer()
+    return iv.widened(iv.exactly(np.longdouble(value)), 0.0 if is_whole else _INPUT_ERROR)
+
+
+_SAME_NAME = "Exp", "Sin", "Cos", "Tan", "Asin", "Atan", "Atan2", "Sinh", "Cosh", "Tanh", "Erf"
+_RULES: Rules = {
+    **{getattr(uc, name): OUTWARD[name.lower()] for name in _SAME_NAME},
+    **dict.fromkeys((uc.BesselJ, uc.BesselY, uc.BesselI, uc.BesselK), lambda *_: iv.UNKNOWN),
+    **dict.fromkeys((uc.Conj, uc.Real), lambda z: z),
+    uc.Sum: OUTWARD["add"],
+    uc.Product: OUTWARD["multiply"],
+    uc.Division: divide,
+    uc.Power: OUTWARD["power"],
+    uc.Sqrt: lambda z: OUTWARD["power"](z, iv.exactly(np.float64(0.5))),
+    uc.Abs: iv.absolute,
+    uc.Ln: OUTWARD["log"],
+    uc.Acos: lambda z: subtract(_given(np.pi / 2), OUTWARD["asin"](z)),
+    uc.MaxValue: OUTWARD["larger"],
+    uc.MinValue: lambda a, b: _negative(OUTWARD["larger"](_negative(a), _negative(b))),
+    **rules_for_conditions(OUTWARD["branch"], subtract, iv.absolute),
+}
+
+
+def literal_values(translation: Translation, values: Mapping[Expr, Values], u: Values = 0.0) -> Interval:
+    """Enclose the expression that was translated, for these values of its symbols and of u."""
+    inputs = {source: values[symbol] for symbol, source in translation.sources.items()}
+
+    def leaf(node: Expression) -> Interval:
+        if node is translation.unknown:
+            return _given(u)
+        return _given(inputs[node] if node in inputs else float(node))
+
+    return fold(translation.original, _RULES, OUTWARD, leaf)

@@ -1,0 +1,102 @@
+"""Trying to refute, at sample values of u, all that has been derived about f. Passing this test proves nothing.
+
+The derivative, the slopes and the other enclosures come from SymPy's form of f. Here they are held against the values
+and the secant slopes of the formula as the user wrote it.
+"""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from ..support.arrays import TINY, Array, Values
+from . import intervals as iv
+from . import tails
+from .intervals import OUTWARD, Interval
+from .literal import divide, subtract
+from .pointwise import Nonlinearity, Sampled
+
+type Literal = Callable[[Array], Interval]
+"""Encloses f as it was written, for values of u along the last axis, with a row for each point."""
+
+#: The samples lie at these distances from each centre, on both sides. No two have a simple ratio.
+_DISTANCES = np.geomspace(1.37e-12, 0.91e15, 100)
+#: Further ones lie at these fractions of the way across each interval of interest.
+_FRACTIONS = np.linspace(0, 1, 41) ** 1.01
+#: A short secant spans this fraction of the way to the next sample.
+_SHORT = 1e-3
+#: An enclosure on a half-line is tried at these multiples of the half-line's start.
+_MULTIPLES = 1.7, 1.3e3
+#: An enclosure that is not rounded outwards may miss by this fraction of its ends.
+_LEEWAY = 1e-9
+
+
+def sample_values(u_range: tuple[float, float], intervals: list[tuple[float, float]]) -> Array:
+    """Increasing values of u in a range: over many orders of magnitude around 0 and each interval, and across each."""
+    spans = np.array([span for span in (*intervals, u_range) if np.isfinite(span).all()]).reshape(-1, 2)
+    centres = np.append(0.0, spans[: len(intervals)].mean(axis=1)[:1])
+    around = np.add.outer(centres, np.append(-_DISTANCES, _DISTANCES))
+    across = spans[:, :1] + np.diff(spans) * _FRACTIONS
+    u = np.unique(np.clip(np.append(around, across), *u_range))
+    return np.unique(np.append(u, u[:-1] + _SHORT * np.diff(u)))
+
+
+def apart(true: Interval, claimed: Interval, allowance: Values = 0.0) -> Array:
+    """Where two enclosures of one quantity have no value in common. One that is NaN contradicts nothing."""
+    lo, hi = iv.widened(claimed, _LEEWAY)
+    return np.asarray((true.lo > hi + allowance + TINY) | (true.hi < lo - allowance - TINY))
+
+
+def refutes_period(function: Sampled, period: float) -> bool:
+    """Whether the function's values at some u and at u + period differ by more than their rounding."""
+    few = function.mapped(lambda field: field[:: 1 + len(field) // len(_FRACTIONS), None])
+    u = np.tile(period * (2 * _FRACTIONS - 1), (len(few.varying[0]) if few.varying else 1, 1))
+    blur = _LEEWAY * period
+    here, there = (few.enclosure(Interval(start - blur, start + blur)) for start in (u, u + period))
+    return bool(apart(here, there).any())
+
+
+def _tests(
+    f: Nonlinearity, literal: Literal, slopes: tuple[float, float], gap: float, u: Array
+) -> Iterator[tuple[str, Array]]:
+    """Each claim in words, with where it fails."""
+    values, at_u = literal(u), iv.exactly(np.broadcast_to(u, (len(f.filled(0.0)), len(u))))
+    yield "the simplified form of f", apart(values, f.f.enclosure(at_u))
+
+    steps = np.diff(u.astype(np.longdouble))
+    before, after = (Interval(values.lo[..., part], values.hi[..., part]) for part in (slice(-1), slice(1, None)))
+    secants = divide(subtract(after, before), iv.exactly(steps))
+    jumps = 2 * gap / steps
+    yield f"the slopes [{slopes[0]:.6g}, {slopes[1]:.6g}]", apart(secants, Interval(*np.array(slopes)), jumps)
+    between = Interval(at_u.lo[:, :-1].astype(np.longdouble), at_u.hi[:, 1:].astype(np.longdouble))
+    yield "the derivative of f", apart(secants, f.df.enclosure(between), jumps)
+
+    slope, rest = f.f.near_line(Interval(*np.array(f.u_range or (-np.inf, np.inf))))
+    on_line = iv.widened(iv.exactly(slope * u), _LEEWAY)
+    yield "the distance of f from a line", apart(subtract(values, on_line), rest)
+
+    if f.u_range is None or not np.isfinite(f.u_range).all():
+        tail = f.f.on_tail(tails.ray(at_u.lo.astype(np.longdouble)))
+        for multiple in _MULTIPLES:
+            farther = literal(multiple * u)
+            scaled = OUTWARD["multiply"](farther, iv.exactly(np.float64(1 / multiple)))
+            yield "the growth of f", apart(farther, tail.range) | apart(scaled, tails.per_s(tail))
+
+
+def refuted_claim(f: Nonlinearity, literal: Literal, slopes: tuple[float, float], gap: float, u: Array) -> str | None:
+    """Words for the first claim about f that the samples contradict, or None.
+
+    Args:
+        f: The derived forms, at a few points. Each of its varying fields is a column.
+        literal: f as it was written, at the same points.
+        slopes: The bounds on df/du that are claimed.
+        gap: The bound on the jumps of f that is claimed.
+        u: The samples, in increasing order and within the range.
+    """
+
+    def in_full(u: Array) -> Interval:
+        return Interval(*(np.broadcast_to(end, (len(f.filled(0.0)), len(u))) for end in literal(u)))
+
+    for claim, fails in _tests(f, in_full, slopes, gap, u):
+        if len(places := np.flatnonzero(fails.any(axis=0))):
+            return f"{claim} near u = {min(u[places], key=abs):.6g}"
+    return None
