@@ -14,6 +14,8 @@ NULL = 1e-7
 MOST_TURN = 0.25
 #: A node has |r| below this share of its natural size, and Newton's step there below this length.
 _SOLVED, _SETTLED = 1e-12, 1e-7
+#: On a large fiber the scales of the directions lie far apart, and |r| is also below this fraction of the least.
+_SOLVED_WHERE_SOFT = 1e-10
 #: Steps are no longer than this. One that is longer than the last, and than the second number, is divergence.
 _LONGEST_STEP, _ERRATIC = 0.1, 1e-6
 
@@ -23,6 +25,8 @@ class Family(Protocol):
 
     scale: float
     """The size of that Jacobian."""
+    least_scale: float
+    """That of its terms in its softest direction."""
 
     def relative(self, S: Array) -> Array:
         """Its eigenvalues, each against the size of the terms that cancel in it."""
@@ -55,6 +59,11 @@ class Node:
     def regular(self) -> bool:
         """Whether the signs of all the eigenvalues are known."""
         return bool(abs(self.eigenvalues).min() > NULL)
+
+    @property
+    def size(self) -> float:
+        """That of the solution, but no less than the corrector's own."""
+        return float(1 / self.metric[0])
 
     def distance(self, y: Array) -> Array:
         """From this node to each row."""
@@ -99,7 +108,8 @@ class Corrector:
             normal = np.zeros(len(y)) if across is None else across * metric / lengths(across * metric)
             step = np.linalg.lstsq(np.vstack([jacobian, normal]), np.append(-r, 0.0), rcond=_SOLVED)[0]
             step -= (step @ normal) * normal  # so that rounding moves no node off an end of the range
-            small = lengths(near.r[0]) <= _SOLVED * self._family.scale * near.size[0] + near.noise[0]
+            tolerance = min(_SOLVED * self._family.scale, _SOLVED_WHERE_SOFT * self._family.least_scale)
+            small = lengths(near.r[0]) <= tolerance * near.size[0] + near.noise[0]
             if small and (lengths(step) <= _SETTLED or lengths(near.r[0]) <= near.noise[0]):
                 tangent = np.linalg.svd(jacobian)[2][-1]
                 tangent *= 1.0 if tangent @ (heading * metric) >= 0 else -1.0

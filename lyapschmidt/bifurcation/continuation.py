@@ -9,6 +9,7 @@ import numpy as np
 from ..support.arrays import TINY, Array, lengths, vecdot
 from .arcs import MOST_TURN, Corrector, Node, between, turn
 from .events import BRANCH, Event, EventLocator, side_directions
+from .growth import Ending, Growth
 
 #: Steps along a curve, in the nodes' metric.
 _LONGEST, _SHORTEST, _GROWTH = 0.05, 1e-6, 1.6
@@ -38,18 +39,28 @@ class Curve[Record]:
 
 
 class Tracer[Record]:
-    """Follows curves from seeds. `record` describes a node, or gives None if it is beyond the region of interest."""
+    """Follows curves from seeds.
 
-    def __init__(self, corrector: Corrector, record: Callable[[Node], Record | None], largest: float) -> None:
-        self.corrector, self._record, self._largest = corrector, record, largest
+    Args:
+        corrector: Finds the nodes.
+        record: Describes a node, or gives None if it is beyond the region of interest.
+        growth: Gives a new watch on the size of the solutions along a curve.
+        sampled: The values of p that the seeds come from.
+    """
+
+    def __init__(
+        self,
+        corrector: Corrector,
+        record: Callable[[Node], Record | None],
+        growth: Callable[[], Growth],
+        sampled: Array,
+    ) -> None:
+        self._sampled = sampled
+        self.corrector, self._record, self._growth = corrector, record, growth
         self.curves: list[Curve[Record]] = []
         self.events: list[Event] = []
-        self.escaped: list[float] = []
-        """The values of p at which a curve grew past the largest size."""
-        self.lost: list[float] = []
-        """Those at which one could not be followed."""
-        self.cut: list[float] = []
-        """Those at which one left the region of interest."""
+        self.endings: list[tuple[Ending, float]] = []
+        """Why curves stopped within the range of p, and where."""
         self._chords: list[Array] = []
         self._switched = 0
 
@@ -73,7 +84,7 @@ class Tracer[Record]:
         if (first := self._record(seed)) is None:
             return
         if len(self.curves) >= _MOST_CURVES:
-            self.lost.append(float(seed.y[-1]))
+            self.endings.append((Ending.LOST, float(seed.y[-1])))
             return
         curve = self._follow(seed, first)
         if not curve.closed:
@@ -81,7 +92,7 @@ class Tracer[Record]:
             nodes = [*map(_reversed, back.nodes[:0:-1]), *curve.nodes]
             curve = Curve(nodes, back.records[:0:-1] + curve.records, False, back.events + curve.events)
         self.curves.append(curve)
-        self._chords.append(np.vstack([seed.y if len(curve.nodes) == 1 else curve.nodes[0].y, *_chords(curve.nodes)]))
+        self._chords.append(np.vstack([curve.nodes[0].y, *_chords(curve.nodes)]))
         for event in curve.events:
             self._note(event)
 
@@ -96,9 +107,10 @@ class Tracer[Record]:
     def _follow(self, start: Node, first: Record) -> Curve[Record]:
         curve = Curve([replace(start, point=None)], [first])
         node, step, retraced = start, _LONGEST / 3, 0
+        growth, ending = self._growth(), None
         while not _leaving(node):
             if step < _SHORTEST or len(curve.nodes) > _MOST_NODES:
-                self.lost.append(float(node.y[-1]))
+                ending = Ending.LOST
                 break
             new = self._advance(node, step)
             returning = new is not None and len(curve.nodes) > 3 and _passes(_chord(node, new), start.y, start.metric)
@@ -108,7 +120,7 @@ class Tracer[Record]:
             record = None if new is None or events is None else self._record(new)
             if new is None or events is None or record is None:
                 if events is not None and step <= _EDGE:
-                    self.cut.append(float(node.y[-1]))
+                    ending = Ending.LEAVES_RANGE
                     break
                 step /= 2
                 continue
@@ -117,11 +129,14 @@ class Tracer[Record]:
             curve.events += events
             curve.closed = bool(returning)
             retraced = retraced + 1 if self.covers(new.y, new.metric) and step > 10 * _ON_CURVE else 0
-            if 1 / new.metric[0] > self._largest:
-                self.escaped.append(float(new.y[-1]))
-            if returning or retraced >= _RETRACED or 1 / new.metric[0] > self._largest:
-                break
             node, step = new, min(_LONGEST, step * (_GROWTH if turn(node, new) < MOST_TURN / 2 else 1.0))
+            if returning or retraced >= _RETRACED or (ending := growth.ending(node)):
+                break
+        if ending:
+            self.endings.append((ending, float(node.y[-1])))
+        if ending in (Ending.UNBOUNDED, Ending.STILL_GROWING):
+            shown = growth.worth_showing(curve.nodes, [event.near for event in curve.events])
+            del curve.nodes[shown:], curve.records[shown:]
         return curve
 
     def _advance(self, node: Node, step: float) -> Node | None:
@@ -133,7 +148,22 @@ class Tracer[Record]:
         new = self.corrector.node(y, across, node.tangent, node.point)
         if new is None or step <= _CORNER:
             return new if new is not None and node.distance(new.y) < _ROUND_CORNER * step else None
-        return new if turn(node, new) <= MOST_TURN and new.distance(y) <= MOST_TURN * step else None
+        smooth = turn(node, new) <= MOST_TURN and new.distance(y) <= MOST_TURN * step
+        return new if smooth and self._holds_at_samples(node, new) else None
+
+    def _holds_at_samples(self, a: Node, b: Node) -> bool:
+        """Whether the cubic from a to b is on the curve where it passes a sampled p.
+
+        A step may jump a narrow feature. A seed on that would then start a second curve for the same branch.
+        """
+        s = np.linspace(0, 1, _CHORD_POINTS**2)
+        places = between(a, b, s)[:, -1]
+        for p in self._sampled[(self._sampled - a.y[-1]) * (self._sampled - b.y[-1]) < 0]:
+            y = between(a, b, s[np.argmin(abs(places - p))])
+            node = self.corrector.node(y, b.y - a.y, b.y - a.y, a.point)
+            if node is None or node.distance(y) > _ON_CURVE:
+                return False
+        return True
 
 
 def _reversed(node: Node) -> Node:

@@ -32,9 +32,10 @@ from ..support.signals import held
 from .arcs import Corrector, Node
 from .continuation import Curve, Tracer
 from .family import FiberFamily, Record, walker_for_all
+from .growth import Ending, Growth
 
-#: A branch that grows to this many times the largest sampled solution is taken to go to infinity.
-_ESCAPE = 30.0
+#: The floor on the sizes that steps are relative to is at most this many times the size at which f bends.
+_BENDS = 10.0
 #: Heights below this share of the smallest sampled solution are taken for zero.
 _NEGLIGIBLE = 1e-9
 #: Newton's steps from a sampled solution or a near miss to its branch.
@@ -210,7 +211,10 @@ def _tracer(family: FiberFamily, sampled: _Samples) -> Tracer[Record]:
     vectors = (family.vector(seed.p, seed.u) for seed in sampled.solutions or sampled.misses)
     sizes = [size for v in vectors if (size := family.size(v))] or [family.unit]
     family.negligible = _NEGLIGIBLE * min(sizes)
-    return Tracer(Corrector(family, float(np.median(sizes))), family.record, _ESCAPE * max(sizes))
+    # Steps are relative to a solution's size, down to a floor. One above the bend of f would hide the small solutions.
+    corrector = Corrector(family, min(float(np.median(sizes)), _BENDS * family.bend))
+    places = np.unique([seed.p for seed in sampled.solutions])
+    return Tracer(corrector, family.record, lambda: Growth(family.inhomogeneity, max(sizes), family.bend), places)
 
 
 def _trace(family: FiberFamily, tracer: Tracer[Record], sampled: _Samples) -> None:
@@ -243,7 +247,7 @@ def _trace(family: FiberFamily, tracer: Tracer[Record], sampled: _Samples) -> No
             )
         tracer.add(start)
     regular = [seed for seed in sampled.solutions if seed.morse_index is not None]
-    tracer.lost += [seed.p for seed in regular if off_the_branches(seed) is not None]
+    tracer.endings += [(Ending.LOST, seed.p) for seed in regular if off_the_branches(seed) is not None]
 
 
 def _branch(curve: Curve[Record]) -> Branch:
@@ -278,11 +282,7 @@ def _notes(F: FlatMap, family: FiberFamily, tracer: Tracer[Record], name: str, s
         )
     if F.u_range:
         notes.append(f"Only solutions within u_range [{F.u_range[0]:.12g}, {F.u_range[1]:.12g}] are followed.")
-    for places, what in (
-        (tracer.cut, "leaves u_range"),
-        (tracer.escaped, "grows without bound"),
-        (tracer.lost, "could not be followed further"),
-    ):
-        values = dict.fromkeys(f"{family.value(p):.5g}" for p in places)
-        notes += [f"A branch {what} near {name} = {value}." for value in values]
+    for kind in Ending:
+        values = dict.fromkeys(f"{family.value(p):.5g}" for ending, p in tracer.endings if ending is kind)
+        notes += [f"A branch {kind.value} near {name} = {value}." for value in values]
     return notes

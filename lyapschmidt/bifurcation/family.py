@@ -9,6 +9,7 @@ from dolfinx import fem
 
 from ..decomposition.limits import MAX_DIM, TooLarge
 from ..decomposition.split import IDecomposition
+from ..discrete.bend import distance_to_bend
 from ..discrete.equation import LIMIT
 from ..discrete.factorisation import can_factorise
 from ..discrete.jacobian import FactorisedEquation
@@ -121,7 +122,10 @@ class FiberFamily:
         self._at = functools.lru_cache(_KEPT)(self._new_walker)
         self.indices, self.relative = split.indices, split.relative_eigenvalues
         self.scale = float(split.shifted_eigenvalues[-1])
+        self.least_scale = float(split.shifted_eigenvalues[0])
         self.unit = float(np.sqrt(split.space.quadrature.volume))
+        self.bend = distance_to_bend(self._space, walker.equation.f) * self.unit or np.inf
+        """The size from which f is no longer nearly linear. It is infinite if f has no such size."""
         self.varies_operator = "operator" in changing
         self.negligible = 0.0
         """Smaller heights are taken for zero, so that the trivial branch stays exact."""
@@ -179,6 +183,20 @@ class FiberFamily:
         before, after = max(p - step, 0.0), min(p + step, 1.0)
         residuals = [self._walker(side).equation.residual(point.state[:, 0])[0] for side in (before, after)]
         return self._space.dofs.gram(point.state[0, 1:], residuals[1] - residuals[0])[:, 0] / (after - before)
+
+    def inhomogeneity(self, node: Node) -> float:
+        """A bound on the residual of s u for all s >= 1, relative to the Laplacian of s u. Infinite if there is none.
+
+        With N the moments of f, that residual is s times (1 - 1/s) g + N(u) - N(s u)/s.
+        """
+        assert node.point is not None
+        equation, v = self._walker(float(node.y[-1])).equation, node.point.state[:, 0]
+        if equation.u_range and np.isfinite(equation.u_range).all():
+            return np.inf
+        drift = equation.norms(v, lambda f, values: f.drift_size(values, equation.slopes))[0]
+        residual = drift / np.sqrt(self._split.modes.values[0]) + equation.load_norm
+        ratio = float(residual / np.sqrt(self._space.dofs.dots(v, equation.stiffness(v))[0]))
+        return np.inf if np.isnan(ratio) else ratio
 
     def record(self, node: Node) -> Record | None:
         """The solution at a node, polished and measured; None if it leaves `u_range`."""

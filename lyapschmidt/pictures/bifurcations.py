@@ -19,10 +19,8 @@ _MARKS = {"fold": ("o", "fold"), "branch": ("s", "branch point")}
 _MARK_STYLE = {"color": "black", "markerfacecolor": "white", "markersize": 6, "linestyle": "", "zorder": 5}
 #: A line within this share of the axes from another of its kind is not drawn again: their dashes would merge.
 _SAME_LINE = 0.004
-#: A special point lies on a step of a branch if the way through it is no longer than this many times the step.
-_DETOUR = 3.0
-#: Heights are measured against the special point's own, but no less than this share of the largest.
-_LEAST_SIZE = 1e-2
+#: A special point is located to about these fractions of the parameter's range, and of the size of the heights near it.
+_PARAMETER_ERROR, _HEIGHT_ERROR = 1e-3, 1e-2
 _MOST_IN_A_ROW = 7
 
 
@@ -57,21 +55,39 @@ def _as_label(name: str) -> str:
     return name
 
 
-def _places(diagram: DiagramRecord, special: SpecialPoint) -> list[_Place]:
-    """The steps on which it lies, the best first. There is one at least."""
+def _steps_through(branch: Branch, special: SpecialPoint, span: float) -> Array:
+    """Whether a special point may lie on each step of a branch. `span` is the length of the parameter's range.
+
+    Each of its coordinates must lie between those of the step's ends. Where one turns within the step, it passes them
+    by no more than it changes over the steps nearby. No weighing of the parameter against the heights enters.
+    """
+    offsets = np.column_stack([branch.parameter - special.parameter, branch.heights - special.heights])
+    beyond = np.maximum(np.minimum(offsets[:-1], offsets[1:]), -np.maximum(offsets[:-1], offsets[1:]))
+    changes = np.pad(abs(np.diff(offsets, axis=0)), ((1, 1), (0, 0)))
+    margins = np.maximum.reduce([changes[:-2], changes[1:-1], changes[2:]])
+    margins[:, 0] += _PARAMETER_ERROR * span
+    margins[:, 1:] += _HEIGHT_ERROR * (lengths(margins[:, 1:])[:, None] + lengths(special.heights))
+    return (beyond <= margins).all(axis=1)
+
+
+def _places(diagram: DiagramRecord, special: SpecialPoint) -> tuple[_Place, list[_Place]]:
+    """The step that is nearest to a special point, and all the steps that lead through it, the best first."""
     size = max(float(lengths(branch.heights).max()) for branch in diagram.branches) or 1.0
-    own, found = max(float(lengths(special.heights)), _LEAST_SIZE * size), []
+    span, found = float(np.ptp(diagram.range)), []
     for number, branch in enumerate(diagram.branches):
-        offsets = np.column_stack([branch.parameter - special.parameter, branch.heights - special.heights])
-        offsets /= np.append(np.ptp(diagram.range), np.full(len(special.heights), own))
-        distances, steps = lengths(offsets), lengths(np.diff(offsets, axis=0)) + TINY
+        offsets = np.column_stack(
+            [(branch.parameter - special.parameter) / span, (branch.heights - special.heights) / size]
+        )
+        distances = lengths(offsets)
         ways = distances[:-1] + distances[1:]
-        found += [(ways[i] / steps[i], _Place(number, i, distances[i] / (ways[i] + TINY))) for i in range(len(steps))]
-    best, *others = sorted(found)
-    if special.kind == "fold":  # which lies on one branch alone
-        return [best[1]]
-    near = [place for detour, place in others if detour <= _DETOUR]
-    return [best[1], *(place for place in near if _is_eventful(diagram, place))]
+        detours = ways - lengths(np.diff(offsets, axis=0))
+        for i, through in enumerate(_steps_through(branch, special, span)):
+            found.append((not through, detours[i], _Place(number, i, distances[i] / (ways[i] + TINY))))
+    found.sort()
+    places = [place for missed, _, place in found if not missed]
+    # A fold lies on one branch alone.
+    others = [place for place in places[1:] if special.kind != "fold" and _is_eventful(diagram, place)]
+    return found[0][2], places[:1] + others
 
 
 def _turns(branch: Branch) -> Array:
@@ -127,7 +143,7 @@ def _draw(axes: Axes, diagram: DiagramRecord, measure: Measure) -> None:
     lines = [np.column_stack([branch.parameter, values]) for branch, values in zip(diagram.branches, measure.values)]
     joints: list[dict[int, Array]] = [{} for _ in lines]
     for number, special in enumerate(diagram.special_points):
-        best, *_ = places = _places(diagram, special)
+        best, places = _places(diagram, special)
         between = np.interp(best.share, [0, 1], lines[best.branch][best.point : best.point + 2, 1])
         point = np.array([special.parameter, between if measure.special is None else measure.special[number]])
         marker, kind = _MARKS[special.kind]
