@@ -18,6 +18,9 @@ from .expressions import Expression, as_expression
 from .jit import compile_expression
 from .quadrature import Quadrature
 
+type Formula = Callable[[Array, Array], Array]
+"""Gives an expression's values for points x, one to a row, and for a value of u at each."""
+
 #: The key of the problem file for each name that a field has in messages.
 _PARTS = {"the diffusion": "diffusion", "the boundary value": "boundary", "the weight": "weight"}
 
@@ -28,13 +31,16 @@ def _component(source: Expression) -> tuple[Expression, tuple[int, ...]]:
     return source, ()
 
 
+def is_formula(source: Expression) -> bool:
+    """Whether what a symbol stands for is a Constant or a coordinate."""
+    return isinstance(_component(source)[0], fem.Constant | ufl.SpatialCoordinate)
+
+
 def _needs_only_x(translation: Translation) -> bool:
-    """Whether each of its symbols stands for a Constant or a coordinate."""
-    wholes = (_component(source)[0] for source in translation.sources.values())
-    return all(isinstance(whole, fem.Constant | ufl.SpatialCoordinate) for whole in wholes)
+    return all(map(is_formula, translation.sources.values()))
 
 
-def _value_at(source: Expression, x: Array) -> Values:
+def value_at(source: Expression, x: Array) -> Values:
     """That of a Constant or of a coordinate, at some points."""
     whole, index = _component(source)
     return np.float64(whole.value[index]) if isinstance(whole, fem.Constant) else x[:, index[0]]
@@ -78,7 +84,7 @@ def _is_linear(element: ufl.AbstractFiniteElement) -> bool:
     return element.family_name == "P" and element.degree <= 1 and element.pullback == ufl.identity_pullback
 
 
-def formula_at(expression: Expression, u: ufl.Coefficient) -> Callable[[Array, Array], Array] | None:
+def formula_at(expression: Expression, u: ufl.Coefficient | None) -> Formula | None:
     """A scalar expression as a function of points and values of u. None if it holds more than those and Constants."""
     translation = translate(expression, u)
     if not _needs_only_x(translation):
@@ -86,7 +92,7 @@ def formula_at(expression: Expression, u: ufl.Coefficient) -> Callable[[Array, A
     program = Program(translation.expr)
 
     def formula(x: Array, values_of_u: Array) -> Array:
-        values = {symbol: _value_at(source, x) for symbol, source in translation.sources.items()}
+        values = {symbol: value_at(source, x) for symbol, source in translation.sources.items()}
         return Sampled.of(program, values.__getitem__)(values_of_u)
 
     return formula
@@ -144,7 +150,7 @@ class Field:
         if any(isinstance(source, fem.Function) for source in sources.values()):
             return  # a parameter by region has no one value at a node
         infinite = np.isinf(
-            evaluate(self.translation.expr, lambda symbol: _value_at(sources[symbol], domain.geometry.x))
+            evaluate(self.translation.expr, lambda symbol: value_at(sources[symbol], domain.geometry.x))
         )
         if infinite.any():
             where = position(domain.geometry.x[np.argmax(infinite), : domain.geometry.dim])

@@ -17,7 +17,8 @@ from .nearest import Nearest
 
 #: Solutions are compared at this many nodes, and at the peak of each of the first few.
 _SAMPLES, _PEAKS = 400, 100
-#: Where the mesh shares a symmetry, an image is good to this share of its size.
+#: Where the mesh shares a symmetry, an image is good to this share of its size. It must also be that good where the
+#: problem's data cannot be compared with their images.
 _EXACT = 1e-5
 #: Elsewhere it is good to this share of (k h)^2, for its wave number k, within these limits.
 _DISPERSION, _LEAST, _MOST = 0.5, 5e-3, 0.25
@@ -68,7 +69,7 @@ class _Comparison:
     def matches(self, symmetry: Symmetry, targets: Sequence[int], errors: Array) -> list[tuple[int, int]]:
         """Pairs of a solution and the target that it becomes. Of several that are close, the closest is taken."""
         values, at_nodes = self._at(self._symmetries.image(symmetry, self._x), targets)
-        shared = not symmetry.moves or (at_nodes and self._space.dim == 1)
+        shared = not symmetry.moves or self._symmetries.is_opaque or (at_nodes and self._space.dim == 1)
         pairs = []
         for target, row in zip(targets, values):
             distances = lengths(symmetry.sign * self._values - row)
@@ -95,7 +96,7 @@ def symmetry_classes(walker: FiberWalker, solutions: Sequence[Solution], vectors
                 if alike[a, b]:
                     labels[labels == labels[[a, b]].max()] = labels[[a, b]].min()
 
-        for symmetry in symmetries.discrete[1:]:
+        for symmetry in filter(symmetries.respects, symmetries.discrete[1:]):
             join(symmetry, list(paired))
         for b, a in zip(*np.nonzero(np.tril(alike, -1))) if motions.count else ():
             for symmetry in motions.between(a, b) if labels[a] == a and labels[b] == b else ():

@@ -63,7 +63,7 @@ class Motions:
         return np.eye(len(centre)), shift
 
     def are_symmetries(self) -> bool:
-        """Whether the formulas respect one of the motions throughout."""
+        """Whether the data respect one of the motions throughout."""
         identity = self._symmetries.discrete[0]
         return any(
             self._symmetries.respects(identity.then(*self._motion(turn))) for turn in _ODD_TURN * np.eye(self.count)
