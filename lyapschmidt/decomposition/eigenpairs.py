@@ -3,6 +3,7 @@
 import numpy as np
 from dolfinx import fem
 
+from ..discrete.boundary import warn_if_axis_is_fixed
 from ..discrete.expressions import Coefficient
 from ..discrete.operator import Operator
 from ..discrete.options import Options
@@ -40,7 +41,9 @@ def space_for(V: fem.FunctionSpace | FlatMap, diffusion: Coefficient | None) -> 
     """That of a map, or that of a function space with Dirichlet conditions."""
     if not isinstance(V, FlatMap):
         check_space(V)
-        return space_of(V, Operator.checked(V, diffusion))
+        space = space_of(V, Operator.checked(V, diffusion))
+        warn_if_axis_is_fixed(V, space.dofs, space.operator)
+        return space
     if diffusion is not None:
         raise InputError("a FlatMap brings its own diffusion. Leave that argument out")
     return V.state().space

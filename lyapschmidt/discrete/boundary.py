@@ -9,11 +9,12 @@ from dolfinx import fem, mesh
 
 from ..meshes.facets import boundary_facets, cells_and_sides, corners_of, dofs_on, in_cells, sides
 from ..support.arrays import Array
+from ..support.compat import cell_nodes
 from ..support.errors import MeshError, position
 from ..support.parallel import anywhere, from_all_ranks, warn_all
 from .dofs import FreeDofs
 from .expressions import Expression
-from .fields import Field
+from .fields import Field, Formula, formula_at
 from .jit import compile_expression
 from .operator import Operator
 
@@ -21,6 +22,8 @@ from .operator import Operator
 VANISHING = 1e-8
 #: Below this share it has a zero far closer than the cell can resolve.
 NEARLY_VANISHING = 1e-2
+#: The growth of df/du towards an axis is judged from its values at these fractions of the way to a cell's middle.
+_TOWARDS_AXIS = 1e-2, 1e-4
 _PINNED_AXIS = {
     "diffusion": "the diffusion vanishes at {}, yet u is held at its boundary value there. For a radial problem give "
     "the weight instead, as x for a cylinder or x^2 for a sphere: an axis takes no condition.",
@@ -88,10 +91,23 @@ def fixed_facets(V: fem.FunctionSpace, dofs: FreeDofs) -> Array:
     return facets[(dofs.numbers[on_facet] < 0).all(axis=1)]
 
 
-def warn_if_axis_is_fixed(V: fem.FunctionSpace, dofs: FreeDofs, operator: Operator) -> None:
-    """Where a coefficient vanishes on the boundary, as a radial weight does, the PDE may take no condition."""
-    domain = V.mesh
-    for name, coefficient in (("diffusion", operator.diffusion), ("weight", operator.weight)):
+def _is_singular(f: Formula, diffusion: Formula, corners: Array, centres: Array) -> Array:
+    """Whether df/du grows like D/r^2 towards each corner, as the term u/r^2 of a vortex makes it."""
+    slopes, ratios = [], []
+    for fraction in _TOWARDS_AXIS:
+        x = corners + fraction * (centres - corners)
+        slopes.append(abs(f(x, np.ones(len(x))) - f(x, np.full(len(x), 0.5))))
+        ratios.append(slopes[-1] * fraction**2 / diffusion(x, np.zeros(len(x))))
+    return (slopes[1] > 2 * slopes[0]) & (ratios[1] > ratios[0] / 2)
+
+
+def warn_if_axis_is_fixed(V: fem.FunctionSpace, dofs: FreeDofs, operator: Operator, f: Formula | None = None) -> None:
+    """Where a coefficient vanishes on the boundary, as a radial weight does, the PDE may take no condition.
+
+    It does take one if f, given as a function of points and of values of u, is singular enough there.
+    """
+    domain, D = V.mesh, operator.diffusion
+    for name, coefficient in (("diffusion", D), ("weight", operator.weight)):
         if coefficient is None or coefficient.ufl_shape or not Field(coefficient, domain, name).varies:
             continue
         facets = fixed_facets(V, dofs)
@@ -99,5 +115,11 @@ def warn_if_axis_is_fixed(V: fem.FunctionSpace, dofs: FreeDofs, operator: Operat
         if name == "weight":  # a Dirichlet part may well end on the axis
             corners &= corners.all(axis=1, keepdims=True)
         own = corners_of(domain, facets)[corners, : domain.geometry.dim]
+        if f is not None:
+            cells = cells_and_sides(domain, facets)[0][np.nonzero(corners)[0]]
+            centres = domain.geometry.x[cell_nodes(domain)[cells], : domain.geometry.dim].mean(axis=1)
+            diffusion = formula_at(D, None) if D is not None and not D.ufl_shape else None
+            with np.errstate(all="ignore"):
+                own = own[~_is_singular(f, diffusion or (lambda x, u: np.ones(len(x))), own, centres)]
         if len(places := from_all_ranks(dofs.comm, own[:1])):
             warn_all(dofs.comm, _PINNED_AXIS[name].format(position(places[0])))

@@ -16,7 +16,7 @@ from ..support.errors import ConvergenceError, InputError
 from ..support.parallel import anywhere, extent
 from ..support.signals import long_call
 from .assembly import Assembler, asymmetry, symmetrised
-from .boundary import dofs_fixed_by, fixed_facets, warn_if_axis_is_fixed
+from .boundary import dofs_fixed_by, fixed_facets
 from .dofs import FreeDofs
 from .factorisation import can_factorise
 from .fields import Field, require
@@ -87,7 +87,6 @@ class Space:
             quadrature.weigh(weight)
             # M must have the very values that f is integrated with. At a step, compiled code may round otherwise.
             self._weight = quadrature.function(weight)
-        warn_if_axis_is_fixed(V, self.dofs, operator)
         self.stiffness_form = operator.bilinear_form(V, quadrature)
         """The operator's own, with no shift."""
         self._stiffness, mass = compile_form(self.stiffness_form), compile_form(self._mass_form(ufl.TrialFunction(V)))

@@ -10,10 +10,10 @@ import sympy as sp
 import ufl
 from dolfinx import fem
 
-from ..discrete.boundary import Condition
+from ..discrete.boundary import Condition, warn_if_axis_is_fixed
 from ..discrete.equation import Equation
 from ..discrete.expressions import Coefficient, Expression, as_expression, called, describe, fingerprint
-from ..discrete.fields import Field, require, source_values
+from ..discrete.fields import Field, formula_at, require, source_values
 from ..discrete.jit import with_safe_rules, with_shared_tags
 from ..discrete.operator import Added, Operator
 from ..discrete.space import Space, check_space, space_of
@@ -94,6 +94,8 @@ class FlatMap:
         self._last: State | None = None
         self._frozen: State | None = None
         space = self.state().space
+        if weight is not None or diffusion is not None:
+            warn_if_axis_is_fixed(V, space.dofs, self._operator, formula_at(self._f, self.unknown))
         if isinstance(operator, ufl.Form):
             warn_of_idle_terms(operator, space, "operator")
 
