@@ -92,7 +92,7 @@ class BoundarySites(Sites):
         return covers(integral, self.facets)
 
     def around(self, places: Array) -> tuple[Array, Array]:
-        """Only a facet that faces the same way counts. That tells the sides at a corner, or the lips of a slit, apart."""
+        """Only facets that face the same way count, so as not to mix the sides at a corner or the lips of a slit."""
         count = _AROUND[self._space.dim - 1]
         sites = self._nearest.query(places[:, 0], 4 * count)
         aligned = vecdot(self._places[sites, 1], places[:, 1:]) > _ALIGNED
