@@ -38,7 +38,7 @@ def _slopes_between(walker: FiberWalker, values: Interval) -> Interval:
         edges = (np.clip(scale * np.sinh(z), lo, hi) for z in np.linspace(-8, 8, _PARTS - 1))
     least, greatest = np.inf, -np.inf
     for edge in (*edges, hi):
-        slopes = iv.meet(f.slopes_on(Interval(lo, edge)), Interval(*walker.equation.slopes))
+        slopes = iv.meet(f.slopes_on(Interval(lo, edge), outward=True), Interval(*walker.equation.slopes))
         least, greatest, lo = np.minimum(least, slopes.lo), np.maximum(greatest, slopes.hi), edge
     return Interval(least, greatest)
 

@@ -1,8 +1,12 @@
 """Interval arithmetic on arrays.
 
 NaN marks an interval on which an operation has a pole or is undefined, and it spreads to everything computed from it.
-`INTERVALS` does not round the ends outwards, and `OUTWARD` does; `docs/certificate.md` says where each serves. In both,
-an overflow leaves a lower end finite, and an exponential never has the upper end 0.
+In all three arithmetics an overflow leaves a lower end finite, and an exponential never has the upper end 0.
+
+- `INTERVALS` does not round the ends outwards. It is the quickest, and serves near computed values.
+- `OUTWARD` does, but takes an underflow for 0. It measures rounding errors.
+- `STRICT` also keeps an underflow apart from 0. Far out, a term that is lost to rounding or to underflow may have a
+huge factor.
 """
 
 from collections.abc import Callable
@@ -204,3 +208,35 @@ def _outward(name: str) -> Callable[..., Interval]:
 
 
 OUTWARD: Arithmetic = {name: _outward(name) for name in INTERVALS}
+
+
+def _clear_of_zero(z: Interval, may_be_negative: Values, may_be_positive: Values) -> Interval:
+    """With an end that has underflowed moved out to the least normal number."""
+    tiny = np.finfo(np.result_type(z.hi, float)).tiny
+    lo, hi = np.minimum(z.lo, -tiny), np.maximum(z.hi, tiny)
+    return Interval(np.where(may_be_negative, lo, z.lo), np.where(may_be_positive, hi, z.hi))
+
+
+def _strict_multiply(a: Interval, b: Interval) -> Interval:
+    negative = ((a.lo < 0) & (b.hi > 0)) | ((a.hi > 0) & (b.lo < 0))
+    positive = ((a.hi > 0) & (b.hi > 0)) | ((a.lo < 0) & (b.lo < 0))
+    return _clear_of_zero(OUTWARD["multiply"](a, b), negative, positive)
+
+
+def _strict_whole_power(z: Interval, n: int) -> Interval:
+    base = z if n % 2 else absolute(z)
+    return _clear_of_zero(OUTWARD["whole_power"](z, n), base.lo < 0, base.hi > 0)
+
+
+def _strict_power(z: Interval, p: Interval) -> Interval:
+    if np.ndim(p.lo) == 0 and p.lo == p.hi and float(p.lo).is_integer() and p.lo:
+        return _strict_whole_power(z, int(p.lo))
+    return _clear_of_zero(OUTWARD["power"](z, p), False, z.hi > 0)
+
+
+STRICT: Arithmetic = {
+    **OUTWARD,
+    "multiply": _strict_multiply,
+    "whole_power": _strict_whole_power,
+    "power": _strict_power,
+}

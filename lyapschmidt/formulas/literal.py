@@ -13,7 +13,7 @@ from ..support.arrays import EPS, Values
 from . import intervals as iv
 from .from_ufl import Rules, Translation, fold, rules_for_conditions
 from .functions import Expression
-from .intervals import OUTWARD, Interval
+from .intervals import STRICT, Interval
 from .symbolic import Expr
 
 #: Another order of the same operations may round as if its inputs had this relative error.
@@ -26,12 +26,12 @@ def _negative(z: Interval) -> Interval:
 
 def subtract(a: Interval, b: Interval) -> Interval:
     """Enclose a - b, with its rounding."""
-    return OUTWARD["add"](a, _negative(b))
+    return STRICT["add"](a, _negative(b))
 
 
 def divide(a: Interval, b: Interval) -> Interval:
     """Enclose a / b, with its rounding."""
-    return OUTWARD["multiply"](a, OUTWARD["whole_power"](b, -1))
+    return STRICT["multiply"](a, STRICT["whole_power"](b, -1))
 
 
 def _given(value: Values) -> Interval:
@@ -42,20 +42,20 @@ def _given(value: Values) -> Interval:
 
 _SAME_NAME = "Exp", "Sin", "Cos", "Tan", "Asin", "Atan", "Atan2", "Sinh", "Cosh", "Tanh", "Erf"
 _RULES: Rules = {
-    **{getattr(uc, name): OUTWARD[name.lower()] for name in _SAME_NAME},
+    **{getattr(uc, name): STRICT[name.lower()] for name in _SAME_NAME},
     **dict.fromkeys((uc.BesselJ, uc.BesselY, uc.BesselI, uc.BesselK), lambda *_: iv.UNKNOWN),
     **dict.fromkeys((uc.Conj, uc.Real), lambda z: z),
-    uc.Sum: OUTWARD["add"],
-    uc.Product: OUTWARD["multiply"],
+    uc.Sum: STRICT["add"],
+    uc.Product: STRICT["multiply"],
     uc.Division: divide,
-    uc.Power: OUTWARD["power"],
-    uc.Sqrt: lambda z: OUTWARD["power"](z, iv.exactly(np.float64(0.5))),
+    uc.Power: STRICT["power"],
+    uc.Sqrt: lambda z: STRICT["power"](z, iv.exactly(np.float64(0.5))),
     uc.Abs: iv.absolute,
-    uc.Ln: OUTWARD["log"],
-    uc.Acos: lambda z: subtract(_given(np.pi / 2), OUTWARD["asin"](z)),
-    uc.MaxValue: OUTWARD["larger"],
-    uc.MinValue: lambda a, b: _negative(OUTWARD["larger"](_negative(a), _negative(b))),
-    **rules_for_conditions(OUTWARD["branch"], subtract, iv.absolute),
+    uc.Ln: STRICT["log"],
+    uc.Acos: lambda z: subtract(_given(np.pi / 2), STRICT["asin"](z)),
+    uc.MaxValue: STRICT["larger"],
+    uc.MinValue: lambda a, b: _negative(STRICT["larger"](_negative(a), _negative(b))),
+    **rules_for_conditions(STRICT["branch"], subtract, iv.absolute),
 }
 
 
@@ -68,4 +68,4 @@ def literal_values(translation: Translation, values: Mapping[Expr, Values], u: V
             return _given(u)
         return _given(inputs[node] if node in inputs else float(node))
 
-    return fold(translation.original, _RULES, OUTWARD, leaf)
+    return fold(translation.original, _RULES, STRICT, leaf)

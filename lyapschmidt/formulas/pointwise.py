@@ -10,7 +10,7 @@ from ..support.arrays import EPS, Array, Values
 from . import intervals as iv
 from . import lines, tails
 from .directed import DIRECTED
-from .intervals import INTERVALS, OUTWARD, Interval
+from .intervals import INTERVALS, OUTWARD, STRICT, Interval
 from .lines import Line
 from .program import NUMBERS, Program, evaluate, underflows
 from .switches import gathered, is_straight, switches
@@ -112,7 +112,7 @@ class Sampled:
 
     def enclosure(self, u: Interval, spans: list[Interval] | None = None) -> Interval:
         """An enclosure for u in an interval that also holds the values as they are computed."""
-        values = self.program.run(OUTWARD, [u if z is None else z for z in self._inputs(spans)])
+        values = self.program.run(STRICT, [u if z is None else z for z in self._inputs(spans)])
         return Interval(*(np.broadcast_to(end, np.shape(u.lo)) for end in values))
 
     def _inputs(self, spans: list[Interval] | None) -> list[Values]:

@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..support.arrays import EPS, Array
+from ..support.arrays import EPS, TINY, Array
 from .intervals import Interval
 from .pointwise import Nonlinearity, Sampled
 from .program import NUMBERS
@@ -52,7 +52,9 @@ def _integrals(f: Sampled, lo: Array, hi: Array, tolerance: float) -> Array:
         whole, first, second = _WEIGHTS @ values[: 3 * len(_NODES)].reshape(3, len(_NODES), -1) * width
         halved = (first + second) / 2
         spread = np.ptp(values, axis=0)
+        so_far = abs(sums) + np.bincount(owner, abs(halved), len(sums))
         allowed = tolerance + _ROUNDING * (abs(values).max(axis=0) * abs(width) + spread * abs(hi))
+        allowed += EPS * so_far[owner] + TINY * (1 + abs(width))
         enclosure = here.on_interval(Interval(np.minimum(lo, hi), np.maximum(lo, hi)))
         unseen = enclosure.hi - enclosure.lo - _HIDDEN * spread
         # A kink between an end and the nearest node escapes both rules, and shows in the value at that end.

@@ -99,7 +99,7 @@ class _Groups:
 
 def _enclose(function: Sampled, lo: Array, hi: Array, spans: list[Interval], outwards: bool) -> Interval:
     """Enclose on [lo, hi]; with `outwards`, also by the half-line that holds it."""
-    result = function.on_interval(Interval(lo, hi), spans)
+    result = function.enclosure(Interval(lo, hi), spans)
     if outwards:
         tail = function.on_tail(tails.ray(np.where(lo > 0, lo, hi)), spans).range
         result = iv.meet(result, iv.where((lo > 0) | (hi < 0), tail, iv.UNKNOWN))

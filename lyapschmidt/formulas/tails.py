@@ -11,7 +11,7 @@ import numpy as np
 
 from ..support.arrays import Values
 from . import intervals as iv
-from .intervals import INTERVALS, Interval
+from .intervals import STRICT, Interval
 from .program import Arithmetic
 
 #: log(s) <= s^p / (e p) for every p > 0. This is the p that stands for a logarithm.
@@ -35,7 +35,7 @@ def _powers(p: Values) -> Interval:
 
 def _tail(factor: Interval, growth: Values, plain: Interval) -> Tail:
     """Let the two enclosures improve one another."""
-    plain = iv.meet(plain, iv.multiply(factor, _powers(growth)))
+    plain = iv.meet(plain, STRICT["multiply"](factor, _powers(growth)))
     bounded = np.isfinite(plain.lo) & np.isfinite(plain.hi)
     useless = np.isnan(factor.lo) | np.isnan(factor.hi) | (bounded & (growth >= 0))
     factor, growth = iv.where(useless, plain, factor), np.where(useless, 0.0, growth)
@@ -61,44 +61,44 @@ def _factor_at(z: Tail, growth: Values) -> Interval:
 def add(a: Tail, b: Tail) -> Tail:
     """Enclose a + b."""
     growth = np.maximum(a.growth, b.growth)
-    return _tail(iv.add(_factor_at(a, growth), _factor_at(b, growth)), growth, iv.add(a.range, b.range))
+    return _tail(STRICT["add"](_factor_at(a, growth), _factor_at(b, growth)), growth, STRICT["add"](a.range, b.range))
 
 
 def multiply(a: Tail, b: Tail) -> Tail:
     """Enclose a b."""
-    return _tail(iv.multiply(a.factor, b.factor), a.growth + b.growth, iv.multiply(a.range, b.range))
+    return _tail(STRICT["multiply"](a.factor, b.factor), a.growth + b.growth, STRICT["multiply"](a.range, b.range))
 
 
 def per_s(z: Tail) -> Interval:
     """The range of z / s."""
-    return iv.multiply(z.factor, _powers(z.growth - 1))
+    return STRICT["multiply"](z.factor, _powers(z.growth - 1))
 
 
 def _whole_power(z: Tail, n: int) -> Tail:
-    return _tail(iv.whole_power(z.factor, n), z.growth * n, iv.whole_power(z.range, n))
+    return _tail(STRICT["whole_power"](z.factor, n), z.growth * n, STRICT["whole_power"](z.range, n))
 
 
 def _power(z: Tail, p: Tail) -> Tail:
     exponent = p.range
     if np.size(exponent.lo) and np.min(exponent.lo) == np.max(exponent.hi):
         exponent = iv.exactly(np.max(exponent.hi))
-    factor = iv.where(exponent.lo == exponent.hi, iv.power(z.factor, exponent), iv.UNKNOWN)
-    return _tail(factor, z.growth * np.nan_to_num(exponent.lo), iv.power(z.range, exponent))
+    factor = iv.where(exponent.lo == exponent.hi, STRICT["power"](z.factor, exponent), iv.UNKNOWN)
+    return _tail(factor, z.growth * np.nan_to_num(exponent.lo), STRICT["power"](z.range, exponent))
 
 
 def _exp(z: Tail) -> Tail:
     # For p > 0, s^p >= 1 + p log(s). So exp(c s^p) is below exp(c) s^(c p) if c < 0, and above it if c > 0.
     decays, grows = (z.factor.hi < 0) & (z.growth > 0), (z.factor.lo > 0) & (z.growth > 0)
-    at_start = INTERVALS["exp"](z.factor)
+    at_start = STRICT["exp"](z.factor)
     factor = iv.where(decays, Interval(0.0, at_start.hi), iv.where(grows, Interval(at_start.lo, np.inf), iv.UNKNOWN))
     rate = np.where(decays, z.factor.hi, np.where(grows, z.factor.lo, 0.0))
-    return _tail(factor, np.clip(rate * z.growth, -_EXP_GROWTH, _EXP_GROWTH), INTERVALS["exp"](z.range))
+    return _tail(factor, np.clip(rate * z.growth, -_EXP_GROWTH, _EXP_GROWTH), STRICT["exp"](z.range))
 
 
 def _hyperbolic(name: str, sign: float) -> Callable[[Tail], Tail]:
     def enclose(z: Tail) -> Tail:
         halves = add(_scaled(_exp(z), 0.5), _scaled(_exp(_scaled(z, -1)), sign / 2))
-        return _tail(halves.factor, halves.growth, INTERVALS[name](z.range))
+        return _tail(halves.factor, halves.growth, STRICT[name](z.range))
 
     return enclose
 
@@ -108,7 +108,7 @@ def _below(name: str, ceiling: Callable[[Tail], Tail]) -> Callable[[Tail], Tail]
 
     def enclose(z: Tail) -> Tail:
         bound = ceiling(z)
-        return _tail(Interval(0.0 * bound.factor.lo, bound.factor.hi), bound.growth, INTERVALS[name](z.range))
+        return _tail(Interval(0.0 * bound.factor.lo, bound.factor.hi), bound.growth, STRICT[name](z.range))
 
     return enclose
 
@@ -122,17 +122,17 @@ def _absolute(z: Tail) -> Tail:
 
 
 def _log(z: Tail) -> Tail:
-    own = INTERVALS["log"](z.factor)
+    own = STRICT["log"](z.factor)
     rise = z.growth / (np.e * _LOG_GROWTH)
     factor = Interval(np.minimum(own.lo, 0.0) + np.minimum(rise, 0.0), np.maximum(own.hi, 0.0) + np.maximum(rise, 0.0))
-    return _tail(factor, _LOG_GROWTH, INTERVALS["log"](z.range))
+    return _tail(factor, _LOG_GROWTH, STRICT["log"](z.range))
 
 
 def _asinh(z: Tail) -> Tail:
     """|asinh(z)| is at most log(1 + 2 |z|)."""
     size = _log(add(_scaled(_absolute(z), 2), steady(iv.exactly(np.float64(1)))))
     largest = iv.absolute(size.factor).hi
-    return _tail(Interval(-largest, largest), size.growth, INTERVALS["asinh"](z.range))
+    return _tail(Interval(-largest, largest), size.growth, STRICT["asinh"](z.range))
 
 
 def _choice(name: str) -> Callable[..., Tail]:
@@ -142,11 +142,11 @@ def _choice(name: str) -> Callable[..., Tail]:
         *switch, a, b = operands
         signs = [z.range for z in switch]
         growth = np.maximum(a.growth, b.growth)
-        factor = INTERVALS[name](*signs, _factor_at(a, growth), _factor_at(b, growth))
+        factor = STRICT[name](*signs, _factor_at(a, growth), _factor_at(b, growth))
         if switch:  # where the branch is known, the growth of the other one does not count
             for taken, z in ((signs[0].lo > 0, a), (signs[0].hi <= 0, b)):
                 factor, growth = iv.where(taken, z.factor, factor), np.where(taken, z.growth, growth)
-        return _tail(factor, growth, INTERVALS[name](*signs, a.range, b.range))
+        return _tail(factor, growth, STRICT[name](*signs, a.range, b.range))
 
     return enclose
 
@@ -156,17 +156,17 @@ def _near(name: str, asymptote: Callable[[Tail], Tail], gap: Interval) -> Callab
 
     def enclose(z: Tail) -> Tail:
         bound = add(asymptote(z), steady(gap))
-        return _tail(bound.factor, bound.growth, INTERVALS[name](z.range))
+        return _tail(bound.factor, bound.growth, STRICT[name](z.range))
 
     return enclose
 
 
 def _by_range(name: str) -> Callable[..., Tail]:
-    return lambda *operands: steady(INTERVALS[name](*(z.range for z in operands)))
+    return lambda *operands: steady(STRICT[name](*(z.range for z in operands)))
 
 
 TAILS: Arithmetic = {
-    **{name: _by_range(name) for name in INTERVALS},
+    **{name: _by_range(name) for name in STRICT},
     "add": add,
     "multiply": multiply,
     "whole_power": _whole_power,

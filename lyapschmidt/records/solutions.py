@@ -17,6 +17,8 @@ CERTIFIED, WITHIN_RADIUS, UNCERTIFIED = "certified", "certified-within-radius", 
 INTERRUPTED = "The work was interrupted."
 #: The table shows this many heights, and one below this share of the largest as 0.
 _MOST_HEIGHTS, _NOISE = 3, 1e-7
+#: A slope below this fraction of the slopes' width is 0, rounded outwards, and is shown as 0.
+_ROUNDED_SLOPE = 1e-13
 #: Of more eigenvalues than this, the first and the last are shown.
 _MOST_EIGENVALUES = 4
 _HEADER = (
@@ -184,8 +186,10 @@ class SolutionsRecord(Sequence[Solution]):
         if len(self.indices) > _MOST_EIGENVALUES:
             ends = (f"lambda_{self.indices[i]} = {self.eigenvalues[i]:.6g}" for i in (0, -1))
             fiber = " to ".join(ends)
+        width = np.nan_to_num(self.slopes[1] - self.slopes[0], posinf=0.0)
+        a, b = (slope if abs(slope) > _ROUNDED_SLOPE * width else 0.0 for slope in self.slopes)
         return (
-            f"{self.dofs} dofs, slopes [{self.slopes[0]:.6g}, {self.slopes[1]:.6g}], "
+            f"{self.dofs} dofs, slopes [{a:.6g}, {b:.6g}], "
             f"{'holding' if self.whole_fiber else 'with heights on'} {fiber or 'no eigenvalue'}"
         )
 

@@ -1,14 +1,19 @@
 """What the reader of an uncertified result should know."""
 
-from ..discrete.equation import LIMIT
+import numpy as np
+
+from ..discrete.equation import LIMIT, Equation
 from ..horizontal.sharpening import UNEVEN, is_uneven
 from ..search.degree import index_sum
 from ..search.search import Search
 from ..search.zeros import Zero, on_kink
 from ..support.arrays import EPS
+from ..support.parallel import extent
 
 #: The spacing of doubles at u is worth a note from this share of the scale of f.
 _COARSE_ROUNDING = 1e-4
+#: So is a shift of a solution by this fraction of its size. It is looked for on about so many cells.
+_NOTICEABLE, _SAMPLED_CELLS = 1e-2, 500
 UNPOLISHED = f"rounding or overflow kept a likely solution from a relative residual of {LIMIT:g}"
 
 
@@ -30,6 +35,18 @@ def _against_the_degree(search: Search) -> str:
         )
     advice = "It may well lie outside u_range." if cut_off else "More effort (--effort) may find it."
     return f"A solution {which}is missing: the signs (-1)^index add up to {signs}, and the degree is {degree}. {advice}"
+
+
+def _is_blurred(equation: Equation, zero: Zero) -> bool:
+    """Whether cancellation among the terms of f could move a solution noticeably, judged at a sample of the cells."""
+    space, quadrature = equation.space, equation.space.quadrature
+    cells = slice(0, quadrature.cells, 1 + quadrature.cells // _SAMPLED_CELLS)
+    points = np.arange(len(quadrature.weights)).reshape(quadrature.cells, len(quadrature.points))[cells].ravel()
+    v = quadrature.values(space.dofs.padded(zero.v[None]), cells).ravel()
+    f = equation.f.mapped(lambda field: field[points])
+    shifts = EPS * f.magnitude(v) / np.fmax(-f.slope(v), space.unit)
+    greatest_shift, size = extent(space.comm, np.column_stack([shifts, abs(v)]))[1]
+    return bool(greatest_shift > _NOTICEABLE * max(size, equation.scale))
 
 
 def doubts(search: Search, listed: list[Zero], finished: bool) -> list[str]:
@@ -55,6 +72,8 @@ def doubts(search: Search, listed: list[Zero], finished: bool) -> list[str]:
             "u is so large beside the distance over which f bends that rounding may hide solutions, or make false "
             "ones. Measure u from its boundary value."
         )
+    elif any(_is_blurred(equation, zero) for zero in listed):
+        notes.append("Rounding in f could put a solution far from where it is listed. Rewrite f to avoid cancellation.")
     if any(zero.degenerate for zero in listed):
         notes.append("A degenerate solution lies at a fold or a branch point, or stands for a continuum of them.")
     if kinked := sum(on_kink(search.walker, zero, search.scale) for zero in listed):
