@@ -1,0 +1,185 @@
+"""No claim without its evidence, and the last check against faults that are put in on purpose."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from support import line, only_by, parallel, rectangle, script, walker_of
+
+import lyapschmidt as ls
+from lyapschmidt.certificate import certify
+from lyapschmidt.certificate.evidence import Invertibility
+from lyapschmidt.certificate.verdict import Verdict
+from lyapschmidt.flat_map import flatness
+from lyapschmidt.formulas import from_ufl, pointwise, symbolic
+from lyapschmidt.search.search import Search
+
+
+def damped_wave(x, u):
+    """On [0, 1] it has the solution 0 and two more, with least values -0.92819 and -2.99593."""
+    return 5 * ufl.exp(-u) * ufl.sin(u)
+
+
+def assert_withdrawn(result, words):
+    assert result.completeness == "uncertified"
+    (note,) = (note for note in result.notes if "fault of lyapschmidt" in note)
+    assert words in note
+
+
+@pytest.mark.parametrize(
+    "f",
+    [
+        damped_wave,
+        lambda x, u: ufl.exp(u) * (ufl.cos(2 * u) - ufl.sin(2 * u)) / 4 + ufl.exp(u) * ufl.sin(2 * u) / 2,
+        lambda x, u: u * ufl.sin(u) - u * ufl.sin(u + 1),
+        lambda x, u: u**2 * (ufl.sin(u) - ufl.sin(2 * u) / 2),
+    ],
+)
+def test_waves_that_are_multiplied_have_no_bounded_slope(f):
+    with pytest.raises(ls.SlopeError, match="unbounded"):
+        ls.FlatMap(line(10)[0], f)
+
+
+def test_a_damped_wave_has_its_three_solutions_in_a_range():
+    result = ls.solve(ls.FlatMap(line(100, length=1.0)[0], damped_wave, u_range=(-3.1, 3)))
+    assert [s.min for s in result] == pytest.approx([0, -0.92819, -2.99593], abs=2e-3)
+
+
+def test_a_false_period_is_refuted_where_it_is_found(monkeypatch):
+    monkeypatch.setattr(symbolic, "period", lambda expr: 2 * np.pi)
+    with pytest.raises(ls.SlopeError, match="unbounded"):
+        ls.FlatMap(line(10)[0], damped_wave)
+
+
+def test_a_false_period_that_got_through_withdraws_both_certificates(monkeypatch):
+    monkeypatch.setattr(flatness, "_period", lambda f, df: 2 * np.pi)
+    result = ls.solve(ls.FlatMap(line(100, length=1.0)[0], damped_wave))
+    assert_withdrawn(result, "the slopes")
+    assert not result.certify_pde().certified
+    assert "fault of lyapschmidt" in result.pde.reason
+
+
+def beyond_the_small_model():
+    """It has at least 41 solutions, and a fiber of dimension 51."""
+    F = ls.FlatMap(line(100, 2, length=1.0)[0], lambda x, u: 26500 * ufl.sin(u), u_range=(-3, 3))
+    return ls.solve(F, certify=True, budget=300, effort=0.2)
+
+
+def test_a_search_alone_certifies_nothing():
+    result = beyond_the_small_model()
+    assert result.completeness == "uncertified"
+    assert not any("fault" in note for note in result.notes)
+
+
+def test_a_verdict_for_the_wrong_regime_is_withdrawn(monkeypatch):
+    def taken_for_invertible(search, request):
+        return Verdict(Invertibility(np.zeros(0), 0.0, np.inf, search.walker.equation.slopes, search.zeros[0].v))
+
+    monkeypatch.setattr(certify, "_on_its_fiber", taken_for_invertible)
+    result = ls.solve(ls.FlatMap(line(30)[0], lambda x, u: 2 * ufl.atan(u) + 0.5 * u), 0.1)
+    assert_withdrawn(result, "by the certificate" if result[0].morse_index else "number of solutions")
+
+
+def test_an_eigenvalue_in_the_slopes_is_no_evidence_of_invertibility():
+    eigenvalues, v = np.array([1.0, 4.0]), np.zeros(1)
+    assert Verdict(Invertibility(eigenvalues, 0.1, 8.0, (1.5, 3.5), v)).completeness == "certified"
+    for slopes, counted_below in (((0.5, 3.5), 8.0), ((1.5, 3.95), 8.0), ((4.5, 8.5), 8.0), ((1.5, 3.5), 0.0)):
+        assert Verdict(Invertibility(eigenvalues, 0.1, counted_below, slopes, v)).completeness == "uncertified"
+
+
+def test_a_wrong_translation_is_refuted(monkeypatch):
+    monkeypatch.setitem(from_ufl._RULES, ufl.classes.Tanh, symbolic.atan)
+    V, x = line(30)
+    assert_withdrawn(ls.solve(ls.FlatMap(V, lambda x, u: 2 * ufl.tanh(u))), "form of f")
+    assert_withdrawn(ls.solve(ls.FlatMap(V, lambda x, u: 2 * ufl.atan(u)), ufl.tanh(x)), "form of g")
+
+
+def test_a_wrong_derivative_is_refuted(monkeypatch):
+    """Its bounds are right, so only its values near each u give it away."""
+    monkeypatch.setattr(pointwise, "derivative", lambda expr: expr.diff(symbolic.U).subs(symbolic.U, -symbolic.U))
+    F = ls.FlatMap(line(30)[0], lambda x, u: ufl.atan(u - 1) / 2)
+    assert_withdrawn(ls.solve(F), "derivative")
+
+
+def spoiled(monkeypatch, change):
+    """Have the search hand on its first zero with some fields changed."""
+    run = Search.run
+
+    def run_and_spoil(search, *arguments):
+        run(search, *arguments)
+        search.zeros[0] = replace(search.zeros[0], **change(search.zeros[0]))
+
+    monkeypatch.setattr(Search, "run", run_and_spoil)
+
+
+@pytest.mark.parametrize("slope", [0.5, 2, 6])
+def test_a_wrong_morse_index_is_refuted(monkeypatch, slope):
+    spoiled(monkeypatch, lambda zero: {"morse_index": zero.morse_index + 2})
+    assert_withdrawn(ls.solve(ls.FlatMap(line(30)[0], lambda x, u: slope * ufl.atan(u)), 0.1), "Morse index")
+
+
+def test_shooting_counts_the_morse_indices_by_itself():
+    """By Sturm's theorem the solutions of u'' + 10 atan(u) have the indices 0, 0, 1, 1, 2, 2 and 3."""
+    with only_by("shooting"):
+        search = Search(walker := walker_of(ls.FlatMap(line(40)[0], lambda x, u: 10 * ufl.atan(u))), monitor(walker))
+        search.run(1.0)
+        verdict = certify.certify_search(search, certify.Request(True))
+    assert sorted(solution.morse_index for solution in verdict.evidence.solutions) == [0, 0, 1, 1, 2, 2, 3]
+
+
+def monitor(walker):
+    return certify.Monitor(walker.split.space.comm)
+
+
+def test_a_function_that_solves_nothing_is_left_out(monkeypatch):
+    spoiled(monkeypatch, lambda zero: {"v": 1.001 * zero.v})
+    result = ls.solve(ls.FlatMap(line(30)[0], lambda x, u: 2 * ufl.atan(u)), 0.1, certify=False)
+    assert len(result) == 2
+    assert_withdrawn(result, "did not solve the equation")
+
+
+@pytest.mark.parametrize(
+    "f, u_range",
+    [
+        (lambda x, u: ufl.sqrt(abs(u)) + u**3, (0, 6)),
+        (lambda x, u: -ufl.sqrt(abs(u)) + u**3, (-6, 0)),
+        (lambda x, u: abs(u) ** 0.3 + u**2, (0, 15)),
+    ],
+)
+def test_a_steep_cut_off_makes_no_solutions(f, u_range):
+    """A concave term and a convex one give 0 and two solutions of one sign (Ambrosetti, Brezis and Cerami)."""
+    V, x = line(50, length=1.0)
+    result = ls.solve(ls.FlatMap(V, f, u_range=u_range))
+    assert len(result) == 3
+    for s in result:
+        v = ufl.TestFunction(V)
+        terms = [
+            fem.assemble_vector(fem.form(z * ufl.dx(degree=2))).array for z in (s.u.dx(0) * v.dx(0), f(x, s.u) * v)
+        ]
+        free = s.u.x.array != 0
+        assert terms[0][free] == pytest.approx(terms[1][free], rel=1e-6)
+
+
+@parallel
+def test_a_claim_that_one_rank_refutes_is_withdrawn_on_all():
+    source = """
+        from lyapschmidt.formulas import from_ufl, symbolic
+        from_ufl._RULES[ufl.classes.Tanh] = symbolic.atan
+        V, x = line(30)
+        result = ls.solve(ls.FlatMap(V, lambda x, u: ufl.conditional(x[0] > 3, ufl.tanh(u), ufl.atan(u))), 0.1)
+        answer(MPI.COMM_WORLD.allgather(result.completeness))
+    """
+    assert script(source, ranks=2) == ["uncertified"] * 2
+
+
+def test_formulas_that_cancel_or_overflow_as_written_are_not_refuted():
+    V, _, _ = rectangle((4, 4))
+    for f in (
+        lambda x, u: ufl.ln(1 + ufl.exp(u)),
+        lambda x, u: ufl.exp(u) / (1 + ufl.exp(u)) + ufl.ln(ufl.cosh(u + x[0])),
+        lambda x, u: 1e8 * ufl.ln(1 + (1e-8 * u) ** 2),
+        lambda x, u: (x[0] + 1e6 - 1e6) * ufl.atan(u) + ufl.conditional(u > x[1], u - x[1], 0),
+    ):
+        assert ls.solve(ls.FlatMap(V, f), 1.0).completeness == "certified"
