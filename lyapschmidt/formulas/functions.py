@@ -22,10 +22,15 @@ class Function(NamedTuple):
     arguments: int = 1
 
 
+def _absolute(z: Expression) -> Expression:
+    """UFL's abs(abs(z)) would make a node its own operand."""
+    return z if isinstance(z, ufl.classes.Abs) else abs(z)
+
+
 def _asinh(z: Expression) -> Expression:
     """The inverse of sinh, in a form that does not cancel for small or for negative z."""
     series = z * (1 - z**2 / 6 + 3 * z**4 / 40)
-    logarithm = ufl.ln(abs(z) + ufl.sqrt(z**2 + 1))
+    logarithm = ufl.ln(_absolute(z) + ufl.sqrt(z**2 + 1))
     not_below = ufl.conditional(ufl.gt(z, _ASINH_SERIES), logarithm, series)
     return ufl.conditional(ufl.lt(z, -_ASINH_SERIES), -logarithm, not_below)
 
@@ -86,7 +91,7 @@ LISTED: dict[str, Function] = {
     "log": Function(math.log, ufl.ln),
     "log2": Function(math.log2, lambda z: ufl.ln(z) / math.log(2)),
     "log10": Function(math.log10, lambda z: ufl.ln(z) / math.log(10)),
-    "abs": Function(abs, abs),
+    "abs": Function(abs, _absolute),
     "sign": Function(lambda z: float((z > 0) - (z < 0)), ufl.sign),
     "heaviside": Function(lambda z: (1 + (z > 0) - (z < 0)) / 2, lambda z: (1 + ufl.sign(z)) / 2),
     "min": Function(min, ufl.min_value, 2),

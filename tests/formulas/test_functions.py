@@ -138,3 +138,8 @@ def test_a_term_that_is_lost_far_out_may_have_a_huge_factor(seed):
 def test_no_slope_is_bounded_by_a_lost_term(text):
     with pytest.raises(ls.SlopeError):
         ls.FlatMap(V, lambda x, u: value(text, u=u))
+
+
+def test_a_modulus_of_a_modulus():
+    F = ls.FlatMap(V, lambda x, u: value("abs(abs(u))^1 + asinh(abs(u))", u=u))
+    assert F.slopes == pytest.approx((-2, 2), abs=1e-3)
