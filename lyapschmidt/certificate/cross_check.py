@@ -9,13 +9,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..discrete.equation import UNCUT_LIMIT
+from ..discrete.equation import UNCUT_LIMIT, Pointwise
 from ..discrete.fields import source_values
 from ..fiber.walker import FiberWalker
 from ..formulas import intervals as iv
 from ..formulas.from_ufl import Translation
 from ..formulas.intervals import OUTWARD, Interval
 from ..formulas.literal import literal_values, subtract
+from ..formulas.pointwise import Nonlinearity
 from ..formulas.program import evaluate
 from ..formulas.refutation import apart, refuted_claim, sample_values
 from ..formulas.symbolic import Expr
@@ -104,20 +105,24 @@ def refuted_degree(search: Search) -> str | None:
     return f"the number of solutions: their signs (-1)^index add up to {signs}, and the degree is {search.degree}"
 
 
-def false_solutions(walker: FiberWalker, zeros: Sequence[Zero]) -> list[bool]:
-    """Whether each leaves a residual in the equation as it was stated, with no cut-off."""
+def false_solutions(walker: FiberWalker, zeros: Sequence[Zero], values: Pointwise) -> list[bool]:
+    """Whether each leaves a residual in the equation with these values for those of f."""
     equation, residuals = walker.equation, list[float]()
     for batch in equation.space.dofs.batches(len(zeros)):
-        residuals.extend(equation.uncut_residuals(np.array([zero.v for zero in zeros[batch]])))
+        residuals.extend(equation.rough_residuals(np.array([zero.v for zero in zeros[batch]]), values))
     return [not residual <= UNCUT_LIMIT for residual in residuals]
 
 
 def cross_checked(search: Search, verdict: Verdict, in_range: Sequence[Zero]) -> tuple[Verdict, list[bool]]:
     """The verdict, or what is left of it; and which of the zeros in `u_range` may be listed."""
-    false = false_solutions(search.walker, in_range)
+    false = false_solutions(search.walker, in_range, Nonlinearity.uncut)
     finding = refuted_formula(search.walker, in_range)
     if not finding and any(false):
         finding = f"{sum(false)} of the solutions, which did not solve the equation as stated and had to be left out"
+    # A solution of the cut-off problem that leaves the range accounts for a part of the cover, so it must be one.
+    outside = [zero for zero in search.zeros if not any(zero is inside for inside in in_range)]
+    if not finding and verdict.evidence and any(false_solutions(search.walker, outside, Nonlinearity.value)):
+        finding = "a solution outside u_range, which does not solve the cut-off equation"
     if not finding and verdict.evidence:
         complete = verdict.completeness == CERTIFIED
         finding = refuted_index(in_range, verdict.evidence.solutions, complete)

@@ -10,7 +10,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from ..formulas.pointwise import Nonlinearity
-from ..support.arrays import EPS, Array
+from ..support.arrays import EPS, TINY, Array
 from ..support.parallel import anywhere, extent
 from .bend import distance_to_bend, may_bend
 from .passes import Block
@@ -22,6 +22,8 @@ GOAL, LIMIT = 1e-12, 1e-9
 #: The relative residual that a solution may have with the uncut f. Its error beyond a kink at an end of the range
 #: counts.
 UNCUT_LIMIT = 100 * LIMIT
+#: The error of a regular solution at a point is below this fraction of its largest value.
+_SMALL_EXCESS = 1e-6
 #: Interpolation moves a value by at most this share of itself.
 _INTERPOLATION_ERROR = 64 * EPS
 #: A solution's error at a point is taken to be at most this many times its root mean square.
@@ -122,11 +124,19 @@ class Equation:
             spread += _PEAK_ERROR * error / np.sqrt(quadrature.volume) / LIMIT  # a constant solution has no other
             inside = within(self.f.u_range, below, above, spread)
             inside &= within(self.u_range or (-np.inf, np.inf), float(least), float(greatest), spread)
-            if inside and (below < self.f.u_range[0] or above > self.f.u_range[1]):
-                # Under a steep continuation of f, even an excess at the level of rounding can make a solution.
-                inside = bool(self.uncut_residuals(self.unknowns(u)[None])[0] <= UNCUT_LIMIT)
+            if inside and (excess := max(self.f.u_range[0] - below, above - self.f.u_range[1])) > 0:
+                inside = self._solves_uncut(self.unknowns(u), excess <= _SMALL_EXCESS * max(abs(below), abs(above)))
         norm = np.sqrt(comm.allreduce(values**2 @ quadrature.weights))
         return Measures(float(norm), float(least) + 0.0, float(greatest) + 0.0, inside)
+
+    def _solves_uncut(self, v: Array, barely_outside: bool) -> bool:
+        """Whether a solution that leaves the range by no more than its error solves the user's own equation.
+
+        Under a steep continuation of f, even an excess at the level of rounding can make a solution. Under a flat one,
+        a degenerate solution can slide a long way.
+        """
+        values, limit = (Nonlinearity.uncut, UNCUT_LIMIT) if barely_outside else (Nonlinearity.stated, 2 * LIMIT)
+        return bool(self.rough_residuals(v[None], values)[0] <= limit)
 
     def f_on(self, block: Block) -> Nonlinearity:
         """f at the points of a block."""
@@ -202,12 +212,17 @@ class Equation:
             norms = np.maximum(norms, self._resolutions(rows))
         return np.where((laplacian == 0) & self.zero_solves, 0.0, norms / size)
 
-    def uncut_residuals(self, rows: Array) -> Array:
-        """About the same with f as the user stated it. One cycle of the preconditioner stands for the inverse of K."""
-        residuals, sizes = self.residual(rows, Nonlinearity.uncut)
+    def rough_residuals(self, rows: Array, values: Pointwise) -> Array:
+        """About the same, with these values for those of f, and with no regard to `zero_solves`.
+
+        One cycle of the preconditioner stands for the inverse of K. At v = 0, where all terms may vanish, the rounding
+        of f is allowed for.
+        """
+        residuals, sizes = self.residual(rows, values)
         norms = np.sqrt(abs(self.space.dofs.dots(residuals, self.poisson.cycle(residuals))))
-        is_trivial = (self.space.dofs.dots(rows, rows) == 0) & self.zero_solves
-        return np.where(is_trivial, 0.0, norms / sizes)
+        if (at_lift := self.space.dofs.dots(rows, rows) == 0).any():
+            norms = np.maximum(norms - at_lift * _LIFT_CANCELLATION * self._resolution_at_lift, 0.0)
+        return norms / (sizes + TINY)
 
     @functools.cached_property
     def zero_solves(self) -> bool:

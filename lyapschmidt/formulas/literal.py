@@ -18,6 +18,8 @@ from .symbolic import Expr
 
 #: Another order of the same operations may round as if its inputs had this relative error.
 _INPUT_ERROR = 8 * EPS
+#: An exponent whose enclosure is this narrow, relatively, and holds a whole number, is that number.
+_WHOLE = 1e-12
 
 
 def _negative(z: Interval) -> Interval:
@@ -35,9 +37,15 @@ def divide(a: Interval, b: Interval) -> Interval:
 
 
 def _given(value: Values) -> Interval:
-    """An input with its error. A whole number has none, since it may be the power of a negative base."""
-    is_whole = np.ndim(value) == 0 and float(value).is_integer()
-    return iv.widened(iv.exactly(np.longdouble(value)), 0.0 if is_whole else _INPUT_ERROR)
+    """An input with its error."""
+    return iv.widened(iv.exactly(np.longdouble(value)), _INPUT_ERROR)
+
+
+def _power(z: Interval, p: Interval) -> Interval:
+    """An exponent that is a whole number but for its error is taken as exact, since the base may be negative."""
+    if np.ndim(p.lo) == 0 and p.lo <= (whole := np.round(p.lo)) <= p.hi <= p.lo + _WHOLE * abs(whole):
+        p = iv.exactly(whole)
+    return STRICT["power"](z, p)
 
 
 _SAME_NAME = "Exp", "Sin", "Cos", "Tan", "Asin", "Atan", "Atan2", "Sinh", "Cosh", "Tanh", "Erf"
@@ -48,7 +56,7 @@ _RULES: Rules = {
     uc.Sum: STRICT["add"],
     uc.Product: STRICT["multiply"],
     uc.Division: divide,
-    uc.Power: STRICT["power"],
+    uc.Power: _power,
     uc.Sqrt: lambda z: STRICT["power"](z, iv.exactly(np.float64(0.5))),
     uc.Abs: iv.absolute,
     uc.Ln: STRICT["log"],

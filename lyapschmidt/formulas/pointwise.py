@@ -113,7 +113,7 @@ class Sampled:
     def enclosure(self, u: Interval, spans: list[Interval] | None = None) -> Interval:
         """An enclosure for u in an interval that also holds the values as they are computed."""
         values = self.program.run(STRICT, [u if z is None else z for z in self._inputs(spans)])
-        return Interval(*(np.broadcast_to(end, np.shape(u.lo)) for end in values))
+        return Interval(*np.broadcast_arrays(*values, u.lo)[:2])
 
     def _inputs(self, spans: list[Interval] | None) -> list[Values]:
         given = iter(spans or self.ranges)
@@ -228,11 +228,15 @@ class Nonlinearity:
             return self.f(u)
         return self.f(end) + np.where(beyond == 0, 0.0, self.df(self._inside(u)) * beyond)
 
-    def uncut(self, v: Array) -> Array:
-        """f(x, lift + v) by the user's formula alone, with no linear continuation.
+    def stated(self, v: Array) -> Array:
+        """f(x, lift + v) by the user's formula alone, with no linear continuation."""
+        return self.f(self._u(v))
 
-        A solution may pass an end of `u_range` by its own error, and the formula may not be defined there. So of its
-        values at u and at that end, the one that is nearer to `value` is taken.
+    def uncut(self, v: Array) -> Array:
+        """The same for a solution that may pass an end of `u_range` by its own small error.
+
+        The formula may not be defined there. So of its values at u and at that end, the one that is nearer to `value`
+        is taken.
         """
         u = self._u(v)
         if self.u_range is None:
@@ -258,12 +262,18 @@ class Nonlinearity:
 
     def vanishes_at_zero(self) -> bool:
         """Whether f(x, lift) is zero but for the rounding of its own numbers, as sin(u + pi) is."""
-        u = self._u(self.filled(0.0))
-        return bool(np.all(abs(self.f(u)) <= _INPUT_ERROR * self.f.magnitude(u)))
+        v = self._no_offset()
+        return bool(np.all(abs(self.value(v)) <= _INPUT_ERROR * self.magnitude(v)))
+
+    def _no_offset(self) -> Array:
+        """v = 0 at each point."""
+        return self.filled(0.0) if self.lift is None else np.zeros_like(self.lift)
 
     def is_exactly_zero(self) -> bool:
         """Whether f(x, lift) is zero with no rounding, for its coefficients as they are."""
         u = self._u(self.filled(0.0))
+        if self.u_range and np.any(u != np.clip(u, *self.u_range)):  # where f is continued, its formula says nothing
+            return False
         values = self.f.program.run(DIRECTED, [iv.exactly(u if z is None else z) for z in self.f.fields])
         return not np.any(values.lo) and not np.any(values.hi)
 

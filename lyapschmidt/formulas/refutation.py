@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ..support.arrays import TINY, Array, Values
+from ..support.arrays import Array, Values
 from . import intervals as iv
 from . import tails
 from .intervals import OUTWARD, Interval
@@ -28,6 +28,8 @@ _SHORT = 1e-3
 _MULTIPLES = 1.7, 1.3e3
 #: An enclosure that is not rounded outwards may miss by this fraction of its ends.
 _LEEWAY = 1e-9
+#: A difference below this may come from a factor that has underflowed. No certificate is given at such scales.
+_UNDERFLOW = 1e-150
 
 
 def sample_values(u_range: tuple[float, float], intervals: list[tuple[float, float]]) -> Array:
@@ -43,7 +45,7 @@ def sample_values(u_range: tuple[float, float], intervals: list[tuple[float, flo
 def apart(true: Interval, claimed: Interval, allowance: Values = 0.0) -> Array:
     """Where two enclosures of one quantity have no value in common. One that is NaN contradicts nothing."""
     lo, hi = iv.widened(claimed, _LEEWAY)
-    return np.asarray((true.lo > hi + allowance + TINY) | (true.hi < lo - allowance - TINY))
+    return np.asarray((true.lo > hi + allowance + _UNDERFLOW) | (true.hi < lo - allowance - _UNDERFLOW))
 
 
 def refutes_period(function: Sampled, period: float) -> bool:
@@ -59,7 +61,7 @@ def _tests(
     f: Nonlinearity, literal: Literal, slopes: tuple[float, float], gap: float, u: Array
 ) -> Iterator[tuple[str, Array]]:
     """Each claim in words, with where it fails."""
-    values, at_u = literal(u), iv.exactly(np.broadcast_to(u, (len(f.filled(0.0)), len(u))))
+    values, at_u = literal(u), iv.exactly(np.broadcast_to(u.astype(np.longdouble), (len(f.filled(0.0)), len(u))))
     yield "the simplified form of f", apart(values, f.f.enclosure(at_u))
 
     steps = np.diff(u.astype(np.longdouble))
@@ -67,7 +69,7 @@ def _tests(
     secants = divide(subtract(after, before), iv.exactly(steps))
     jumps = 2 * gap / steps
     yield f"the slopes [{slopes[0]:.6g}, {slopes[1]:.6g}]", apart(secants, Interval(*np.array(slopes)), jumps)
-    between = Interval(at_u.lo[:, :-1].astype(np.longdouble), at_u.hi[:, 1:].astype(np.longdouble))
+    between = Interval(at_u.lo[:, :-1], at_u.hi[:, 1:])
     yield "the derivative of f", apart(secants, f.df.enclosure(between), jumps)
 
     slope, rest = f.f.near_line(Interval(*np.array(f.u_range or (-np.inf, np.inf))))
@@ -75,7 +77,7 @@ def _tests(
     yield "the distance of f from a line", apart(subtract(values, on_line), rest)
 
     if f.u_range is None or not np.isfinite(f.u_range).all():
-        tail = f.f.on_tail(tails.ray(at_u.lo.astype(np.longdouble)))
+        tail = f.f.on_tail(tails.ray(at_u.lo))
         for multiple in _MULTIPLES:
             farther = literal(multiple * u)
             scaled = OUTWARD["multiply"](farther, iv.exactly(np.float64(1 / multiple)))

@@ -134,7 +134,8 @@ def _merge_factors(product: Expr) -> Expr:
             trade({base: 1, sinh(z): 1}, tanh(z))
         elif base.func is sigmoid:
             for growth in [other for other in exponents if other.func is exp and exponents[other] == 1]:
-                if not (offset := growth.args[0] + z).has(U):
+                # Where nothing cancels, the new factors could overflow and underflow while their product does not.
+                if (offset := growth.args[0] + z).is_Number or (z.has(U) and not offset.has(U)):
                     trade({base: 1, growth: 1}, exp(offset) * sigmoid(-z))
                     break
     return sp.Mul(*(base if p == 1 else power(base, p) for base, p in exponents.items() if p != 0))

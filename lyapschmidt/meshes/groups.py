@@ -78,7 +78,7 @@ class MeshData:
     """The groups that have a name. A name that several share is refused when it is looked up."""
     members: dict[PhysicalGroup, Array] = field(repr=False)
     """This rank's cells or facets in each group, ghosts included."""
-    names: dict[PhysicalGroup, str] = field(repr=False)
+    names: dict[PhysicalGroup, str] = field(default_factory=dict, repr=False)
     """The name of each group, which may be empty."""
 
 

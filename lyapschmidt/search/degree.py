@@ -18,6 +18,8 @@ from .zeros import Zero, on_kink
 _RESONANT = 1e-7
 #: Far out, r/t must exceed this share of the eigenvalue for its sign to be clear of resonance.
 _CLEAR_SLOPE = 10 * _RESONANT
+#: A mode has one sign if its values of the other are below this fraction of its largest.
+_OTHER_SIGN = 1e-3
 #: This many times the outer scale, r has the sign that it keeps.
 _FAR_OUT = 1e8
 
@@ -43,6 +45,13 @@ def _eigenvalues_below(walker: FiberWalker, levels: Array) -> Array:
     return np.array([counts[level] for level in levels])
 
 
+def _first_mode_has_one_sign(walker: FiberWalker) -> bool:
+    """It has for the PDE, but on a coarse mesh it may oscillate."""
+    space = walker.split.space
+    least, greatest = extent(space.comm, space.passes.at_points(walker.split.modes.vectors[:1])[0])
+    return bool(min(-least, greatest) <= _OTHER_SIGN * max(-least, greatest))
+
+
 def degree(walker: FiberWalker, outer: float | None = None) -> int | None:
     """The degree, or None where it is unknown or undefined. On a line, the outer scale lets r itself tell it."""
     split, limits = walker.split, asymptotic_slopes(walker)
@@ -55,7 +64,7 @@ def degree(walker: FiberWalker, outer: float | None = None) -> int | None:
         return None
     if below.min() == reached.max():  # both limits in one gap of the spectrum
         return (-1) ** int(below[0])
-    if reached.min() == 0 and below.max() > 0:  # on either side of the first eigenvalue
+    if reached.min() == 0 and below.max() > 0 and _first_mode_has_one_sign(walker):  # on either side of the first
         return 0
     if outer and walker.dim == 1 and (below == reached).all():
         far = _FAR_OUT * outer

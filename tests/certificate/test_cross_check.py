@@ -6,12 +6,13 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from support import line, only_by, parallel, rectangle, script, walker_of
+from support import line, only_by, parallel, problem_file, rectangle, script, walker_of
 
 import lyapschmidt as ls
 from lyapschmidt.certificate import certify
 from lyapschmidt.certificate.evidence import Invertibility
 from lyapschmidt.certificate.verdict import Verdict
+from lyapschmidt.discrete.equation import Equation
 from lyapschmidt.flat_map import flatness
 from lyapschmidt.formulas import from_ufl, pointwise, symbolic
 from lyapschmidt.search.search import Search
@@ -183,3 +184,64 @@ def test_formulas_that_cancel_or_overflow_as_written_are_not_refuted():
         lambda x, u: (x[0] + 1e6 - 1e6) * ufl.atan(u) + ufl.conditional(u > x[1], u - x[1], 0),
     ):
         assert ls.solve(ls.FlatMap(V, f), 1.0).completeness == "certified"
+
+
+def logistic(x, u):
+    return u * (1 - u)
+
+
+@pytest.mark.parametrize(
+    "f, u_range", [(logistic, (0.6, 2)), (logistic, (0.1, 5)), (lambda x, u: u - u**3, (0.7, np.inf))]
+)
+def test_a_range_that_leaves_out_the_trivial_solution_keeps_the_other(f, u_range):
+    result = ls.solve(ls.FlatMap(line(24, length=1.0)[0], f, u_range=u_range, bcs=[]))
+    assert (result.completeness, [(s.min, s.max) for s in result]) == ("certified", [pytest.approx((1, 1))])
+
+
+def test_a_false_solution_outside_the_range_is_refuted(monkeypatch):
+    monkeypatch.setattr(Equation, "zero_solves", True)
+    assert_withdrawn(ls.solve(ls.FlatMap(line(24)[0], logistic, u_range=(0.6, 2), bcs=[])), "outside u_range")
+
+
+def test_a_degenerate_solution_does_not_slide_out_along_a_flat_cut_off():
+    """f falls, so u = 1 is the only solution."""
+    result = ls.solve(
+        ls.FlatMap(line(30, length=1.0)[0], lambda x, u: (1 - u) ** 3, u_range=(0, 1), bcs=[]), budget=200
+    )
+    assert [s.max for s in result] == [pytest.approx(1, abs=2e-3)] * len(result) != []
+
+
+@pytest.mark.parametrize(
+    "equation",
+    [
+        'f = "5*atan(u)"\ng = "1000/cosh(712*x)"',
+        'f = "5*atan(u)"\ng = "1000/(1 + exp(1424*(x - 0.5)))"',
+        'f = "5*atan(u)"\ng = "exp(-x)/(1 + exp(-2000*(x - 0.5)))"',
+        'f = "u^30/(0.1^30 + u^30)*0.1"\ng = 0.1\nu_range = [0, 1]',
+    ],
+)
+def test_an_underflow_refutes_nothing(tmp_path, equation):
+    problem = problem_file(tmp_path, f"[domain]\ninterval = [0, 1]\ncells = 200\n[equation]\n{equation}\n")
+    assert ls.solve(problem.F, problem.g).completeness == "certified"
+
+
+def test_constants_that_cancel_refute_nothing():
+    V = line(20)[0]
+    a, b = fem.Constant(V.mesh, 1.0), fem.Constant(V.mesh, 1.0)
+    zero = 0.1 * (a - 1) + 0.7 * (b - 1)
+    assert ls.solve(ls.FlatMap(V, lambda x, u: 2 * ufl.atan(u) + zero), zero).completeness == "certified"
+
+
+def test_a_sharp_switch_in_g_keeps_its_values():
+    V, x = line(200, length=1.0)
+    z, F = 2853 * x * (1 - x), ls.FlatMap(V, lambda x, u: 5 * ufl.atan(u))
+    sources = ufl.exp(-8 * x) / (1 + ufl.exp(-z)), ufl.exp(-8 * x) * (1 + ufl.tanh(z / 2)) / 2
+    assert ls.solve(F, sources[0])[0].max == pytest.approx(ls.solve(F, sources[1])[0].max)
+
+
+def test_the_degree_needs_a_first_mode_of_one_sign(tmp_path):
+    """On four cells that mode oscillates. Trying every pattern of signs gives one solution."""
+    equation = 'f = "-748.3*min(u, 0) - 148.2*max(u, 0)"\ng = 1\n[boundary]\nleft = { robin = [-60, 0] }'
+    problem = problem_file(tmp_path, f"[domain]\ninterval = [0, 1]\ncells = 4\n[equation]\n{equation}\n")
+    result = ls.solve(problem.F, problem.g)
+    assert (len(result), result.completeness) == (1, "certified")
