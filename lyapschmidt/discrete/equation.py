@@ -22,7 +22,7 @@ GOAL, LIMIT = 1e-12, 1e-9
 #: The relative residual that a solution may have with the uncut f. Its error beyond a kink at an end of the range
 #: counts.
 UNCUT_LIMIT = 100 * LIMIT
-#: The error of a regular solution at a point is below this fraction of its largest value.
+#: The error of a regular solution at a point is below this fraction of the largest value of u or of v.
 _SMALL_EXCESS = 1e-6
 #: Interpolation moves a value by at most this share of itself.
 _INTERPOLATION_ERROR = 64 * EPS
@@ -60,6 +60,8 @@ class Measures(NamedTuple):
     max: float
     in_range: bool
     """Whether its values lie in `u_range`, at the nodes and quadrature points, so that it solves the uncut equation."""
+    borderline: bool = False
+    """Whether it is within its own error of the range, and yet does not solve that equation."""
 
 
 @dataclass(frozen=True)
@@ -117,7 +119,7 @@ class Equation:
         """Measure u, with its least and greatest values at the nodes. `error` is its own, in L2."""
         comm, quadrature = self.space.comm, self.space.quadrature
         values, (least, greatest) = quadrature.sample(u), extent(comm, self.space.dofs.nodal_values(u))
-        inside = True
+        inside, borderline = True, False
         if self.f.u_range is not None:
             below, above = map(float, extent(comm, values))
             spread = max(above, float(greatest)) - min(below, float(least))
@@ -125,16 +127,18 @@ class Equation:
             inside = within(self.f.u_range, below, above, spread)
             inside &= within(self.u_range or (-np.inf, np.inf), float(least), float(greatest), spread)
             if inside and (excess := max(self.f.u_range[0] - below, above - self.f.u_range[1])) > 0:
-                inside = self._solves_uncut(self.unknowns(u), excess <= _SMALL_EXCESS * max(abs(below), abs(above)))
+                inside = self._solves_uncut(self.unknowns(u), excess, max(abs(below), abs(above)))
+                borderline = not inside
         norm = np.sqrt(comm.allreduce(values**2 @ quadrature.weights))
-        return Measures(float(norm), float(least) + 0.0, float(greatest) + 0.0, inside)
+        return Measures(float(norm), float(least) + 0.0, float(greatest) + 0.0, inside, borderline)
 
-    def _solves_uncut(self, v: Array, barely_outside: bool) -> bool:
+    def _solves_uncut(self, v: Array, excess: float, largest: float) -> bool:
         """Whether a solution that leaves the range by no more than its error solves the user's own equation.
 
         Under a steep continuation of f, even an excess at the level of rounding can make a solution. Under a flat one,
         a degenerate solution can slide a long way.
         """
+        barely_outside = excess <= _SMALL_EXCESS * max(largest, float(extent(self.space.comm, abs(v))[1]))
         values, limit = (Nonlinearity.uncut, UNCUT_LIMIT) if barely_outside else (Nonlinearity.stated, 2 * LIMIT)
         return bool(self.rough_residuals(v[None], values)[0] <= limit)
 

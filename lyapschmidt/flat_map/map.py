@@ -260,6 +260,6 @@ class FlatMap:
         if space.shift:
             unshifted = replace(pointwise.at(slice(count)), lift=lift.at_points(space))
             new, slopes = self._shifted(space, values, lift.level), slopes.shifted(space.shift)
-            pointwise = _with_formulas(pointwise, new)
+            pointwise = replace(_with_formulas(pointwise, new), shift=space.shift)
         pointwise = replace(pointwise.at(slice(count)), lift=lift.at_points(space))
         return State(space, pointwise, slopes, lift, self._u_range, unshifted=unshifted)

@@ -178,6 +178,8 @@ class Nonlinearity:
     u_range: tuple[float, float] | None = None
     inner_range: tuple[float, float] | None = None
     """`u_range` less a sliver, so that a kink at an end takes the inner slope."""
+    shift: float = 0.0
+    """The multiple of u that has been added to the user's f, as it has been to the operator."""
 
     def mapped(self, change: Callable[[Array], Array]) -> "Nonlinearity":
         """The same function with each array of point values changed."""
@@ -229,20 +231,26 @@ class Nonlinearity:
         return self.f(end) + np.where(beyond == 0, 0.0, self.df(self._inside(u)) * beyond)
 
     def stated(self, v: Array) -> Array:
-        """f(x, lift + v) by the user's formula alone, with no linear continuation."""
-        return self.f(self._u(v))
+        """f(x, lift + v) by the user's formula alone. Beyond an end at which that ceases, it keeps its last value."""
+        at_u = self.f(self._u(v))
+        return at_u if self.u_range is None else np.where(np.isnan(at_u), self._at_end(v), at_u)
 
     def uncut(self, v: Array) -> Array:
         """The same for a solution that may pass an end of `u_range` by its own small error.
 
-        The formula may not be defined there. So of its values at u and at that end, the one that is nearer to `value`
-        is taken.
+        The formula may be steep out there. So of its values at u and at that end, the one nearer to `value` is taken.
         """
-        u = self._u(v)
         if self.u_range is None:
-            return self.f(u)
-        at_u, at_end, continued = self.f(u), self.f(np.clip(u, *self.u_range)), self.value(v)
+            return self.value(v)
+        at_u, at_end, continued = self.f(self._u(v)), self._at_end(v), self.value(v)
         return np.where(abs(at_u - continued) < abs(at_end - continued), at_u, at_end)
+
+    def _at_end(self, v: Array) -> Array:
+        """With the user's f taken at the nearest value in the range. The shift's term must still cancel that in K."""
+        assert self.u_range is not None
+        u = self._u(v)
+        end = np.clip(u, *self.u_range)
+        return self.f(end) + self.shift * (u - end)
 
     def slope(self, v: Array) -> Array:
         """df/du at lift + v. On a switch it is the slope of one side, where the formula could mix the two."""

@@ -100,6 +100,9 @@ class _Groups:
 def _enclose(function: Sampled, lo: Array, hi: Array, spans: list[Interval], outwards: bool) -> Interval:
     """Enclose on [lo, hi]; with `outwards`, also by the half-line that holds it."""
     result = function.enclosure(Interval(lo, hi), spans)
+    if (undefined := np.isnan(result.lo) | np.isnan(result.hi)).any():
+        # Rounding outwards steps over the edge of a root's domain, as for (1 - u)^1.5 at u = 1.
+        result = iv.where(undefined, function.on_interval(Interval(lo, hi), spans), result)
     if outwards:
         tail = function.on_tail(tails.ray(np.where(lo > 0, lo, hi)), spans).range
         result = iv.meet(result, iv.where((lo > 0) | (hi < 0), tail, iv.UNKNOWN))

@@ -41,7 +41,8 @@ def _is_blurred(equation: Equation, zero: Zero) -> bool:
     """Whether cancellation among the terms of f could move a solution noticeably, judged at a sample of the cells."""
     space, quadrature = equation.space, equation.space.quadrature
     cells = slice(0, quadrature.cells, 1 + quadrature.cells // _SAMPLED_CELLS)
-    points = np.arange(len(quadrature.weights)).reshape(quadrature.cells, len(quadrature.points))[cells].ravel()
+    per_cell = len(quadrature.points)
+    points = np.add.outer(per_cell * np.arange(cells.start, cells.stop, cells.step), np.arange(per_cell)).ravel()
     v = quadrature.values(space.dofs.padded(zero.v[None]), cells).ravel()
     f = equation.f.mapped(lambda field: field[points])
     shifts = EPS * f.magnitude(v) / np.fmax(-f.slope(v), space.unit)

@@ -24,6 +24,10 @@ from .doubts import UNPOLISHED, doubts
 from .solutions import Origin, Solutions
 
 _BASIS = "This holds for the discrete problem on this mesh, in floating point, and not for the PDE itself."
+_BORDERLINE = (
+    "There is no certificate, since a solution of the cut-off problem lies too near an end of u_range to tell "
+    "whether it solves the equation itself. Move that end a little."
+)
 _MOST_LISTED = 4
 #: Sources that balance in the PDE may fail to on a coarse mesh, by up to this share.
 _MESH_ERROR = 1e-2
@@ -68,6 +72,8 @@ def report(search: Search, verdict: Verdict, first_cycle: int) -> Solutions:
             in_range.append((solution, zero))
         elif F.u_range:  # otherwise it only solves a cut-off that the user never asked for
             outside.append(measures)
+    if verdict.completeness != UNCERTIFIED and any(measures.borderline for measures in outside):
+        verdict = Verdict.declined(_BORDERLINE)
     verdict, confirmed = cross_checked(search, verdict, [zero for _, zero in in_range])
     listed = [pair for pair in itertools.compress(in_range, confirmed) if search.wants(pair[1])]
     higher = sum(confirmed) - len(listed)

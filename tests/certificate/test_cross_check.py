@@ -245,3 +245,30 @@ def test_the_degree_needs_a_first_mode_of_one_sign(tmp_path):
     problem = problem_file(tmp_path, f"[domain]\ninterval = [0, 1]\ncells = 4\n[equation]\n{equation}\n")
     result = ls.solve(problem.F, problem.g)
     assert (len(result), result.completeness) == (1, "certified")
+
+
+@pytest.mark.parametrize(
+    "f, u_range, cells, length, constants",
+    [
+        (lambda x, u: -u + 2 * u**12.5 / (1 + u**12.5), (0, 3), 50, 1.0, [0, 1, 1.99965]),
+        (lambda x, u: u * (1 - u**20) - 1e5 * ufl.min_value(u, 0), (0, 1), 100, 1.0, [0, 1]),
+        (lambda x, u: 0.01 * (1 - u) - 0.01 * (u - 1) ** 1.5, (1, 2), 800, 0.1, [1]),
+        (lambda x, u: 0.01 * (1 - u) - 0.01 * (u - 1) ** 1.5, (1, 2), 3000, 0.1, [1]),
+    ],
+)
+def test_a_constant_on_an_end_beyond_which_f_ceases_or_is_steep(f, u_range, cells, length, constants):
+    result = ls.solve(ls.FlatMap(line(cells, length=length)[0], f, u_range=u_range, bcs=[]), budget=300)
+    assert [s.max for s in result] == pytest.approx(constants, abs=1e-4)
+
+
+def test_a_solution_that_cannot_be_placed_inside_or_outside_costs_the_certificate(monkeypatch):
+    monkeypatch.setattr(Equation, "_solves_uncut", lambda *_: False)
+    F = ls.FlatMap(line(24)[0], lambda x, u: 1 - u, u_range=(1 + 1e-15, 2), bcs=[])
+    assert "too near an end of u_range" in str(result := ls.solve(F))
+    assert (len(result), result.completeness) == (0, "uncertified")
+
+
+@pytest.mark.parametrize("base", [lambda u: 1 - u, lambda u: 1 - u**2])
+def test_a_root_whose_domain_ends_with_the_range(base):
+    result = ls.solve(ls.FlatMap(line(24, length=1.0)[0], lambda x, u: base(u) ** 1.5, u_range=(0, 1)))
+    assert (len(result), result.completeness) == (1, "certified")
