@@ -156,13 +156,19 @@ class Field:
             where = position(domain.geometry.x[np.argmax(infinite), : domain.geometry.dim])
             raise InputError(f"{self.name} is not finite at {where}: {NOT_FINITE}")
 
-    def interpolate(self, u: fem.Function) -> fem.Function:
-        """Set a Function to the interpolant, and return it."""
+    def interpolate(self, u: fem.Function, nodes: Callable[[], Array] | None = None) -> fem.Function:
+        """Set a Function to the interpolant, and return it.
+
+        `nodes` gives the places of its dofs. With them a formula in x needs no compiler.
+        """
         V = u.function_space
         if not self.translation.sources:
             u.x.array[:] = evaluate(self.translation.expr, float)
         elif isinstance(self.expression, fem.Function) and self.expression.function_space == V:
             u.x.array[:] = self.expression.x.array
+        elif nodes and _needs_only_x(self.translation) and V.element.basix_element.interpolation_is_identity:
+            sources, x = self.translation.sources, nodes()
+            u.x.array[:] = evaluate(self.translation.expr, lambda symbol: value_at(sources[symbol], x))
         else:
             u.interpolate(compile_expression(self.expression, interpolation_points(V), V.mesh.comm))
         u.x.scatter_forward()

@@ -59,7 +59,7 @@ class BoundaryValues:
         u = self.everywhere.interpolate(space.dofs.blank()) if self.everywhere else space.dofs.blank()
         for condition, dofs in zip(self.conditions or (), self._dofs):
             if isinstance(condition, Dirichlet):
-                values = condition.value.interpolate(space.dofs.blank()).x.array
+                values = condition.value.interpolate(space.dofs.blank(), lambda: space.dofs.all_coordinates).x.array
                 free = space.dofs.numbers >= 0
                 u.x.array[free] = np.fmax(abs(u.x.array[free]), abs(values[free]))
                 u.x.array[dofs] = values[dofs]

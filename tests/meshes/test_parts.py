@@ -173,6 +173,16 @@ def test_hundreds_of_parts_take_a_few_forms(tmp_path, monkeypatch):
     assert len(forms) < 15
 
 
+def test_a_formula_for_each_of_many_values_takes_no_compiler(tmp_path, monkeypatch):
+    forms, compiled = [], jit.compiled
+    monkeypatch.setattr(jit, "compiled", lambda *arguments: forms.append(1) or compiled(*arguments))
+    (tmp_path / "m.msh").write_text(strip(40))
+    tops = "".join(f't{i} = {{ dirichlet = "{i + 2}*(y - 1) + 3*y" }}\n' for i in range(40))
+    s = solution_of(tmp_path, "m.msh", f"[equation]\nf = 0\n[boundary]\n{tops}rest = {{ neumann = 0 }}\n")
+    assert (s.min, s.max) == pytest.approx((3, 3))
+    assert len(forms) < 10
+
+
 @parallel
 def test_many_parts_on_two_ranks(tmp_path):
     source = "from test_parts import *\nanswer(many_parts(Path(sys.argv[1]), 30))"
