@@ -60,9 +60,10 @@ def guarded(function, limit):
 
 
 EXACT = {
-    **{name: getattr(mpmath, name) for name in ("atan", "tanh", "asinh", "log")},
+    **{name: getattr(mpmath, name) for name in ("atan", "asinh", "log")},
     **{name: guarded(getattr(mpmath, name), 1e100) for name in ("exp", "sinh", "cosh", "sin", "cos")},
     **{name: guarded(getattr(mpmath, name), 1e100) for name in ("erf", "erfc")},
+    "tanh": lambda z: mpmath.tanh(z) if abs(z) < 1e4 else mpmath.sign(z),
 }
 
 
@@ -91,7 +92,7 @@ def exact(text):
     def at(x, u):
         try:
             value, ahead = (eval(code, {**EXACT, "x": mpmath.mpf(x), "u": mpmath.mpf(u) + h}) for h in (0, STEP))
-        except TooLarge:
+        except (TooLarge, OverflowError, MemoryError):
             return None, None
         return value, (ahead - value) / STEP
 
