@@ -51,7 +51,9 @@ class Names:
                     )
         if REST in regions:
             numbers[numbers < 0] = regions.index(REST)
-        return by_cell(self._mesh, [self.of(formula, "parameters", name) for formula in formulas.values()], numbers)
+        return by_cell(
+            self._mesh, name, [self.of(formula, "parameters", name) for formula in formulas.values()], numbers
+        )
 
     def _place(self, cell: int) -> str:
         return position(self._mesh.geometry.x[cell_nodes(self._mesh)[cell], : self._mesh.geometry.dim].mean(axis=0))

@@ -16,8 +16,8 @@ from ..support.arrays import Array
 from ..support.parallel import from_all_ranks
 
 
-def _on_cells(space: fem.FunctionSpace, cells: Array | slice, values: Array | float) -> fem.Function:
-    function = fem.Function(space)
+def _on_cells(space: fem.FunctionSpace, cells: Array | slice, values: Array | float, name: str) -> fem.Function:
+    function = fem.Function(space, name=name)
     function.x.array[space.dofmap.list[cells, 0]] = values
     return function
 
@@ -31,18 +31,18 @@ def _selected(marker: fem.Function, choices: Sequence[Value], first: int = 0) ->
     return ufl.conditional(ufl.gt(marker, first + half - 0.5), upper, lower)
 
 
-def by_cell(domain: mesh.Mesh, values: Sequence[Value], regions: Array) -> Value:
-    """The expression that is values[regions[i]] on this rank's cell i."""
+def by_cell(domain: mesh.Mesh, name: str, values: Sequence[Value], regions: Array) -> Value:
+    """The expression that is values[regions[i]] on this rank's cell i. It prints by the name."""
     space = fem.functionspace(domain, ("DG", 0))
     formulas = list(dict.fromkeys(value for value in values if not isinstance(value, float)))
     choices = list(formulas)
     if any(isinstance(value, float) for value in values):
         numbers = [value for value in values if isinstance(value, float)]
         filled = np.array([value if isinstance(value, float) else numbers[0] for value in values])
-        choices.append(_on_cells(space, slice(None), filled[regions]))
+        choices.append(_on_cells(space, slice(None), filled[regions], name))
     places = {formula: place for place, formula in enumerate(formulas)}
     chosen = np.array([len(formulas) if isinstance(value, float) else places[value] for value in values])
-    return _selected(_on_cells(space, slice(None), chosen[regions]), choices)
+    return _selected(_on_cells(space, slice(None), chosen[regions], "region"), choices)
 
 
 class BoundaryTerms:
@@ -88,5 +88,5 @@ class BoundaryTerms:
             cells, sides = np.hstack([self._places[name] for name in numbers])
             values = np.repeat(list(numbers.values()), [len(self._places[name][0]) for name in numbers])
             for side in np.unique(from_all_ranks(self._domain.comm, np.unique(sides))).tolist():
-                by_tag[side] = _on_cells(self._space, cells[sides == side], values[sides == side])
+                by_tag[side] = _on_cells(self._space, cells[sides == side], values[sides == side], "by_part")
         return [factor * integrand * self._ds(tag) for tag, factor in by_tag.items()]
