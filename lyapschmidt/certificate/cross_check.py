@@ -12,6 +12,7 @@ import numpy as np
 from ..discrete.equation import UNCUT_LIMIT, Pointwise
 from ..discrete.fields import source_values
 from ..fiber.walker import FiberWalker
+from ..flat_map.state import State
 from ..formulas import intervals as iv
 from ..formulas.from_ufl import Translation
 from ..formulas.intervals import OUTWARD, Interval
@@ -29,8 +30,9 @@ from ..support.parallel import extent, shared_errors
 from .evidence import Isolated
 from .verdict import Verdict
 
-#: Each rank tries this many evenly spread points, and those at which each of so many coefficients of f is extreme.
-_SPREAD_POINTS, _EXTREME_FIELDS = 4, 3
+#: Each rank tries this many evenly spread points, and those at which each of so many coordinates or coefficients is
+#: extreme.
+_SPREAD_POINTS, _EXTREME_FIELDS = 4, 5
 FAULT = "This is a fault of lyapschmidt, and not of your input. Please report it, with the problem."
 
 
@@ -43,15 +45,19 @@ def _at(values: dict[Expr, Values], points: Array) -> dict[Expr, Values]:
     return {symbol: value[points, None] if np.ndim(value) else value for symbol, value in values.items()}
 
 
+def _varying(values: dict[Expr, Values]) -> list[Array]:
+    return [value for value in values.values() if np.ndim(value)]
+
+
 def _points_to_try(count: int, fields: Sequence[Array]) -> Array:
     extremes = [place(field) for field in fields[:_EXTREME_FIELDS] for place in (np.argmin, np.argmax)]
     return np.unique([*np.linspace(0, count - 1, _SPREAD_POINTS if fields else 1).astype(int), *extremes])
 
 
-def _about_f(walker: FiberWalker, values: dict[Expr, Values], u: Array) -> str | None:
-    """What the samples contradict at some of this rank's points."""
-    equation, state = walker.equation, walker.solver.F.state()
-    points = _points_to_try(len(state.space.quadrature.weights), equation.f.f.varying)
+def _about_f(walker: FiberWalker, state: State, values: dict[Expr, Values], u: Array) -> str | None:
+    """What the samples contradict at some of this rank's points. It involves no other rank."""
+    equation = walker.equation
+    points = _points_to_try(len(state.space.quadrature.weights), [*_varying(values), *equation.f.f.varying])
     shift, level = (iv.exactly(np.float64(number)) for number in (state.space.shift, state.lift.level))
 
     def literal(u: Array) -> Interval:
@@ -64,7 +70,7 @@ def _about_f(walker: FiberWalker, values: dict[Expr, Values], u: Array) -> str |
 
 
 def _about_g(translation: Translation, values: dict[Expr, Values], count: int) -> str | None:
-    some = _at(values, _points_to_try(count, [value for value in values.values() if np.ndim(value)]))
+    some = _at(values, _points_to_try(count, _varying(values)))
     computed = iv.exactly(evaluate(translation.expr, some.__getitem__))
     return "the simplified form of g" if apart(literal_values(translation, some), computed).any() else None
 
@@ -78,10 +84,13 @@ def refuted_formula(walker: FiberWalker, zeros: Sequence[Zero]) -> str | None:
     u = sample_values(equation.f.inner_range or (-np.inf, np.inf), [tuple(lift), tuple(reached)])
     of_f = source_values(walker.solver.F.translation, space.quadrature)
     of_g = source_values(source.translation, space.quadrature) if source else {}
+    state = walker.solver.F.state()
     finding, count = None, len(space.quadrature.weights)
     with shared_errors(space.comm):
         if count:
-            finding = _about_f(walker, of_f, u) or (_about_g(source.translation, of_g, count) if source else None)
+            finding = _about_f(walker, state, of_f, u) or (
+                _about_g(source.translation, of_g, count) if source else None
+            )
     return next(filter(None, space.comm.allgather(finding)), None)
 
 

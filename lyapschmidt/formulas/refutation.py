@@ -96,7 +96,7 @@ def refuted_claim(f: Nonlinearity, literal: Literal, slopes: tuple[float, float]
     """
 
     def in_full(u: Array) -> Interval:
-        return Interval(*(np.broadcast_to(end, (len(f.filled(0.0)), len(u))) for end in literal(u)))
+        return Interval(*(end + np.zeros((1, len(u))) for end in literal(u)))
 
     for claim, fails in _tests(f, in_full, slopes, gap, u):
         if len(places := np.flatnonzero(fails.any(axis=0))):
