@@ -16,6 +16,7 @@ from .doubts import MOST_EXAMINED, Doubt, about_near_misses, about_the_data, abo
 from .enrichment import NoRoom
 from .estimator import NEARLY_SINGULAR, Estimate, Estimator
 from .families import NEARLY_NULL
+from .overshoot import with_uncut_f
 
 
 @dataclass
@@ -27,8 +28,8 @@ class Assessment:
     estimates: dict[int, Estimate] = field(default_factory=dict)
     """The estimate for each solution that is to be listed, by the id of its root."""
     doubts: list[Doubt] = field(default_factory=list)
-    overshooting: list[Root] = field(default_factory=list)
-    """The solutions that leave `u_range` by less than their error, and are listed all the same."""
+    overshooting: dict[int, Root] = field(default_factory=dict)
+    """By the id of a root that leaves `u_range` by less than its error: the solution with the uncut f to list for it."""
     followed: list[Root] = field(default_factory=list)
     """The solutions that are not listed, and might be on a finer mesh."""
     obstacle: str | None = None
@@ -134,9 +135,8 @@ def _about_those_outside(
         estimate = estimator.of(root)
         if -_room(search, root, u_range).min() > estimate.largest:
             continue
-        if lenient:
-            result.estimates[id(root)] = estimate
-            result.overshooting.append(root)
+        if lenient and (uncut := with_uncut_f(estimator, root, estimate.largest)):
+            result.estimates[id(root)], result.overshooting[id(root)] = estimate, uncut
         else:
             yield _at_an_end(search, root, estimate)
 

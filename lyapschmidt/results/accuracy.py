@@ -12,6 +12,8 @@ from ..records.solutions import Solution
 #: A note names at most so many solutions, and there are at most so many notes on other doubts.
 _MOST_NAMED, _MOST_DOUBTS = 8, 3
 
+OVERSHOOTS = "passes an end of u_range by less than its error. It solves your equation, and is kept all the same"
+
 
 def _named(numbers: Sequence[int]) -> str:
     """Return the subject of a sentence about these solutions, in the singular."""
@@ -57,8 +59,8 @@ def notes_on_accuracy(
     for doubt in dict.fromkeys(filter(None, doubts)):
         notes.append(f"{_named([number for number, own in enumerate(doubts, start=1) if own == doubt])} {doubt}.")
     notes += list(dict.fromkeys(doubt.text for doubt in assessment.doubts))[:_MOST_DOUBTS]
-    if passing := [n for n, root in enumerate(roots, start=1) if any(root is z for z in assessment.overshooting)]:
-        notes.append(f"{_named(passing)} passes an end of u_range by less than its error, and is listed all the same.")
+    if passing := [number for number, root in enumerate(roots, start=1) if id(root) in assessment.overshooting]:
+        notes.append(f"{_named(passing)} {OVERSHOOTS}.")
     if assessment.obstacle:
         notes.append(assessment.obstacle)
     if refinement and refinement[1] and assessment.needs(refinement[0]):

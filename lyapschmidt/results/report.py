@@ -109,12 +109,13 @@ def report(
         raise ConvergenceError(f"{unconverged(equation)}. {UNEVEN if split.space.is_uneven else cure}")
     in_range, outside = list[tuple[Solution, Root]](), list[Measures]()
     estimates, overshooting = assessment.estimates if assessment else {}, list[tuple[Solution, Root]]()
+    uncut = assessment.overshooting if assessment else {}
     for root in search.solutions:
-        solution, measures = as_solution(search.solutions, root, id(root) in estimates)
+        solution, measures = as_solution(search.solutions, uncut.get(id(root), root), id(root) in estimates)
         if measures.in_range or id(root) in estimates:
             solution = between_nodes(solution, split.space.dofs) if refinement else solution
             solution = with_estimate(solution, estimates.get(id(root)))
-            (in_range if measures.in_range else overshooting).append((solution, root))
+            (overshooting if id(root) in uncut else in_range).append((solution, root))
         elif F.u_range:  # otherwise it only solves a cut-off that the user never asked for
             outside.append(measures)
         if measures.borderline and id(root) not in estimates and verdict.completeness != UNCERTIFIED:

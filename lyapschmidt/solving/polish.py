@@ -9,6 +9,7 @@ from ..flat_map.map import FlatMap
 from ..plan.engine import split_for, walker_for
 from ..plan.request import Request
 from ..records.solutions import Solution
+from ..results.accuracy import OVERSHOOTS
 from ..results.report import as_solution, between_nodes, with_estimate
 from ..support.arguments import RTOL
 from ..support.errors import ConvergenceError, InputError
@@ -65,7 +66,10 @@ def polish(
                 "Newton's method reached no solution from this guess. Try another, or solve, which needs no guess"
             )
         estimate = outcome.assessment.estimates.get(id(roots[0])) if outcome.assessment else None
-        solution, measures = as_solution(roots, roots[0], estimate is not None)
+        uncut = outcome.assessment.overshooting.get(id(roots[0])) if outcome.assessment else None
+        solution, measures = as_solution(roots, uncut or roots[0], estimate is not None)
+        if uncut:
+            warn_all(state.space.comm, f"The solution {OVERSHOOTS}.")
         solution = with_estimate(between_nodes(solution, roots.walker.split.space.dofs) if goal else solution, estimate)
     if not measures.in_range and estimate is None:
         raise ConvergenceError(

@@ -127,6 +127,26 @@ def test_a_plateau_along_an_end_of_the_range_is_listed(tmp_path):
     assert (s.max, result.resolved) == (pytest.approx(1, abs=5e-3), True)
 
 
+@pytest.mark.parametrize("call", ["solve", "polish"])
+def test_a_solution_just_past_an_end_of_the_range_solves_the_uncut_equation(call):
+    """Bratu's upper solution reaches 4.09147. A wider range gives the same equations with no cut-off."""
+
+    def bratu(V, top):
+        return ls.FlatMap(V, lambda x, u: ufl.exp(u), u_range=(0, top))
+
+    V, x = line(24, length=1)
+    F = bratu(V, ls.solve(bratu(V, 5))[1].max - 0.01)
+    if call == "solve":
+        result = ls.solve(F, tolerance=0.05)
+        s = result[1]
+        assert "Solution 2 passes an end of u_range" in str(result)
+    else:
+        with pytest.warns(ls.LyapschmidtWarning, match="passes an end of u_range"):
+            s = ls.polish(F, 0, 16 * x * (1 - x), tolerance=0.05)
+    assert s.max > F.u_range[1]
+    assert bratu(s.u.function_space, 5)(s.u).norm() < 1e-8
+
+
 def test_a_result_that_falls_short_says_by_how_much(tmp_path):
     F = ls.FlatMap(fem.functionspace(drawn(L_SHAPE, 0.5), ("Lagrange", 1)), lambda x, u: 0.0)
     result = ls.solve(F, 1.0, tolerance=1e-8, max_dofs=800)
