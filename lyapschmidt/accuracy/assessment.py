@@ -12,9 +12,9 @@ from ..search.driver import NEARLY_INSIDE
 from ..search.fiber_search import FiberSearch
 from ..support.arrays import Array
 from ..support.errors import ConvergenceError, InputError
-from .doubts import MOST_EXAMINED, Doubt, about_near_misses, about_the_data, about_the_spectrum
+from .doubts import MOST_EXAMINED, Doubt, about_lost_solutions, about_near_misses, about_the_data, about_the_spectrum
 from .enrichment import NoRoom
-from .estimator import NEARLY_SINGULAR, Estimate, Estimator
+from .estimator import Estimate, Estimator
 from .families import NEARLY_NULL
 from .overshoot import with_uncut_f
 
@@ -29,9 +29,9 @@ class Assessment:
     """The estimate for each solution that is to be listed, by the id of its root."""
     doubts: list[Doubt] = field(default_factory=list)
     overshooting: dict[int, Root] = field(default_factory=dict)
-    """By the id of a root that leaves `u_range` by less than its error: the solution with the uncut f to list for it."""
+    """By the id of a root that leaves `u_range` by less than its error: its counterpart for the uncut f."""
     followed: list[Root] = field(default_factory=list)
-    """The solutions that are not listed, and might be on a finer mesh."""
+    """The solutions and near misses that are not listed, and might be on a finer mesh."""
     obstacle: str | None = None
     """Why no errors could be estimated, as a note."""
     cycles: int = 0
@@ -54,11 +54,6 @@ class Assessment:
         """The largest of the relative errors."""
         return max((one.error for one in self.estimates.values()), default=0.0)
 
-    @property
-    def has_nearly_singular(self) -> bool:
-        """Whether some solution, listed or not, has an eigenvalue within its error of 0."""
-        return bool(self.followed) or any(one.doubt == NEARLY_SINGULAR for one in self.estimates.values())
-
     def __str__(self) -> str:
         doubts = len(self.doubts) + sum(bool(one.doubt) for one in self.estimates.values())
         return f"{len(self.estimates)} solutions with errors up to {self.worst_error:.1e}, and {doubts} doubts"
@@ -69,12 +64,16 @@ class Assessment:
         return [one.indicators for one in failing] + [doubt.indicators for doubt in self.doubts]
 
 
-def assess(search: FiberSearch, estimator: Estimator, lenient: bool = False, whole_list: bool = True) -> Assessment:
+def assess(
+    search: FiberSearch, estimator: Estimator, carried: Array | None = None, whole_list: bool = True
+) -> Assessment:
     """Estimate the errors of all solutions, and look for what a finer mesh might change. Collective.
 
-    With `lenient`, a solution that leaves `u_range` by less than its error is taken to lie in it. Without
-    `whole_list`, it does not matter whether the PDE has further solutions.
+    In a refinement, `carried` has the solutions of the last mesh, one to a row. A solution that leaves `u_range` by
+    less than its error is then taken to lie in it. Without `whole_list`, it does not matter whether the PDE has further
+    solutions.
     """
+    lenient = carried is not None
     first_cycle = estimator.space.dofs.cycles
     result = Assessment(list(search.solutions), doubts=list(about_the_data(estimator)))
     try:
@@ -88,6 +87,9 @@ def assess(search: FiberSearch, estimator: Estimator, lenient: bool = False, who
             result.doubts += _about_higher_indices(search, estimator, result)
             result.doubts += about_near_misses(search, estimator, result.members)
             result.doubts += about_the_spectrum(search, estimator)
+            for miss, doubt in () if carried is None else about_lost_solutions(search, estimator, carried):
+                result.followed.append(miss)
+                result.doubts.append(doubt)
     except NoRoom:
         result.obstacle = "The errors could not be estimated, since the next higher degree does not fit in the memory."
     except (InputError, ConvergenceError) as error:

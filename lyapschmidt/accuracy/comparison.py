@@ -108,6 +108,8 @@ class Comparison:
         self.space = walker.split.space
         self.fixed = self.space.dofs.zeros()[:0]
         """Directions in which nothing may move, one to a row: those along a family, or the heights."""
+        self.held = self.fixed
+        """Further directions in which `change` may not move: the null vectors of a degenerate solution."""
 
     def __enter__(self) -> Self:
         return self
@@ -198,26 +200,26 @@ class Comparison:
         """The positive part of the diagonal of the enrichment's Jacobian."""
         return self.rich.diagonal(self.rich.equation.linearise(self.start)[0])
 
-    def _two_level_inverse(self) -> _Inverse:
-        rich, coarse = self.rich, self.inverse()
-        smoother = _constrained(lambda rows: rows / self.diagonal, rich.space, rich.prolonged(self.fixed))
+    def _two_level_inverse(self, fixed: Array) -> _Inverse:
+        rich, coarse = self.rich, _constrained(self._inverse, self.space, fixed)
+        smoother = _constrained(lambda rows: rows / self.diagonal, rich.space, rich.prolonged(fixed))
         return _Inverse(
             lambda rows: smoother(rows) + rich.prolonged(coarse(rich.restricted(rows))), stretching(self.space)
         )
 
-    def _in_enrichment(self, iteration: Callable[[_Inverse], tuple[Array, bool]]) -> tuple[Array, bool]:
-        """Run an iteration with an inverse of the enrichment's Jacobian. `fixed` must not change afterwards.
+    def _in_enrichment(self, iteration: Callable[[_Inverse], tuple[Array, bool]], fixed: Array) -> tuple[Array, bool]:
+        """Run an iteration with an inverse of the enrichment's Jacobian that makes no move along the rows of `fixed`.
 
         The Jacobian is factorised if that is cheap, or if two levels do not converge, as on stretched cells.
         """
         rich = self.rich
         at_once = _AFFORDABLE if stretching(self.space) > _MOST_STRETCHING else _CHEAP
         if self._rich_factors is None and not _takes_at_most(at_once, rich.space):
-            result = iteration(self._two_level_inverse())
+            result = iteration(self._two_level_inverse(fixed))
             if result[1] or not _takes_at_most(_AFFORDABLE, rich.space):
                 return result
         self._rich_factors = self._rich_factors or self._factors(rich.equation, self.start[0])
-        return iteration(_Inverse(_constrained(self._rich_factors, rich.space, rich.prolonged(self.fixed))))
+        return iteration(_Inverse(_constrained(self._rich_factors, rich.space, rich.prolonged(fixed))))
 
     @functools.cached_property
     def change(self) -> tuple[Array, bool]:
@@ -234,13 +236,13 @@ class Comparison:
             is_rounding = 0 < inverse.slowness * rich.space.l2_norms(change)[0] <= MOST_ERROR * self._size
             return change, converged or bool(is_rounding)
 
-        return self._in_enrichment(iteration)
+        return self._in_enrichment(iteration, np.vstack([self.fixed, self.held]))
 
     def solve_rich(self, loads: Array) -> tuple[Array, bool]:
         """Solve with the enrichment's Jacobian at its own solution for each row, and say whether all converged."""
         equation = self.rich.equation
         slope_values = equation.linearise(self.start + self.change[0])
-        return self._in_enrichment(lambda inverse: self._solve(equation, slope_values, inverse, loads))
+        return self._in_enrichment(lambda inverse: self._solve(equation, slope_values, inverse, loads), self.fixed)
 
 
 def relative_drops(walker: FiberWalker, rich: Enrichment, modes: Array) -> tuple[Array, Array]:

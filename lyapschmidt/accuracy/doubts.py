@@ -20,8 +20,9 @@ from ..search.reduced_newton import FIRST_RADIUS
 from ..support.arrays import Array, lengths
 from ..support.errors import ConvergenceError, position
 from ..support.parallel import anywhere, from_all_ranks
-from .comparison import relative_drops
+from .comparison import Comparison, relative_drops
 from .estimator import Estimator
+from .families import NEARLY_NULL
 from .indicators import of_approximation
 from .prolongation import given_facets
 from .resolution import decisive_slopes
@@ -32,6 +33,8 @@ MOST_EXAMINED = 6
 _SAME_EIGENVALUE = DEGENERATE / 10
 #: A near miss that a motion moves belongs to a family if their norms agree to this fraction.
 _SAME_FAMILY = 0.02
+#: A lost solution is settled so many times. Each pass gains two digits.
+_SETTLING_PASSES = 4
 #: How a doubt about the spectrum begins.
 EIGENVALUE = "The eigenvalue"
 
@@ -97,22 +100,69 @@ def _on_the_mesh(search: FiberSearch, estimator: Estimator, t: Array) -> Points 
     return None if absorbed[0] or MeshSystem(walker.equation).excess(miss.state[0, 0]) > NEARLY_INSIDE else miss
 
 
+def _eroded(estimator: Estimator, point: Comparison, Z: Array, r: Array) -> Array | None:
+    """Return the indicators of a near miss if the enrichment takes away much of its residual r = Z' R(v).
+
+    The point is held in the directions that are `fixed`, and R(v) vanishes in all others.
+    """
+    rich, (change, converged) = estimator.rich, point.change
+    along_r = rich.space.dofs.dots(rich.prolonged(r[None] @ Z), rich.residual(point.start + change))[0]
+    if converged and along_r < (1 - estimator.erosion) * r @ r:
+        return of_approximation(rich, change[0], change[0], point.diagonal)
+    return None
+
+
+def _norm(estimator: Estimator, v: Array) -> float:
+    return estimator.space.quadrature.norm(estimator.walker.equation.function(v))
+
+
 def _about_one_miss(estimator: Estimator, miss: Points, members: Sequence[Root]) -> Iterator[Doubt]:
-    walker, v, Z, r = estimator.walker, miss.state[0, 0], miss.state[0, 1:], miss.r[0]
+    v, Z, r = miss.state[0, 0], miss.state[0, 1:], miss.r[0]
     with estimator.comparison(v, True) as point:
         like_a_member = any(abs(root.size - miss.size[0]) < _SAME_FAMILY * root.size for root in members)
         if like_a_member and len(estimator.orbits.tangents(point)):
             return  # it is a member of a listed family that this mesh has not kept
-        point.fixed, rich = walker.split.phi, estimator.rich
-        change, converged = point.change
-        along_r = rich.space.dofs.dots(rich.prolonged(r[None] @ Z), rich.residual(point.start + change))[0]
-        if converged and along_r < (1 - estimator.erosion) * r @ r:
-            size = estimator.space.quadrature.norm(walker.equation.function(v))
+        point.fixed = estimator.walker.split.phi
+        if (indicators := _eroded(estimator, point, Z, r)) is not None:
             yield Doubt(
-                f"A function of L2 norm {size:.4g} misses being a solution by no more than the mesh's error. The "
-                "PDE may have two more solutions there.",
-                of_approximation(rich, change[0], change[0], point.diagonal),
+                f"A function of L2 norm {_norm(estimator, v):.4g} misses being a solution by no more than the mesh's "
+                "error. The PDE may have two more solutions there.",
+                indicators,
             )
+
+
+def about_lost_solutions(search: FiberSearch, estimator: Estimator, carried: Array) -> Iterator[tuple[Root, Doubt]]:
+    """Yield each near miss that is left of a coarser mesh's solution, with a doubt, unless it is clearly no solution.
+
+    `carried` has those solutions, one to a row. One is lost if no solution here has about its norm. On a large fiber,
+    these are the only near misses that are known.
+    """
+    space, equation = estimator.space, estimator.walker.equation
+    norms, lost = [root.size for root in search.solutions], []
+    for v, size in zip(carried, space.l2_norms(carried)):
+        if all(abs(size - other) > _SAME_FAMILY * size for other in norms) and size > equation.least_size:
+            lost.append(v)
+            norms.append(size)
+    for v in lost[:MOST_EXAMINED]:
+        for _ in range(_SETTLING_PASSES):
+            with estimator.comparison(v, True) as point:
+                directions, responses = estimator.nearly_null(point)
+                point.fixed = Z = directions[estimator.energy_norms(responses) > 1 / NEARLY_NULL]
+                v = point.settled()
+        size, residual = float(space.l2_norms(v[None])[0]), equation.relative_residuals(v[None])[0]
+        is_known = any(abs(size - root.size) <= _SAME_FAMILY * size for root in search.solutions)
+        if is_known or not len(Z) or not residual < _SAME_FAMILY or MeshSystem(equation).excess(v) > NEARLY_INSIDE:
+            continue
+        with estimator.comparison(v, True) as point:
+            point.fixed = Z
+            indicators = _eroded(estimator, point, Z, space.dofs.gram(Z, equation.residual(v[None])[0])[:, 0])
+        if indicators is not None or residual < DEGENERATE:
+            text = (
+                f"A solution of L2 norm {_norm(estimator, v):.4g} was lost in the refinement, and the PDE may have it. "
+                "It moves almost freely, as a narrow spike far from the boundary does, or lies near a fold. If a "
+                "symmetry fixes its place, solve on a half of the domain, or in the radius."
+            )
+            yield Root(v, size, 0.0), Doubt(text, indicators)
 
 
 def about_the_spectrum(search: FiberSearch, estimator: Estimator) -> Iterator[Doubt]:

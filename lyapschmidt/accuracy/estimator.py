@@ -119,7 +119,7 @@ class Estimator:
         split, bubbles = self.walker.split, self._bubbles
         modes = split.modes.vectors[max(split.positions.start - 1, 0) : split.positions.stop + 1]
         gains = [bubbles.energy(bubbles.coefficients(self.space.dofs.function(z).x.array)) for z in modes]
-        return _CAUTION * float(np.max(gains / self._energy_norms(modes) ** 2))
+        return _CAUTION * float(np.max(gains / self.energy_norms(modes) ** 2))
 
     def may_reach(self, relative: float, error: float = 0.0) -> bool:
         """Say whether the mesh's errors could matter for a relative eigenvalue or residual of this size.
@@ -146,13 +146,9 @@ class Estimator:
         modes = functools.cache(functools.partial(self.nearly_null, point))
         if root.degenerate and not orbit.dimension:  # nothing holds it in its null directions
             directions, responses = modes()
-            null = np.flatnonzero(self._energy_norms(responses) > 1 / (2 * REGULARISATION))
-            with self.comparison(root.v, True) as held:
-                held.fixed = np.vstack([point.fixed, directions[null]])
-                estimate = self._error(held, orbit)
-                point.change = held.change
-        else:
-            estimate = self._error(point, orbit)
+            null = np.flatnonzero(self.energy_norms(responses) > 1 / (2 * REGULARISATION))
+            point.held = directions[null]
+        estimate = self._error(point, orbit)
         if estimate.doubt or not probes or not self.may_reach(least, estimate.error):
             return estimate
         return self._probed(point, estimate, modes)
@@ -174,7 +170,7 @@ class Estimator:
         smooth = -(point.solve(load) if least < NEARLY_NULL else point.inverse()(load))
         square = surplus.squared_norm + space.dofs.dots(smooth, space.mass(smooth) + 2 * weighted)[0]
         difference = space.dofs.function((smooth + means)[0]).x.array
-        error, energy = self._relative(np.sqrt(abs(square)), u), self._energy_norms(point.v[None])[0]
+        error, energy = self._relative(np.sqrt(abs(square)), u), self.energy_norms(point.v[None])[0]
         estimate = Estimate(error, orbit, *self._pointwise(u.x.array, difference))
         return estimate, float(np.sqrt(surplus.energy) / energy if energy else 0.0)
 
@@ -199,7 +195,8 @@ class Estimator:
         error = max(error, FIRST_DIGIT * (not converged))
         return Estimate(error, orbit, *self._pointwise(before, difference.x.array), doubt, indicators)
 
-    def _energy_norms(self, rows: Array) -> Array:
+    def energy_norms(self, rows: Array) -> Array:
+        """Return sqrt(z' K z) for each row z."""
         return np.sqrt(abs(self.space.dofs.dots(rows, self.space.stiffness(rows))))
 
     def nearly_null(self, point: Comparison) -> tuple[Array, Array]:
@@ -227,7 +224,7 @@ class Estimator:
         loads = rich.space.stiffness(rich.prolonged(directions))
         rich_responses, converged = point.solve_rich(loads)
         growth = (rich.space.dofs.dots(rich_responses, loads) - before) * np.sign(before)
-        growth /= self._energy_norms(responses) + TINY
+        growth /= self.energy_norms(responses) + TINY
         # Near a fold, an eigenvalue is the square root of the distance from it.
         eroded = np.flatnonzero((1 + growth > 1 / np.sqrt(1 - self.erosion)) | (1 + growth < 0))
         if converged and not len(eroded):

@@ -28,12 +28,6 @@ from ..support.progress import Monitor
 
 type WalkerFor = Callable[[FlatMap, RightHandSide], FiberWalker]
 
-#: A solution drifts if it has been nearly singular, within its error, on so many meshes in a row.
-_DRIFTING = 3
-_LOST = (
-    "a solution was lost that moves almost freely, as a narrow spike far from the boundary does. Its place is decided "
-    "by forces below the mesh's error. If a symmetry fixes that place, solve on a half of the domain, or in the radius"
-)
 _CONTINUUM = "No certificate was tried: this mesh keeps a family as a continuum, whose members cannot be counted."
 
 
@@ -54,6 +48,8 @@ class _Stage:
 
     search: FiberSearch
     estimator: Estimator
+    carried: Array
+    """The solutions of the last mesh, one to a row."""
     assessment: Assessment
     whole: bool
     """Whether the whole fiber has been searched."""
@@ -119,14 +115,10 @@ class Job:
         must stop short, the outcome is that of the last mesh, and `adaptation.obstacle` says why.
         """
         adaptation.prepare()
-        whole, last, drifting = self._seeks_all, None, 0
+        whole, last = self._seeks_all, None
         while True:
             try:
                 stage = self._attempt(walker_for(adaptation.F, adaptation.g), adaptation.functions, whole)
-                lost = len(stage.search.solutions) < len(adaptation.functions) and stage.search.plan.factorises
-                if lost and drifting >= _DRIFTING and not stage.assessment.has_nearly_singular:
-                    raise ConvergenceError(_LOST)
-                drifting = drifting + 1 if stage.assessment.has_nearly_singular else 0
                 stage = stage if stage.needs(adaptation) else self._searched(stage)
                 if not stage.needs(adaptation) and not (stage := self._finished(stage)).needs(adaptation):
                     return stage.outcome
@@ -151,18 +143,19 @@ class Job:
         F = walker.solver.F
         search, estimator = self._search_of(walker, self._monitor.as_stage(f"solving on {size_of(F.V)}", None), True)
         whole |= self._seeks_all and search.plan.route in (Route.POINT, Route.LINEAR)
-        (find_all if whole else find_near)(search, guess_vectors(guesses, F.state()))
-        return self._assessed(search, estimator, whole)
+        carried = guess_vectors(guesses, F.state())
+        (find_all if whole else find_near)(search, carried)
+        return self._assessed(search, estimator, carried, whole)
 
-    def _assessed(self, search: FiberSearch, estimator: Estimator, whole: bool) -> _Stage:
-        assessment = assess(search, estimator, lenient=True, whole_list=self._seeks_all)
+    def _assessed(self, search: FiberSearch, estimator: Estimator, carried: Array, whole: bool) -> _Stage:
+        assessment = assess(search, estimator, carried, whole_list=self._seeks_all)
         logger.info("refinement: %s, on %s", assessment, size_of(estimator.space.V))
-        return _Stage(search, estimator, assessment, whole)
+        return _Stage(search, estimator, carried, assessment, whole)
 
     def _searched(self, stage: _Stage) -> _Stage:
         """Search the whole fiber for what the carried solutions lack, unless that has been done or is not wanted."""
         done = stage.whole or not self._seeks_all
-        return stage if done else self._assessed(find_all(stage.search), stage.estimator, True)
+        return stage if done else self._assessed(find_all(stage.search), stage.estimator, stage.carried, True)
 
     def _finished(self, stage: _Stage) -> _Stage:
         """Complete the search and try for the certificate, unless that has been done or is not wanted."""
@@ -174,5 +167,5 @@ class Job:
         verdict = Verdict.declined(_CONTINUUM) if hopeless else self._certified(search)
         # A certificate may add roots, or replace them.
         if list(map(id, search.solutions)) != list(map(id, assessment.roots)):
-            assessment = assess(search, stage.estimator, lenient=True)
+            assessment = assess(search, stage.estimator, stage.carried)
         return replace(stage, assessment=assessment, verdict=verdict)

@@ -10,10 +10,15 @@ import random_errors
 import ufl
 from dolfinx import fem, mesh
 from random_errors import BRATU_FOLD, DISK, drawn, true_error
-from support import as_if_large, further, line, parallel, problem_file, rectangle, script, slow
+from support import as_if_large, further, line, parallel, problem_file, rectangle, script, slow, walker_of
 
 import lyapschmidt as ls
 from lyapschmidt.accuracy import estimator
+from lyapschmidt.accuracy.doubts import about_lost_solutions
+from lyapschmidt.plan.plan import Plan
+from lyapschmidt.plan.request import Request
+from lyapschmidt.search.fiber_search import FiberSearch
+from lyapschmidt.support.progress import Monitor
 
 
 @pytest.mark.parametrize("seed", [*range(13), *further(*range(13, 80))])
@@ -81,6 +86,21 @@ def test_a_near_miss_within_the_error_is_a_doubt():
     assert (len(solved(*line(60, 3))), len(result := solved(*line(12)))) == (2, 0)
     assert not result.resolved
     assert "misses being a solution" in str(result)
+
+
+@pytest.mark.parametrize("case, doubts", [("spike", 1), ("past a fold", 0)])
+def test_a_solution_that_the_refinement_loses_is_a_doubt_unless_the_pde_lacks_it(case, doubts):
+    """Only a force of the size exp(-2 d/eps) holds a spike. Bratu's problem has no solution beyond 3.514."""
+    V, x = line(200, length=1)
+    if case == "spike":
+        F = ls.FlatMap(V, lambda x, u: u**3 - u, diffusion=0.03**2, u_range=(-1, 2))
+        lost = np.sqrt(2) / ufl.cosh((x - 0.4013) / 0.03)
+    else:
+        F, lost = ls.FlatMap(V, lambda x, u: 3.52 * ufl.exp(u), u_range=(0, 3)), 4.7 * x * (1 - x)
+    walker = walker_of(F)
+    search = FiberSearch(walker, Plan.of(walker, Request()), Monitor(V.mesh.comm))
+    found = list(about_lost_solutions(search, estimator.Estimator(walker), F.state().unknowns(lost)[None]))
+    assert len(found) == doubts
 
 
 def test_a_solution_that_a_coarse_mesh_pushes_out_of_the_range_is_a_doubt():
