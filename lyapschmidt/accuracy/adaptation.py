@@ -2,12 +2,14 @@
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
 
+from ..discrete.dofs import dofs_of
 from ..fiber.walker import FiberWalker
 from ..flat_map.functional import RightHandSide, Source
 from ..flat_map.map import FlatMap
@@ -54,14 +56,17 @@ def _marked(comm: MPI.Comm, indicators: Array) -> Array:
     return bins <= np.searchsorted(sums, _BULK * sums[-1])
 
 
-def dofs_of(V: fem.FunctionSpace) -> int:
-    """Return the dimension of a space, boundary included."""
-    return int(V.dofmap.index_map.size_global)
-
-
 def size_of(V: fem.FunctionSpace) -> str:
     """Describe a space by its size and its degree."""
     return f"{dofs_of(V)} dofs of degree {V.ufl_element().degree}"
+
+
+class _Step(NamedTuple):
+    """A space of the refinement, with the largest relative error on it."""
+
+    error: float
+    dofs: int
+    degree: int
 
 
 class Adaptation:
@@ -82,14 +87,12 @@ class Adaptation:
         self.obstacle = ""
         """Why the last call of `refine` could not refine, as a note."""
         self._motions: list[Callable[[Array], Array]] = []
-        self._last_halving = np.inf, 0
-        """The error and the dofs when the error last fell to half."""
-        self._error_before_raising, self._just_raised = np.inf, False
-        self._errors: list[float] = []
+        self._history: list[_Step] = []
+        """The spaces that were refined since the last `start`."""
 
     def start(self, functions: list[fem.Function]) -> None:
         """Begin to refine for another purpose, with other Functions to carry along."""
-        self.functions, self._last_halving, self._error_before_raising = functions, (np.inf, 0), np.inf
+        self.functions, self._history = functions, []
 
     def prepare(self) -> None:
         """Refine uniformly until the mesh can hold the fastest oscillation that df/du allows, if that is cheap."""
@@ -128,11 +131,14 @@ class Adaptation:
 
     def _degree_pays(self, walker: FiberWalker, error: float) -> bool:
         """Say whether to try a higher degree for an error that is spread out."""
-        V, before = self.F.V, self._error_before_raising
+        V = self.F.V
+        lower = [step for step in self._history if step.degree < V.ufl_element().degree]
+        before = lower[-1].error if lower else np.inf
+        just_raised = len(self._history) == len(lower) + 1
         linear_will_do = dofs_of(V) * np.sqrt(max(error / self.goal.tolerance, 1.0)) < _FEW_DOFS
         if V.mesh.topology.dim == V.ufl_element().degree == 1 and walker.dim > SMALL_FIBER and linear_will_do:
             return False  # only linear elements allow a certificate by shooting
-        return error <= before / (_GAIN_OF_A_DEGREE if self._just_raised else _GAIN_BEFORE_RETRY) or error > FIRST_DIGIT
+        return error <= before / (_GAIN_OF_A_DEGREE if just_raised else _GAIN_BEFORE_RETRY) or error > FIRST_DIGIT
 
     def _steps(self, walker: FiberWalker, marked: Array, error: float) -> Iterator[Prolongation]:
         """Yield the ways to go on, the most promising first."""
@@ -158,7 +164,7 @@ class Adaptation:
     def singularity(self) -> str | None:
         """Return a note if the last steps have made tiny cells and gained little, as they do at a singularity."""
         for place in self._places_of_tiny_cells(_TINY_CELL)[:1]:
-            if len(self._errors) > _FRUITLESS and self._errors[-1] > self._errors[-1 - _FRUITLESS] / 2:
+            if len(self._history) > _FRUITLESS and self._history[-1].error > self._history[-1 - _FRUITLESS].error / 2:
                 return (
                     f"A solution seems to be singular near {position(place.round(_DIGITS) + 0.0)}: its error does not "
                     "fall as the cells there shrink. No mesh resolves it, and the PDE may have no such solution."
@@ -184,14 +190,12 @@ class Adaptation:
         marked = np.zeros(space.quadrature.cells, dtype=bool)
         for shares in indicators:
             marked |= True if shares is None else _marked(space.comm, shares)
-        self._errors.append(error)
+        self._history.append(_Step(error, dofs_of(self.F.V), self.F.V.ufl_element().degree))
         try:
-            self._check_progress(error)
+            self._check_progress()
             for prolongation in self._steps(walker, self._symmetric(walker, marked), error):
                 if dofs_of(prolongation.V) <= self.goal.max_dofs:
                     check_room(prolongation.V)
-                    self._just_raised = prolongation.V.ufl_element().degree > self.F.V.ufl_element().degree
-                    self._error_before_raising = error if self._just_raised else self._error_before_raising
                     self._move(prolongation)
                     return True
             raise InputError(
@@ -205,11 +209,13 @@ class Adaptation:
         """Record why the refinement ends short of its goal."""
         self.obstacle = f"The refinement was stopped, since {str(cause).rstrip('.')}."
 
-    def _check_progress(self, error: float) -> None:
-        (before, then), dofs = self._last_halving, dofs_of(self.F.V)
-        if error < before / 2 or error > FIRST_DIGIT:
-            self._last_halving = error, dofs
-        elif dofs > _STAGNATION * max(then, _FEW_DOFS):
+    def _check_progress(self) -> None:
+        halved = self._history[0]
+        for step in self._history:
+            if step.error < halved.error / 2 or step.error > FIRST_DIGIT:
+                halved = step
+        then, dofs = halved.dofs, self._history[-1].dofs
+        if dofs > _STAGNATION * max(then, _FEW_DOFS):
             raise InputError(
                 f"it has gained nothing from {then} to {dofs} dofs. The problem may be singular or lie exactly at a "
                 "bifurcation, or rounding may have been reached"

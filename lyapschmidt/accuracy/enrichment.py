@@ -53,12 +53,18 @@ class NoRoom(InputError):
     """The memory cannot hold an enrichment."""
 
 
+def check_memory(V: fem.FunctionSpace, degree: int, halvings: int = 0) -> None:
+    """Raise an `InputError` unless the memory can hold a space of this degree on V's mesh, with its edges halved."""
+    topology = V.mesh.topology
+    cells = topology.index_map(topology.dim).size_global * 2 ** (topology.dim * halvings)
+    simplex = topology.cell_name() in SIMPLICES.values()
+    check_fits(cells, topology.dim, simplex, degree, memory_of(lasting(V.mesh.comm)))
+
+
 def check_room(V: fem.FunctionSpace) -> None:
     """Raise `NoRoom` unless the memory can hold the enrichment of a space."""
-    topology, degree = V.mesh.topology, V.ufl_element().degree
-    cells, simplex = topology.index_map(topology.dim).size_global, topology.cell_name() in SIMPLICES.values()
     try:
-        check_fits(cells, topology.dim, simplex, degree + 1, memory_of(lasting(V.mesh.comm)))
+        check_memory(V, V.ufl_element().degree + 1)
     except InputError:
         raise NoRoom("the memory would not hold a finer mesh with its error estimate") from None
 

@@ -5,7 +5,6 @@ import numpy as np
 from ..certificate.a_priori import without_unreachable_values
 from ..fiber.walker import FiberWalker
 from ..meshes.background import geometry_element
-from ..meshes.cells import SIMPLICES
 from ..meshes.refinement import uniformly
 from ..plan.engine import split_for, walker_for
 from ..plan.plan import Plan
@@ -16,10 +15,10 @@ from ..search.fiber_search import FiberSearch
 from ..search.routes import find_all
 from ..support.arguments import RTOL
 from ..support.arrays import TINY, Array
-from ..support.memory import check_fits, memory_of
 from ..support.parallel import extent, numerics
 from ..support.progress import Monitor
 from ..support.signals import held
+from .enrichment import check_memory
 from .prolongation import Prolongation
 
 #: A solution within this relative distance of one on the finer mesh may be paired with it, whatever their indices.
@@ -41,9 +40,7 @@ def check_refined(
     """
     F, space = coarse.solver.F, coarse.split.space
     request = Request(certify=False, max_index=asked.max_index, rtol=max(asked.rtol, RTOL), seed=asked.seed)
-    degree, topology = F.V.ufl_element().degree, F.V.mesh.topology
-    count = topology.index_map(space.dim).size_global * 2**space.dim
-    check_fits(count, space.dim, topology.cell_name() in SIMPLICES.values(), degree, memory_of(space.comm))
+    check_memory(F.V, degree := F.V.ufl_element().degree, halvings=1)
     with numerics(), held():
         prolongation = Prolongation(F.V, uniformly(F.V.mesh, geometry_element(F.V.mesh).degree))
         finer = prolongation.flat_map(F)

@@ -86,7 +86,14 @@ def decisive_slopes(state: State, trivial: bool) -> list[float]:
     return slopes
 
 
-def stands_for_a_curved_domain(space: Space) -> bool:
+def polytope(space: Space) -> str | None:
+    """Return "polygon" or "polyhedron" if the mesh stands for a curved domain, and else None. Collective."""
+    if not _stands_for_a_curved_domain(space):
+        return None
+    return "polygon" if space.V.mesh.geometry.dim == 2 else "polyhedron"
+
+
+def _stands_for_a_curved_domain(space: Space) -> bool:
     """Say whether the cells are straight, and the boundary is known to be curved or has shallow corners. Collective."""
     domain = space.V.mesh
     if space.dim == 1 or geometry_element(domain).degree > 1:

@@ -57,7 +57,7 @@ def by_shooting(search: FiberSearch) -> Verdict | None:
         if not (alone and radius <= widest * size):
             return None
         v = model.on_mesh(vector)
-        root = search.settle(v)
+        root = search.solutions.settle(v)
         if root is None or root.degenerate or not space.dofs.largest(root.v - v) <= allowed:
             return None
         solutions.append(root)

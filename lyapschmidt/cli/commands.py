@@ -14,6 +14,7 @@ from ..accuracy.eigenvalues import for_eigenvalues
 from ..accuracy.goal import Goal, checked_tolerance
 from ..bifurcation.diagram import diagram
 from ..decomposition.eigenpairs import eigenpairs
+from ..discrete.dofs import dofs_of
 from ..flat_map.map import FlatMap
 from ..meshes.reading import read_mesh
 from ..pictures import measures
@@ -163,7 +164,7 @@ def run_spectrum(options: Namespace, comm: MPI.Comm, emit: Emit) -> None:
             F = for_eigenvalues(F, as_count(count, "--count"), goal)
         space = F.state().space
         values = eigenpairs(F, count)[0]
-    dofs = F.V.dofmap.index_map.size_global
+    dofs = dofs_of(F.V)
     rows = [f"{index:4}  {value:.10g}" for index, value in enumerate(values, start=1)]
     title = "Dirichlet eigenvalues" if space.operator.is_plain else "Eigenvalues"
     table = "\n".join([f"{title}, on {dofs} dofs in {space.dim}D", *rows])

@@ -21,6 +21,11 @@ _BATCH_ENTRIES = 300_000
 _LONG = 600_000
 
 
+def dofs_of(V: fem.FunctionSpace) -> int:
+    """Return the dimension of a space, boundary included."""
+    return int(V.dofmap.index_map.size_global)
+
+
 class FreeDofs:
     """The numbering of the free dofs, which are the unknowns: all but the Dirichlet dofs and the periodic copies.
 

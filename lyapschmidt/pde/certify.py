@@ -2,9 +2,10 @@
 
 from collections.abc import Iterator
 
-from ..accuracy.adaptation import dofs_of
+from ..accuracy.enrichment import check_memory
 from ..accuracy.prolongation import Prolongation
-from ..accuracy.resolution import stands_for_a_curved_domain
+from ..accuracy.resolution import polytope
+from ..discrete.dofs import dofs_of
 from ..fiber.walker import FiberWalker
 from ..flat_map.functional import Source
 from ..meshes.refinement import uniformly
@@ -12,7 +13,6 @@ from ..plan.request import Request
 from ..records.pde import PDECertificate
 from ..support.arrays import TINY
 from ..support.errors import ConvergenceError, InputError
-from ..support.memory import check_fits, memory_of
 from ..support.parallel import numerics
 from ..support.progress import Monitor
 from ..support.signals import held
@@ -52,8 +52,8 @@ class _Refinement:
         self._request = request
         self._monitor = monitor
         self._dim = walker.split.space.dim
-        shape = "polygon" if self._dim == 2 else "polyhedron"
-        self._domain = f" on the {shape} that the cells cover" * stands_for_a_curved_domain(walker.split.space)
+        shape = polytope(walker.split.space)
+        self._domain = f" on the {shape} that the cells cover" if shape else ""
         self._basis = _BASIS + _BY_NODES * (self._dim > 1 and has_nodal_conditions(self._F))
 
     def run(self) -> PDECertificate:
@@ -104,8 +104,7 @@ class _Refinement:
 
     def _halve_edges(self) -> None:
         space = self._F.state().space
-        cells = self._F.V.mesh.topology.index_map(self._dim).size_global * 2**self._dim
-        check_fits(cells, self._dim, True, 1, memory_of(space.comm))
+        check_memory(self._F.V, 1, halvings=1)
         prolongation = Prolongation(self._F.V, uniformly(self._F.V.mesh), 1)
         g = prolongation.source(self._g, space)
         self._F = prolongation.flat_map(self._F)
@@ -116,7 +115,7 @@ class _Refinement:
         count, u_range = len(attempt.solutions), self._F.u_range
         claim = {0: "no solution", 1: "exactly 1 solution"}.get(count, f"exactly {count} solutions")
         claim += f" with values in [{u_range[0]:.12g}, {u_range[1]:.12g}]" if u_range else ""
-        dofs = attempt.space.V.dofmap.index_map.size_global
+        dofs = dofs_of(attempt.space.V)
         reason = f"The PDE has {claim}{self._domain}, as shown on {dofs} dofs. {self._basis}"
         reason += " A curved domain that this stands for may have another number." * bool(self._domain)
         return PDECertificate(True, reason, dofs, attempt.solutions)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 from ..accuracy.assessment import Assessment
-from ..accuracy.resolution import stands_for_a_curved_domain
+from ..accuracy.resolution import polytope
 from ..discrete.space import Space
 from ..meshes.background import background_of
 from ..nonlinear.roots import Root
@@ -35,8 +35,7 @@ def _on_families(solutions: Sequence[Solution]) -> Iterator[str]:
 
 
 def _on_the_domain(space: Space) -> Iterator[str]:
-    if stands_for_a_curved_domain(space):
-        shape = "polygon" if space.V.mesh.geometry.dim == 2 else "polyhedron"
+    if shape := polytope(space):
         if background_of(space.V.mesh).true_shape:
             yield f"These solutions are for the {shape} that the cells cover. Their errors refer to the curved domain."
         else:

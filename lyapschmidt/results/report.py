@@ -13,7 +13,7 @@ from ..accuracy.extremes import extremes
 from ..accuracy.families import family_numbers
 from ..certificate.cross_check import FAULT, cross_checked
 from ..certificate.verdict import Verdict
-from ..discrete.dofs import FreeDofs
+from ..discrete.dofs import FreeDofs, dofs_of
 from ..discrete.measures import MOST_ERROR, Measures
 from ..fiber.singular import imbalance
 from ..fiber.walker import FiberWalker
@@ -160,7 +160,7 @@ def report(
         undecided=list(verdict.undecided),
         notes=notes,
         V=F.V,
-        dofs=F.V.dofmap.index_map.size_global,
+        dofs=dofs_of(F.V),
         slopes=state.slopes.reported,
         indices=split.indices,
         eigenvalues=split.eigenvalues,

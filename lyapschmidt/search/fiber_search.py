@@ -3,14 +3,13 @@
 from collections.abc import Callable
 
 from ..decomposition.split import IDecomposition
-from ..fiber.singular import balances
 from ..fiber.walker import FiberWalker
 from ..nonlinear.roots import Root
 from ..plan.plan import Plan
-from ..support.arrays import Array, lengths
+from ..support.arrays import lengths
 from ..support.progress import FOUND, Monitor
 from ..support.signals import mark_unsaved
-from .driver import STEP_BOUND, STEPS, Search, Strategy
+from .driver import Search, Strategy
 from .mesh_solutions import MeshSolutions
 from .reduced_basis import ReducedBasis
 from .solution_set import Period
@@ -64,13 +63,6 @@ class FiberSearch(Search):
         if not self.walker.flat:
             self._tell_apart()
         self.monitor("searching", 1.0)
-
-    def settle(self, start: Array, most_steps: int = STEPS, step_bound: float = STEP_BOUND) -> Root | None:
-        """Return the solution that Newton's method on the whole equation reaches, unless it may be only rounding."""
-        root = self.solutions.within_a_period(lambda v: self.walker.settle(v, most_steps, step_bound), start)
-        if root is None or self.solutions.may_be_rounding(root):
-            return None
-        return None if root.degenerate and not balances(self.walker.equation, root.v) else root
 
     def _news(self) -> list[str]:
         fresh, self._seen = self.solutions[self._seen :], len(self.solutions)

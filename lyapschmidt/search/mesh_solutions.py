@@ -9,11 +9,13 @@ from ..discrete.equation import GOAL
 from ..discrete.measures import MOST_ERROR, Measures, measure
 from ..discrete.mesh_system import MeshSystem
 from ..discrete.semilinear import SemilinearEquation
+from ..fiber.singular import balances
 from ..fiber.walker import FiberWalker
 from ..nonlinear.roots import Root
 from ..plan.request import SMALL_FIBER
 from ..support.arguments import RTOL
-from ..support.arrays import EPS
+from ..support.arrays import EPS, Array
+from .driver import STEP_BOUND, STEPS
 from .solution_set import MOST_COPIES, Period, SolutionSet
 
 #: A kink counts if df/du jumps by this fraction of the slopes' width, on this fraction of the domain.
@@ -52,6 +54,13 @@ class MeshSolutions(SolutionSet):
         u, measures = measure(self.walker.equation, root)
         self._measures[id(root)] = root, measures  # holding the root keeps its id from being reused
         return u, measures
+
+    def settle(self, start: Array, most_steps: int = STEPS, step_bound: float = STEP_BOUND) -> Root | None:
+        """Return the solution that Newton's method on the whole equation reaches, unless it may be only rounding."""
+        root = self.within_a_period(lambda v: self.walker.settle(v, most_steps, step_bound), start)
+        if root is None or self.may_be_rounding(root):
+            return None
+        return None if root.degenerate and not balances(self.walker.equation, root.v) else root
 
     def in_range(self, root: Root) -> bool:
         return self.measured(root)[1].in_range

@@ -15,7 +15,6 @@ from ..nonlinear.reduced import Points
 from ..nonlinear.roots import ACCURACY, DEGENERATE, DEGENERATE_RADIUS, LONGEST_STALL, Root
 from ..support.arrays import TINY, Array, lengths
 from ..support.errors import ConvergenceError
-from .driver import STEP_BOUND, STEPS
 from .mesh_solutions import MeshSolutions, horizontal_error
 
 #: The quasi-Newton iteration aims this far below `ACCURACY`, and Newton's method on the fiber this far.
@@ -126,11 +125,9 @@ class ReducedNewton:
         """
         space, solutions = self.walker.split.space, self.solutions
         if self._slides_left and not solutions.copies(v) and can_factorise(space.dofs, space.dim):
-            root = self.walker.settle(v, STEPS, STEP_BOUND)
-            if root is None or solutions.may_be_rounding(root) or not balances(self.walker.equation, root.v):
-                self._slides_left -= 1
-            else:
-                solutions.add(root)
+            root = solutions.settle(v)
+            self._slides_left -= root is None
+            solutions.add(root)
 
     def _keep(self, points: Points) -> Array:
         """Add the points that are new solutions, and say which have converged."""

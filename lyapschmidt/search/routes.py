@@ -121,7 +121,7 @@ def _within(search: FiberSearch, u_range: tuple[float, float], hints: Array) -> 
 def from_guesses(search: FiberSearch, hints: Array) -> Iterator[None]:
     """Run Newton's method on the mesh from each guess."""
     for hint in hints:
-        search.solutions.add(search.settle(hint, *FROM_GUESS))
+        search.solutions.add(search.solutions.settle(hint, *FROM_GUESS))
         yield
 
 
@@ -144,7 +144,7 @@ def on_coarse_space(search: FiberSearch) -> Iterator[None]:
         outside += excess > NEARLY_INSIDE
         # A few of those that leave the range are taken too, for the result to mention.
         if search.wants(root, 1) and (excess <= NEARLY_INSIDE or outside <= MOST_COPIES):
-            solution = search.settle(model.on_mesh(root.v))
+            solution = search.solutions.settle(model.on_mesh(root.v))
             search.lost += solution is None and not excess
             search.solutions.add(solution)
             yield
@@ -156,7 +156,7 @@ def on_the_mesh(search: FiberSearch) -> Iterator[None]:
     with MeshSystem(search.walker.equation) as system:
         inner, roots = _search_of(search, system, np.copy, [], False)
         for root in roots:
-            search.solutions.add(search.settle(root.v))
+            search.solutions.add(search.solutions.settle(root.v))
             yield
     search.ending = inner.ending
 
