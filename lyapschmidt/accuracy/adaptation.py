@@ -82,8 +82,8 @@ class Adaptation:
         self.F, self.g, self.goal = F, g, goal
         self.functions: list[fem.Function] = []
         """Functions of F's space, which move along with the problem."""
-        self.parameter: fem.Constant | None = None
-        """A Constant of the problem, which is replaced by its successor on each new mesh."""
+        self.parameters: list[fem.Constant] = []
+        """Constants of the problem, which are replaced by their successors on each new mesh."""
         self.obstacle = ""
         """Why the last call of `refine` could not refine, as a note."""
         self._motions: list[Callable[[Array], Array]] = []
@@ -127,7 +127,7 @@ class Adaptation:
         g, F = prolongation.source(Source(self.g, space), space), prolongation.flat_map(self.F)
         self.F, self.g = F, g
         self.functions = [prolongation.function(u, F.state().space.dofs.blank()) for u in self.functions]
-        self.parameter = prolongation.expression(self.parameter)
+        self.parameters = list(map(prolongation.expression, self.parameters))
 
     def _degree_pays(self, walker: FiberWalker, error: float) -> bool:
         """Say whether to try a higher degree for an error that is spread out."""

@@ -1,7 +1,11 @@
-"""Points on a curve of zeros of r(t, p), and the corrector that finds them: Newton's method on the bordered system."""
+"""Points on a curve of zeros of r(t, p), and the corrector that finds them: Newton's method on the bordered system.
+
+A curve keeps its symmetries, so it is followed within the subspace that they fix. It is regular there even where one of
+them breaks. If a continuous symmetry moves it, a phase condition keeps the steps orthogonal to that motion.
+"""
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -11,6 +15,8 @@ from ..nonlinear.reduced import Points
 from ..nonlinear.steps import NEGLIGIBLE_STEP
 from ..nonlinear.system import Linearisation, System
 from ..support.arrays import TINY, Array, lengths
+from ..symmetry.representation import Group
+from .defect import Defect
 
 #: A relative eigenvalue of the Jacobian below this is zero.
 NULL = 1e-7
@@ -20,6 +26,12 @@ MOST_TURN = 0.25
 _LONGEST_STEP = 0.1
 #: The least-squares solve ignores singular values below this fraction of the largest, as at a branch point.
 _RANK = 1e-12
+#: r is computed to about this fraction of itself, which matters where the mesh keeps it from vanishing.
+_R_ERROR = 1e-5
+#: A unit vector lies in a subspace if this much of it does, and is orthogonal to it otherwise.
+_LIES_IN = 0.7
+
+INSIDE, OUTSIDE = 0, 1
 
 
 class Family(Protocol):
@@ -29,12 +41,54 @@ class Family(Protocol):
     """The size of its Jacobian in t."""
     tolerance: float
     """A zero has |r| below this times its own size, or at the level of rounding."""
+    eigenvalues: Array
+    """The size of the terms that cancel in each diagonal entry of that Jacobian."""
+    lower_modes: int
+    """The number of negative eigenvalues that the coordinates t do not show."""
+    is_smooth: bool
+    """False if the curves may have corners."""
+    group: Group
+    """The symmetries."""
 
-    def relative(self, S: Array) -> Array:
-        """Return the eigenvalues of a Jacobian in t, each against the size of the terms that cancel in it."""
+    @property
+    def least_size(self) -> float:
+        """Steps are relative to a solution's size, but to no less than this."""
+
+    @property
+    def homogeneous(self) -> list[Array]:
+        """Bases of further subspaces that r maps to themselves, the smallest first."""
+
+    def asymmetry(self, t: Array) -> float:
+        """Return about the relative error to which r has its symmetries, in the direction t."""
 
     def evaluate(self, y: Array, near: Points | None) -> tuple[Points, Array] | None:
-        """r at y = (t, p) and its derivative by p, or None where it cannot be evaluated."""
+        """Return r at y = (t, p) and its derivative by p, or None where they cannot be evaluated."""
+
+
+class Block(NamedTuple):
+    """The eigenpairs of the Jacobian in t on a subspace."""
+
+    values: Array
+    """The relative eigenvalues, in order."""
+    vectors: Array
+    """Their vectors of length 1, one to a row."""
+
+    @classmethod
+    def of(cls, S: Array, basis: Array, eigenvalues: Array) -> "Block":
+        """Return those of S against the diagonal matrix of `eigenvalues`. Of complex ones, take the real parts."""
+        basis = np.linalg.solve(np.linalg.cholesky(basis * eigenvalues @ basis.T), basis)
+        scaled = basis @ S @ basis.T
+        if np.allclose(S, S.T, rtol=0.0, atol=_RANK * abs(S).max()):
+            values, axes = np.linalg.eigh(scaled)
+        else:
+            values, axes = (part.real for part in np.linalg.eig(scaled))
+        vectors = axes.T[np.argsort(values)] @ basis
+        return cls(np.sort(values), vectors / lengths(vectors)[:, None])
+
+    @property
+    def index(self) -> int:  # type: ignore[override]
+        """The number of negative eigenvalues."""
+        return int(np.sum(self.values < -NULL))
 
 
 @dataclass(frozen=True)
@@ -46,25 +100,39 @@ class Node:
     """Lengths are those of `metric` times a step, so that a step in t is relative to the solution's size."""
     tangent: Array
     """The direction of the curve, of length 1."""
-    eigenvalues: Array
-    """The relative eigenvalues of the Jacobian in t."""
+    blocks: tuple[Block, Block]
+    """The eigenpairs inside the curve's subspace and outside it. Neither has the directions along a family."""
     orientation: float
     """The sign of the Jacobian bordered by the tangent. It changes where an odd number of curves cross this one."""
+    r: Array
+    S: Array
+    """r and its Jacobian in t, both with the symmetries that the problem has."""
     point: Points | None
+    """The same as the mesh has them, with the fiber's point."""
+
+    @property
+    def t(self) -> Array:
+        """The coordinates."""
+        return self.y[:-1]
 
     @property
     def index(self) -> int:
         """The number of negative eigenvalues."""
-        return int(np.sum(self.eigenvalues < -NULL))
+        return sum(block.index for block in self.blocks)
+
+    @property
+    def least_eigenvalue(self) -> float:
+        """The least absolute value of a relative eigenvalue."""
+        return min(float(abs(block.values).min(initial=np.inf)) for block in self.blocks)
 
     @property
     def regular(self) -> bool:
         """Whether the signs of all the eigenvalues are known."""
-        return bool(abs(self.eigenvalues).min() > NULL)
+        return self.least_eigenvalue > NULL
 
     @property
     def size(self) -> float:
-        """The L2 norm of the solution, but no less than the corrector's `size`."""
+        """The L2 norm of the solution, but no less than the family's `least_size`."""
         return float(1 / self.metric[0])
 
     def distance(self, y: Array) -> Array:
@@ -72,39 +140,87 @@ class Node:
         return lengths((y - self.y) * self.metric)
 
 
+class Stratum:
+    """The points that have the same symmetries.
+
+    Args:
+        group: All the symmetries.
+        isotropy: Those of the points.
+        basis: Orthonormal rows that span the points, if that is less than all that `isotropy` fixes.
+    """
+
+    def __init__(self, group: Group, isotropy: Group, basis: Array | None = None) -> None:
+        self.group, self.isotropy = group, isotropy
+        self.is_homogeneous = basis is not None
+        self.basis = isotropy.fixed if basis is None else basis
+        self.orbit_dimension = group.orbit_dimension(isotropy)
+        self.images = group.images(self.basis)
+        """The positions of the group's matrices that take one of the points to its distinct images."""
+        self._complement = np.linalg.svd(self.basis)[2][len(self.basis) :] if len(self.basis) else np.eye(group.dim)
+
+    def projected(self, y: Array) -> Array:
+        """Return y = (t, ...) with t projected on the subspace."""
+        return np.concatenate([y[: self.group.dim] @ self.basis.T @ self.basis, y[self.group.dim :]])
+
+    def frames(self, t: Array) -> tuple[Array, Array]:
+        """Return orthonormal bases of the subspace and of its complement, less the directions along the orbit of t."""
+        tangents = self.group.tangents(t, self.orbit_dimension)
+
+        def across(basis: Array) -> Array:
+            if not len(tangents) or not len(basis):
+                return basis
+            _, cosines, axes = np.linalg.svd(tangents @ basis.T)
+            return axes[np.sum(cosines > _LIES_IN) :] @ basis
+
+        return across(self.basis), across(self._complement)
+
+
 class BorderedSystem(System, Linearisation):
     """r(t, p) = 0 on a hyperplane, in scaled variables. It is its own linearisation, at the last y that it has seen.
 
     Args:
-        corrector: Gives the family and the metric.
+        corrector: Gives the family, the subspace and the metric.
+        start: The first y, which sets the phase.
         across: The hyperplane's normal. With None there is no border, and the steps are those of least length.
         near: A point of the family from which to evaluate the first y.
     """
 
-    def __init__(self, corrector: "Corrector", across: Array | None, near: Points | None) -> None:
-        self._corrector = corrector
-        self._across = across
-        self.point = near
+    def __init__(self, corrector: "Corrector", start: Array, across: Array | None, near: Points | None) -> None:
+        self._corrector, self._across, self.point = corrector, across, near
+        self._basis = corrector.stratum.frames(start[:-1])[INSIDE]
+        self._steps = np.block([[self._basis, np.zeros((len(self._basis), 1))], [np.eye(len(start))[-1]]])
 
     def residual(self, y: Array) -> Array:
         family = self._corrector.family
         if (evaluated := family.evaluate(y, self.point)) is None:
-            return np.full(len(y), np.nan)
+            return np.full(len(self._steps), np.nan)
         self.point, slope = evaluated
-        self.metric = self._corrector.metric(len(y) - 1, float(self.point.size[0]))
+        self.metric = self._corrector.metric(float(self.point.size[0]))
+        defect, of_jacobian, of_s = self._corrector.defect.at(y)
+        self._r, self._S = self.point.r[0] - defect, self.point.S[0] - of_s
+        self._whole = np.column_stack([self.point.S[0], slope]) - of_jacobian
         # Beside a far larger Jacobian, the plane that a step must keep to would count for nothing.
         scale = max(family.scale, abs(self.point.S[0]).max()) / self.metric[0]
-        self.jacobian = np.column_stack([self.point.S[0], slope]) / self.metric / scale
-        return np.append(self.point.r[0] / scale, 0.0 if np.isfinite(self.jacobian).all() else np.nan)
+        self._jacobian = self._basis @ (self._whole / self.metric / scale) @ self._steps.T
+        return np.append(self._basis @ self._r / scale, 0.0 if np.isfinite(self._whole).all() else np.nan)
+
+    @property
+    def beyond_noise(self) -> float:
+        """By how much the last |r| in the subspace exceeds its own error."""
+        assert self.point is not None
+        inside = self._basis @ self._r
+        left = lengths(self.point.r[0] - inside @ self._basis)
+        return float(lengths(inside) - self.point.noise[0] - _R_ERROR * left)
 
     def linearise(self, y: Array) -> Linearisation:
         return self
 
     def solve(self, b: Array) -> Array:
-        normal = np.zeros(len(b)) if self._across is None else self._across * self.metric
+        normal = np.zeros(len(b)) if self._across is None else self._steps @ (self._across * self.metric)
         normal /= lengths(normal) + TINY
-        step = np.linalg.lstsq(np.vstack([self.jacobian, normal]), b, rcond=_RANK)[0]
-        return (step - (step @ normal) * normal) / self.metric  # so that rounding moves no node off an end of the range
+        step = np.linalg.lstsq(np.vstack([self._jacobian, normal]), b, rcond=_RANK)[0]
+        # The projection keeps rounding from moving a node off an end of the range.
+        return (step - (step @ normal) * normal) @ self._steps / self.metric
 
     def retract(self, y: Array) -> Array:
         return np.append(y[:-1], np.clip(y[-1], 0.0, 1.0))
@@ -113,17 +229,32 @@ class BorderedSystem(System, Linearisation):
         """Return the length of a step in the metric."""
         return float(lengths(step * self.metric))
 
+    def node(self, y: Array, heading: Array) -> Node:
+        """Return the last y as a node, with its tangent turned to agree with `heading`."""
+        stratum, eigenvalues = self._corrector.stratum, self._corrector.family.eigenvalues
+        tangent = np.linalg.svd(self._jacobian)[2][-1] if len(self._basis) else np.ones(1)
+        tangent *= 1.0 if tangent @ self._steps @ (heading * self.metric) >= 0 else -1.0
+        # The bases are found anew at each node, and their own orientations cancel in this determinant.
+        orientation = float(np.linalg.slogdet(np.vstack([self._jacobian, tangent]))[0])
+        S = stratum.isotropy.averaged(self._S)
+        # The inner block is that of Newton's method, so that it is singular exactly where the curve turns.
+        inside = Block.of(self._whole[:, :-1], self._basis, eigenvalues)
+        outside = Block.of(S, stratum.frames(y[:-1])[OUTSIDE], eigenvalues)
+        return Node(
+            y, self.metric, tangent @ self._steps / self.metric, (inside, outside), orientation, self._r, S, self.point
+        )
+
 
 class Corrector(Curve[Node]):
-    """The zeros of a family, as a `Curve`. Steps are relative to a solution's size, but to no less than `size`."""
+    """The zeros of a family in one stratum, as a `Curve`."""
 
-    def __init__(self, family: Family, size: float) -> None:
-        self.family = family
-        self.size = size
+    def __init__(self, family: Family, stratum: Stratum, defect: Defect | None = None) -> None:
+        self.family, self.stratum, self.defect = family, stratum, defect or Defect()
+        self._least_size = family.least_size
 
-    def metric(self, dim: int, size: float) -> Array:
+    def metric(self, size: float) -> Array:
         """Return the metric at a solution of this size."""
-        return np.append(np.full(dim, 1 / max(size, self.size)), 1.0)
+        return np.append(np.full(self.family.group.dim, 1 / max(size, self._least_size)), 1.0)
 
     def length(self, point: Node, offset: Array) -> float:
         return float(lengths(offset * point.metric))
@@ -139,6 +270,11 @@ class Corrector(Curve[Node]):
     def correct(self, y: Array, last: Node) -> Node | None:
         return self.node(y, np.eye(len(y))[-1] if y[-1] in (0, 1) else last.tangent, last.tangent, last.point)
 
+    def at(self, y: Array, heading: Array, near: Points | None) -> Node | None:
+        """Return a point as a node, with no correction, or None where the family cannot be evaluated."""
+        system = BorderedSystem(self, y, None, near)
+        return system.node(y, heading) if np.isfinite(system.residual(y := system.retract(y))).all() else None
+
     def node(
         self, y: Array, across: Array | None, heading: Array, near: Points | None = None, most_steps: int = 8
     ) -> Node | None:
@@ -146,14 +282,14 @@ class Corrector(Curve[Node]):
 
         Its tangent is turned to agree with `heading`. The result is None if Newton's method does not converge.
         """
-        system, last = BorderedSystem(self, across, near), np.inf
+        y = self.stratum.projected(y)
+        system, last = BorderedSystem(self, y, across, near), np.inf
 
         def stop(here: Iterate) -> bool:
             if not np.isfinite(here.residual).all() or (point := system.point) is None:
                 return False
-            beyond_noise = lengths(point.r[0]) - point.noise[0]
-            small = beyond_noise <= self.family.tolerance * point.size[0]
-            return beyond_noise <= 0 or (small and system.largest(here.step) <= NEGLIGIBLE_STEP)
+            small = system.beyond_noise <= self.family.tolerance * point.size[0]
+            return system.beyond_noise <= 0 or (small and system.largest(here.step) <= NEGLIGIBLE_STEP)
 
         def bounded_step(here: Iterate) -> Iterate | None:
             nonlocal last
@@ -165,13 +301,7 @@ class Corrector(Curve[Node]):
             return here.moved(here.step * min(1.0, _LONGEST_STEP / (last + TINY)))
 
         end = newton(Iterate(system, system.retract(y)), bounded_step, stop, most_steps - 1)
-        if not end.converged or (point := system.point) is None:
-            return None
-        tangent = np.linalg.svd(system.jacobian)[2][-1]
-        tangent *= 1.0 if tangent @ (heading * system.metric) >= 0 else -1.0
-        orientation = float(np.linalg.slogdet(np.vstack([system.jacobian, tangent]))[0])
-        y = np.append(point.t[0], end.v[-1])
-        return Node(y, system.metric, tangent / system.metric, self.family.relative(point.S[0]), orientation, point)
+        return system.node(end.v, heading) if end.converged else None
 
 
 def between(a: Node, b: Node, s: Array | float) -> Array:

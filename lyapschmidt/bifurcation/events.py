@@ -1,15 +1,14 @@
-"""Folds and branch points: locating them between two nodes, and leaving them along other branches."""
+"""Folds and branch points: finding them between two nodes of a curve."""
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..nonlinear.continuation import turn
+from ..records.diagram import BRANCH, FOLD
 from ..support.arrays import Array, lengths
-from .arcs import MOST_TURN, NULL, Corrector, Node, between
-
-FOLD, BRANCH = "fold", "branch"
+from .arcs import INSIDE, MOST_TURN, NULL, OUTSIDE, Corrector, Node, between
 
 #: An event is bracketed this closely, with what changes sign there differing by this much, and then interpolated.
 _BRACKET, _SIGN_BRACKET = 2e-4, 2e-3
@@ -19,14 +18,12 @@ _JUMPED = 3e-3
 #: the second fraction of an end. The node must lie within the third of the cubic through the ends.
 _ASIDE, _MARGIN, _OFF_CUBIC = 0.07, 0.01, 0.05
 _MOST_ROUNDS = 12
-#: Events this close are one: folds, branch points found by a crossing, and those found by a turn.
-_SAME_FOLD, _SAME_CROSSING, _SAME_TURN = 1e-5, 3e-4, 3e-3
 #: On a singular curve along which p changes more slowly than this, its direction is rounding.
 _VERTICAL = 1e-6
-#: At a branch point, an eigenvalue within this factor of the smallest vanishes too.
-_ALSO_NULL = 3
-#: A direction leaves the known curve if this much of it is across that.
-_TRANSVERSE = 1e-3
+#: At a branch point, a relative eigenvalue below this vanishes too.
+ALSO_NULL = 1e-6
+#: Two curves only pass each other if r between them has this relative size, and this multiple of its rounding.
+_IMPERFECT, _ABOVE_NOISE = 1e-10, 30.0
 
 
 @dataclass(frozen=True)
@@ -34,19 +31,20 @@ class Event:
     """A fold or a branch point."""
 
     kind: str
-    y: Array
-    near: Node
+    node: Node
+    """The point, with the tangent of the curve on which it was found."""
+    null: Array
+    """An orthonormal basis of the null space of S there, one vector to a row."""
     crossing: bool
-    """Whether it was located by an eigenvalue that changes sign, which is the more accurate way."""
+    """Whether an eigenvalue changes its sign. Otherwise the curve only turns, as the side branch of a pitchfork does."""
     sharpness: float = 1.0
     """How fast that eigenvalue changes with p, if faster than p itself. It makes distances independent of the range."""
 
-    def is_same_as(self, other: "Event") -> bool:
-        """Whether the two are one point, met twice."""
-        within = _SAME_FOLD if self.kind == FOLD else _SAME_CROSSING if self.crossing and other.crossing else _SAME_TURN
-        offset = (other.y - self.y) * self.near.metric
-        offset[-1] *= max(self.sharpness, other.sharpness)
-        return self.kind == other.kind and bool(lengths(offset) <= within)
+
+def orthonormal(rows: Array) -> Array:
+    """Return an orthonormal basis for the span of some vectors of length 1, with nearly parallel ones taken once."""
+    _, values, axes = np.linalg.svd(rows, full_matrices=False)
+    return axes[values > MOST_TURN]
 
 
 class EventLocator:
@@ -56,18 +54,38 @@ class EventLocator:
         self._corrector = corrector
 
     def between(self, a: Node, b: Node, force: bool) -> list[Event] | None:
-        """Return the events between two nodes, or None if a shorter step is needed to tell."""
+        """Return the events between two nodes in their order, or None if a shorter step is needed to tell.
+
+        With `force`, there can be no shorter step, and the best guess is returned.
+        """
+        inside = self._in_the_subspace(a, b, force)
+        outside = None if inside is None else self._crossings(a, b, OUTSIDE, force)
+        return (
+            None if inside is None or outside is None else sorted(inside + outside, key=lambda z: a.distance(z.node.y))
+        )
+
+    def _crossings(self, a: Node, b: Node, block: int, force: bool) -> list[Event] | None:
+        """Return a branch point for each eigenvalue of a block that changes its sign, with a multiple one taken once."""
+        (position, stop), events = sorted((a.blocks[block].index, b.blocks[block].index)), list[Event]()
+        while position < stop:
+            if (event := self._locate(BRANCH, a, b, (block, position), force)) is None:
+                return events if force else None
+            events.append(event)
+            position += max(1, int(np.sum(lengths(event.node.blocks[block].vectors @ event.null.T) > 1 - MOST_TURN)))
+        return events
+
+    def _in_the_subspace(self, a: Node, b: Node, force: bool) -> list[Event] | None:
         clearly = max(abs(a.tangent[-1]), abs(b.tangent[-1])) > _VERTICAL or (a.regular and b.regular)
-        crossings = range(*sorted((a.index, b.index)))
+        crossings = abs(a.blocks[INSIDE].index - b.blocks[INSIDE].index)
         if a.tangent[-1] * b.tangent[-1] >= 0 or not clearly:
-            events = [self._locate(BRANCH, a, b, position, force) for position in crossings]
-        elif not crossings:
+            return self._crossings(a, b, INSIDE, force)
+        if not crossings:
             return self._turn_without_crossing(a, b, force)
-        elif len(crossings) == 1 and a.orientation == b.orientation:
-            events = [self._locate(FOLD, a, b, None, force)]
+        if crossings == 1 and a.orientation == b.orientation:
+            event = self._locate(FOLD, a, b, None, force)
         else:
-            events = [self._locate(BRANCH, a, b, None, True) if force else None]
-        return None if None in events else [event for event in events if event is not None]
+            event = self._locate(BRANCH, a, b, None, True) if force else None
+        return None if event is None else [event]
 
     def _turn_without_crossing(self, a: Node, b: Node, force: bool) -> list[Event] | None:
         """The side branch of a pitchfork, or a fold beside a branch point, where an eigenvalue crosses and returns."""
@@ -76,8 +94,8 @@ class EventLocator:
             if not (nodes := [node for node in self._around(a, b, s) if node.regular]):
                 break
             pieces = list(itertools.pairwise([a, *nodes, b]))
-            if any(node.index != a.index for node in nodes):
-                return [event for piece in pieces for event in self.between(*piece, True) or ()]
+            if any(node.blocks[INSIDE].index != a.blocks[INSIDE].index for node in nodes):
+                return [event for piece in pieces for event in self._in_the_subspace(*piece, True) or ()]
             a, b = next((p, q) for p, q in pieces if (p.tangent[-1] < 0) != (q.tangent[-1] < 0))
         event = self._locate(BRANCH, a, b, None, force)
         return None if event is None else [event]
@@ -87,19 +105,17 @@ class EventLocator:
         nodes, length = [], a.distance(b.y)
         for y in between(a, b, np.array([side for side in (s - _ASIDE, s + _ASIDE) if _MARGIN < side < 1 - _MARGIN])):
             node = self._corrector.node(y, b.y - a.y, b.y - a.y, a.point)
-            if (
-                node is not None
-                and node.distance(y) < _OFF_CUBIC * length
-                and turn(self._corrector, a, node) < 2 * MOST_TURN
-            ):
+            on_the_curve = node is not None and node.distance(y) < _OFF_CUBIC * length
+            if node is not None and on_the_curve and turn(self._corrector, a, node) < 2 * MOST_TURN:
                 nodes.append(node)
         return nodes
 
-    def _locate(self, kind: str, a: Node, b: Node, eigenvalue: int | None, force: bool) -> Event | None:
-        """Close in on a change of sign: of an eigenvalue, or with None of the direction in p."""
+    def _locate(self, kind: str, a: Node, b: Node, eigenvalue: tuple[int, int] | None, force: bool) -> Event | None:
+        """Close in on a change of sign: of an eigenvalue, given by its block and position, or else of the turn in p."""
+        block, position = eigenvalue or (INSIDE, -1)
 
         def test(node: Node) -> float:
-            return float(node.tangent[-1] if eigenvalue is None else node.eigenvalues[eigenvalue] + NULL)
+            return float(node.blocks[block].values[position] + NULL if eigenvalue else node.tangent[-1])
 
         def bracketed() -> bool:
             return bool(a.distance(b.y) <= _BRACKET and abs(test(a) - test(b)) <= _SIGN_BRACKET)
@@ -108,27 +124,25 @@ class EventLocator:
             if bracketed() or not (nodes := self._around(a, b, test(a) / (test(a) - test(b)))):
                 break
             a, b = next((p, q) for p, q in itertools.pairwise([a, *nodes, b]) if (test(p) < 0) != (test(q) < 0))
-        if a.distance(b.y) > _JUMPED and not force:
+        if a.distance(b.y) > _JUMPED and not force and block == INSIDE:
             return None  # the step has jumped between two curves that pass close by
-        if eigenvalue is None:
-            return Event(kind, between(a, b, test(a) / (test(a) - test(b))), a, False)
         change = test(a) - test(b)
-        y = between(a, b, np.clip(a.eigenvalues[eigenvalue] / change, -1, 2))
-        return Event(kind, y, a, True, max(1.0, abs(change) / float(a.distance(b.y))) if bracketed() else 1.0)
+        y = between(a, b, np.clip((test(a) - NULL * bool(eigenvalue)) / change, -1, 2))
+        if (node := self._corrector.at(y, a.tangent, a.point)) is None:
+            return None
+        node = replace(node, tangent=node.tangent if kind == FOLD else a.tangent, orientation=a.orientation)
+        values, vectors = node.blocks[block]
+        z = vectors[position if eigenvalue else np.argmin(abs(values))]
+        if kind == BRANCH and block == INSIDE and not force and bracketed() and self._is_imperfect(node, z):
+            return None
+        others = vectors[abs(values) <= ALSO_NULL] if kind == BRANCH else vectors[:0]
+        null = orthonormal(np.vstack([self._corrector.stratum.isotropy.span(z[None]), others]))
+        sharpness = max(1.0, abs(change) / float(a.distance(b.y))) if eigenvalue and bracketed() else 1.0
+        return Event(kind, node, null, eigenvalue is not None, sharpness)
 
-
-def side_directions(event: Event) -> list[Array]:
-    """Where other curves may leave a branch point: along the null vectors, away from the known curve."""
-    node = event.near
-    assert node.point is not None
-    _, values, axes = np.linalg.svd(node.point.S[0])
-    null = axes[values <= _ALSO_NULL * values[-1]][::-1][:3]
-    candidates = [*null, *(a + sign * b for a, b in itertools.combinations(null, 2) for sign in (1, -1))]
-    tangent, directions = node.tangent * node.metric, []
-    for direction in (
-        [np.append(vector, 0.0) for vector in candidates] if event.crossing else [np.eye(len(tangent))[-1]]
-    ):
-        direction = direction - (direction @ tangent) * tangent
-        if lengths(direction) > _TRANSVERSE:
-            directions += [side * direction / lengths(direction) / node.metric for side in (1, -1)]
-    return directions
+    def _is_imperfect(self, node: Node, z: Array) -> bool:
+        """Say whether r at a supposed branch point has a part along the null vector, which no nearby point can lose."""
+        family = self._corrector.family
+        assert node.point is not None
+        allowed = _IMPERFECT * (z * family.eigenvalues @ z) * node.size + _ABOVE_NOISE * node.point.noise[0]
+        return family.is_smooth and bool(abs(z @ node.r) > allowed + _IMPERFECT**0.5 * lengths(node.point.r[0]))

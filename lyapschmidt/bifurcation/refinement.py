@@ -1,24 +1,29 @@
 """The choice of one mesh for a whole diagram, on which its special points meet a tolerance."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
+from dolfinx import fem
 
 from ..accuracy.adaptation import Adaptation, size_of
+from ..accuracy.goal import Goal
 from ..accuracy.special_points import Shift, scalar_at, shift_of
 from ..fiber.walker import FiberWalker
-from ..plan.request import Request
-from ..records.diagram import SpecialPoint
+from ..flat_map.functional import RightHandSide
+from ..flat_map.map import FlatMap
+from ..records.diagram import FOLD, SpecialPoint
 from ..records.solutions import INTERRUPTED
 from ..results.diagram import Diagram
-from ..solving.job import Job, WalkerFor
+from ..solving.job import Job
 from ..support.arrays import TINY, Array
 from ..support.errors import Interrupted
 from ..support.log import logger
 from ..support.progress import Monitor
-from .events import FOLD
+from .problem import Problem
 
+#: A diagram has hundreds of points, so by default its mesh may have only this fraction of the dofs of one solve.
+SHARE_OF_DOFS = 0.1
 #: The first diagram, which shows where the special points are, is computed on a mesh that is good for this tolerance,
 #: from the solutions at so many values.
 _ROUGH, _SKETCHED = 0.03, 3
@@ -33,60 +38,57 @@ _MARGIN = 0.8
 
 
 class DiagramRefinement:
-    """Alternates between computing the diagram and refining for what it shows. Every call is collective.
+    """Alternates between computing the diagram and refining for what it shows. Every call is collective."""
 
-    Args:
-        adaptation: The problem, with its parameter.
-        ends: The parameter's range.
-        walker_for: Makes a walker for the parameter's present value.
-        request: The options of a search.
-        monitor: Where to report.
-    """
+    def __init__(self, problem: Problem, goal: Goal, monitor: Monitor) -> None:
+        self._problem, self._monitor, self._own = problem, monitor, problem.parameters.present
+        self.adaptation = Adaptation(problem.F, problem.source.given, goal)
+        self.adaptation.parameters = list(problem.parameters.constants)
 
-    def __init__(
-        self,
-        adaptation: Adaptation,
-        ends: tuple[float, float],
-        walker_for: WalkerFor,
-        request: Request,
-        monitor: Monitor,
-    ) -> None:
-        self._adaptation, self._ends, self._walker_for = adaptation, ends, walker_for
-        self._request, self._monitor = request, monitor
+    def at(self, values: Array | None = None) -> Problem:
+        """Return the problem on the present mesh, with these values of the parameters, or else with their own."""
+        self._problem = self._problem.on(self.adaptation)
+        self._problem.parameters.set(self._own if values is None else values)
+        return self._problem
 
-    def _set(self, value: float) -> None:
-        assert self._adaptation.parameter is not None
-        self._adaptation.parameter.value = value
+    def _walker_for(self, F: FlatMap, g: RightHandSide) -> FiberWalker:
+        self._problem = self._problem.on(self.adaptation)
+        return self._problem.walker()
 
     def _walker(self, value: float) -> FiberWalker:
-        self._monitor(f"refining for the special points, on {size_of(self._adaptation.F.V)}")
-        self._set(value)
-        return self._walker_for(self._adaptation.F, self._adaptation.g)
+        self._monitor(f"refining for the special points, on {size_of(self.adaptation.F.V)}")
+        return self.at(np.array([value])).walker()
 
-    def _for_solutions(self, tolerance: float, special: Sequence[SpecialPoint] = ()) -> None:
-        """Refine for the solutions at both ends of the range and at its middle, unless a special point is there."""
-        adaptation, goal, (lo, hi) = self._adaptation, self._adaptation.goal, self._ends
+    def for_solutions(self, tolerance: float, places: Iterable[Array]) -> None:
+        """Refine for all the solutions at each of some places."""
+        adaptation, goal = self.adaptation, self.adaptation.goal
         adaptation.goal = replace(goal, tolerance=tolerance)
-        for value in (lo, hi, (lo + hi) / 2):
-            if all(abs(point.parameter - value) > _ROUGH * (hi - lo) for point in special):
-                self._set(value)
-                adaptation.start([])
-                Job(self._request, self._monitor).to_tolerance(adaptation, self._walker_for)
+        for place in places:
+            self.at(self._problem.parameters.values(place))
+            adaptation.start([])
+            Job(self._problem.request, self._monitor).to_tolerance(adaptation, self._walker_for)
         adaptation.goal = goal
+
+    def _ends_and_middle(self, special: Sequence[SpecialPoint] = ()) -> list[Array]:
+        """Return the places of both ends of the range and of its middle, unless a special point is there."""
+        lo, hi = self._problem.parameters.ends[0]
+        taken = np.array([(point.parameter - lo) / (hi - lo) for point in special])
+        return [np.array([p]) for p in (0.0, 1.0, 0.5) if (abs(taken - p) > _ROUGH).all()]
 
     def _sensitivity(self, point: SpecialPoint, shift: Shift) -> float:
         """Return the relative error in the parameter for each unit of change in the point's scalar."""
-        lo, hi = self._ends
+        lo, hi = self._problem.parameters.ends[0]
         step = _STEP * (hi - lo) * (1 if point.parameter < (lo + hi) / 2 else -1)
-        slope = (
-            scalar_at(self._walker(point.parameter + step), shift.u, shift.z, point.kind == FOLD)[1] - shift.scalar
-        ) / step
-        return 1 / (abs(slope) * max(abs(point.parameter), _LEAST_SCALE * (hi - lo)) + TINY)
+        scalar = scalar_at(self._walker(point.parameter + step), shift.u, shift.z, point.kind == FOLD)[1]
+        slope = (scalar - shift.scalar) / step
+        return float(1 / (abs(slope) * max(abs(point.parameter), _LEAST_SCALE * (hi - lo)) + TINY))
 
-    def _for_special_points(self, points: Sequence[SpecialPoint], refines: bool) -> list[float]:
+    def _for_special_points(
+        self, points: Sequence[SpecialPoint], functions: list[fem.Function], refines: bool
+    ) -> list[float]:
         """Return the points' errors on the present mesh. With `refines`, go on to a mesh that is good for them."""
-        adaptation, first, sensitivities = self._adaptation, list[float](), list[float]()
-        adaptation.start([point.u for point in points])
+        adaptation, first, sensitivities = self.adaptation, list[float](), list[float]()
+        adaptation.start(functions)
         while points:
             shifts = []
             for point, u in zip(points, adaptation.functions):
@@ -105,23 +107,28 @@ class DiagramRefinement:
                 break
         return first
 
-    def run(self, compute: Callable[[Array], Diagram], values: Array) -> Diagram:
-        """Return the diagram on the last mesh, from all solutions at these values of the parameter.
+    def _errors(self, diagram: Diagram, refines: bool) -> list[float]:
+        """Do that for one special point of each symmetry class, and return the error of every point."""
+        points = diagram.special_points
+        functions = diagram.moved_points.plain if diagram.moved_points else [point.u for point in points]
+        chosen = {point.symmetry_class: number for number, point in enumerate(points)}
+        some = list(chosen.values())
+        errors = dict(
+            zip(chosen, self._for_special_points([points[n] for n in some], [functions[n] for n in some], refines))
+        )
+        return [errors[point.symmetry_class] for point in points]
 
-        `compute` makes one for the adaptation's present problem, from the values that it is given.
-        """
-        adaptation, tolerance = self._adaptation, self._adaptation.goal.tolerance
-        assert adaptation.parameter is not None
-        own, result = float(adaptation.parameter.value), None
+    def run(self, compute: Callable[[Problem, int], Diagram], samples: int) -> Diagram:
+        """Return the diagram on the last mesh. `compute` makes one from the solutions at some number of values."""
+        adaptation, tolerance, result = self.adaptation, self.adaptation.goal.tolerance, None
         try:
-            self._for_solutions(max(tolerance, _ROUGH))
+            self.for_solutions(max(tolerance, _ROUGH), self._ends_and_middle())
             for rounds in range(1, _MOST_ROUNDS + 1):
-                self._set(own)
-                is_sketch = rounds == 1 and len(values) > _SKETCHED
-                result, used = compute(np.linspace(*self._ends, _SKETCHED) if is_sketch else values), adaptation.F
-                errors = self._for_special_points(result.special_points, rounds < _MOST_ROUNDS)
+                is_sketch = rounds == 1 and samples > _SKETCHED
+                result, used = compute(self.at(), _SKETCHED if is_sketch else samples), adaptation.F
+                errors = self._errors(result, rounds < _MOST_ROUNDS)
                 if rounds == 1 and tolerance < _ROUGH:
-                    self._for_solutions(tolerance, result.special_points)
+                    self.for_solutions(tolerance, self._ends_and_middle(result.special_points))
                 if adaptation.F is used and not is_sketch:
                     break
         except Interrupted as interruption:
@@ -130,7 +137,7 @@ class DiagramRefinement:
                 interruption.diagram = replace(result, notes=[*result.notes, INTERRUPTED])
             raise
         finally:
-            self._set(own)
+            self.at()
         assert result is not None
         special = [replace(point, error=error) for point, error in zip(result.special_points, errors)]
         notes = [

@@ -1,181 +1,273 @@
-"""Following the branches of zeros of r(t, p) from seeds, and locating folds and branch points on the way."""
+"""The graph of the zeros of r(t, p): one branch of each symmetry class, from seeds and from each branch point."""
 
 import itertools
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
-from ..nonlinear.continuation import Continuation, StepControl
-from ..support.arrays import TINY, Array, lengths, vecdot
-from .arcs import MOST_TURN, Corrector, Node, between
-from .events import BRANCH, Event, EventLocator, side_directions
+from ..nonlinear.reduced import Points
+from ..records.diagram import BRANCH
+from ..support.arrays import TINY, Array, lengths
+from ..support.errors import ConvergenceError, InputError
+from .arcs import Corrector, Family, Node, Stratum
+from .chords import ON_CURVE, Chords
+from .events import Event
+from .following import Arc, End, Follower, MoreSymmetric, Stop, check_symmetries
 from .growth import Ending, Growth
+from .switching import Switch
+from .vertices import Vertex, Vertices, joined
 
-#: The steps along a curve, in the nodes' metric. Below `corner`, a pile of events too is passed as it is.
-_CONTROL = StepControl(longest=0.05, shortest=1e-6, most_turn=MOST_TURN, corner=2e-4)
-#: The edge of the region of interest is located to this step.
-_EDGE = 5 * _CONTROL.corner
-#: A point this close to a curve lies on it. One that stays on a known curve for this many long steps retraces it.
-_ON_CURVE, _RETRACED = 3e-4, 3
-#: A side branch is sought this far from its branch point, in this many steps.
-_OFF_BRANCH, _SWITCHING_STEPS = 0.01, 12
-#: p is at an end of its range to within this.
-_AT_END = 1e-12
-#: A curve is followed between its nodes by this many points.
-_CHORD_POINTS = 9
-_MOST_NODES, _MOST_CURVES = 1500, 200
-
-
-@dataclass
-class Arc[Record]:
-    """The nodes of one branch, in order, with what was recorded of each."""
-
-    nodes: list[Node]
-    records: list[Record]
-    closed: bool = False
-    events: list[Event] = field(default_factory=list)
+_MOST_CURVES = 400
+#: A curve from a seed takes account of so many branch points at once.
+_ANCHORS = 2
+#: Newton's steps from a seed to its branch.
+_STEPS_FROM_SEED = 20
+#: A seed is tried with the symmetries that move it by these fractions, as far as the mesh's asymmetry allows them.
+_TOLERANCES, _ASYMMETRIES = (0.4, 0.15, 0.04, 0.01, 1e-3, 1e-5), 100.0
+#: On a mesh that lacks a symmetry, a zero is known to this many times the asymmetry over its least eigenvalue, but at
+#: least to the second.
+_BLUR, _MOST_BLUR = 3.0, 0.05
 
 
 class Tracer[Record]:
     """Follows curves from seeds.
 
     Args:
-        corrector: Finds the nodes.
-        record: Describes a node, or gives None if it is beyond the region of interest.
+        family: The map r.
+        record: Describes a node of a corrector's curve, or gives None if it is beyond the region of interest.
         growth: Gives a new watch on the size of the solutions along a curve.
         sampled: The values of p that the seeds come from.
+        max_index: The highest Morse index at which a curve is followed.
+        coincide: Says whether two branch points on a curve of homogeneous states are one for the PDE.
     """
 
     def __init__(
         self,
-        corrector: Corrector,
-        record: Callable[[Node], Record | None],
+        family: Family,
+        record: Callable[[Node, Corrector], Record | None],
         growth: Callable[[], Growth],
         sampled: Array,
+        max_index: float = np.inf,
+        coincide: Callable[[Event, Event], bool] = lambda *_: False,
     ) -> None:
-        self._sampled = sampled
-        self.corrector, self._record, self._growth = corrector, record, growth
-        self.curves: list[Arc[Record]] = []
-        self.events: list[Event] = []
-        self.endings: list[tuple[Ending, float]] = []
-        """Why curves stopped within the range of p, and where."""
-        self._chords: list[Array] = []
-        self._switched = 0
+        self.family, self._coincide = family, coincide
+        self.arcs: list[Arc[Record]] = []
+        self.vertices = Vertices()
+        self.ends: list[End] = []
+        """Why curves stopped within the range of p, or could not be started."""
+        self.unexplored: list[Vertex] = []
+        """The branch points from which a side branch could not be started."""
+        self._follower = Follower(record, growth, sampled, max_index, self.vertices, self._covers_node)
+        self._chords: list[Chords] = []
+        self._switched: set[Vertex] = set()
 
-    def covers(self, y: Array, metric: Array) -> bool:
-        """Whether a curve that has been traced passes through y."""
-        return any(_passes(chords, y, metric) for chords in self._chords)
+    def _blur(self, t: Array, least_eigenvalue: float) -> float:
+        return ON_CURVE + min(_BLUR * self.family.asymmetry(t) / (least_eigenvalue + TINY), _MOST_BLUR)
 
-    def add(self, seed: Node | None) -> None:
-        """Trace the curve through a node unless it is known, and then the curves that branch off it."""
-        self._trace(seed)
-        while self._switched < len(self.events):
-            event = self.events[self._switched]
-            self._switched += 1
-            for direction in side_directions(event) if event.kind == BRANCH else ():
-                y = event.y + _OFF_BRANCH * direction
-                self._trace(self.corrector.node(y, direction, direction, event.near.point, _SWITCHING_STEPS))
+    def _covers_node(self, node: Node, corrector: Corrector) -> bool:
+        tolerance = min(self._blur(node.t, node.least_eigenvalue), ON_CURVE + node.least_eigenvalue)
+        alike = (
+            z for arc, z in zip(self.arcs, self._chords) if _as_symmetric(arc.corrector.stratum, corrector.stratum)
+        )
+        found = (chords.indices_at(node.y, node.metric, self.family.group, tolerance) for chords in alike)
+        return any(node.index in indices or (indices and tolerance <= 2 * ON_CURVE) for indices in found)
 
-    def _trace(self, seed: Node | None) -> None:
-        if seed is None or not seed.regular or self.covers(seed.y, seed.metric):
-            return
-        if (first := self._record(seed)) is None:
-            return
-        if len(self.curves) >= _MOST_CURVES:
-            self.endings.append((Ending.LOST, float(seed.y[-1])))
-            return
-        curve = self._follow(seed, first)
-        if not curve.closed:
-            back = self._follow(_reversed(seed), first)
-            nodes = [*map(_reversed, back.nodes[:0:-1]), *curve.nodes]
-            curve = Arc(nodes, back.records[:0:-1] + curve.records, False, back.events + curve.events)
-        self.curves.append(curve)
-        self._chords.append(np.vstack([curve.nodes[0].y, *_chords(curve.nodes)]))
-        for event in curve.events:
-            self._note(event)
+    def arc_through(self, y: Array, size: float, least_eigenvalue: float) -> Arc[Record] | None:
+        """Return the curve that a zero of the mesh, or one of its images, clearly lies on."""
+        metric = np.append(np.full(len(y) - 1, 1 / max(size, self.family.least_size)), 1.0)
+        tolerance = min(self._blur(y[:-1], least_eigenvalue), ON_CURVE + least_eigenvalue / _BLUR)
+        pairs = zip(self.arcs, self._chords)
+        return next((arc for arc, chords in pairs if chords.indices_at(y, metric, self.family.group, tolerance)), None)
 
-    def _note(self, event: Event) -> None:
-        """Keep an event once, though each curve through a branch point meets it."""
-        position = next((position for position, known in enumerate(self.events) if event.is_same_as(known)), None)
-        if position is None:
-            self.events.append(event)
-        elif event.crossing and not self.events[position].crossing:
-            self.events[position] = event
+    def _strata(self, t: Array, size: float) -> Iterator[Stratum]:
+        """Yield those that a zero of the mesh may belong to, the most symmetric first."""
+        group, dims = self.family.group, set[int]()
+        for basis in self.family.homogeneous:
+            if lengths(t - t @ basis.T @ basis) <= _TOLERANCES[-1] * max(size, self.family.least_size):
+                yield Stratum(group, group.isotropy(t @ basis.T @ basis, _TOLERANCES[2]), basis)
+        for tolerance in (*_TOLERANCES, 0.0):
+            if tolerance <= max(_ASYMMETRIES * self.family.asymmetry(t), _TOLERANCES[-2]):
+                fixed = group.isotropy(t, tolerance).fixed
+                if len(fixed) not in dims:
+                    dims.add(len(fixed))
+                    yield Stratum(
+                        group,
+                        group.isotropy(
+                            t @ fixed.T @ fixed,
+                            tolerance and max(tolerance, _TOLERANCES[2] * bool(self.family.asymmetry(t))),
+                        ),
+                    )
 
-    def _follow(self, start: Node, first: Record) -> Arc[Record]:
-        curve = Arc([replace(start, point=None)], [first])
-        moving, retraced = Continuation(self.corrector, start, _CONTROL), 0
-        growth, ending = self._growth(), None
-        while not _leaving(node := moving.point):
-            if moving.stalled or len(curve.nodes) > _MOST_NODES:
-                ending = Ending.LOST
-                break
-            new, at_corner = moving.propose(), moving.step <= _CONTROL.corner
-            if new is None or not (at_corner or self._holds_at_samples(node, new)):
-                moving.reject()
-                continue
-            same_way = (start.tangent * start.metric) @ (node.tangent * node.metric) > 0
-            returning = bool(len(curve.nodes) > 3 and same_way and _passes(_chord(node, new), start.y, start.metric))
-            new = start if returning else new
-            events = EventLocator(self.corrector).between(node, new, at_corner)
-            record = None if events is None else self._record(new)
-            if events is None or record is None:
-                if events is not None and moving.step <= _EDGE:
-                    ending = Ending.LEAVES_RANGE
-                    break
-                moving.reject()
-                continue
-            curve.nodes.append(replace(new, point=None))
-            curve.records.append(record)
-            curve.events += events
-            curve.closed = returning
-            retraced = retraced + 1 if self.covers(new.y, new.metric) and moving.step > 10 * _ON_CURVE else 0
-            moving.accept(new)
-            if returning or retraced >= _RETRACED or (ending := growth.ending(new)):
-                break
-        if ending:
-            self.endings.append((ending, float(moving.point.y[-1])))
-        if ending in (Ending.UNBOUNDED, Ending.STILL_GROWING):
-            shown = growth.worth_showing(curve.nodes, [event.near for event in curve.events])
-            del curve.nodes[shown:], curve.records[shown:]
-        return curve
+    def order_of(self, t: Array) -> int:
+        """Return the dimension of the least subspace that a zero may belong to. The seeds are best taken in this order."""
+        return len(next(self._strata(t, float(lengths(t)))).basis)
 
-    def _holds_at_samples(self, a: Node, b: Node) -> bool:
-        """Whether the cubic from a to b is on the curve where it passes a sampled p.
+    def _corrector(self, stratum: Stratum, y: Array, near: Points | None) -> Corrector:
+        """Return a corrector for a curve near y, for which the nearest branch points in its subspace are perfect."""
+        corrector, found = Corrector(self.family, stratum), []
+        for vertex in () if stratum.is_homogeneous else self.vertices:
+            if vertex.event.kind == BRANCH and vertex.asymmetry:
+                h, image = vertex.image_near(y)
+                if vertex.lies_in(stratum, image):
+                    found.append((float(lengths((image - y) * vertex.node.metric)), vertex, h))
+        for _, vertex, h in sorted(found, key=lambda entry: entry[0])[:_ANCHORS]:
+            is_itself = vertex.node.distance(np.append(h @ vertex.node.t, vertex.node.y[-1])) < vertex.amplitude
+            anchor = vertex.anchor(h, vertex.node.point if is_itself else near, np.inf)
+            corrector.defect.anchors += [anchor] if anchor else []
+        return corrector
 
-        A step may jump a narrow feature. A seed on that would then start a second curve for the same branch.
+    def start_at(self, guess: Points, p: float, exact: bool) -> tuple[Corrector, Node] | None:
+        """Return the node that a zero of the mesh stands for, with as many symmetries as the mesh's error explains.
+
+        A guess that is not `exact` is a near miss. From it, Newton's method with p free reaches a branch that ends just
+        short of this value.
         """
-        s = np.linspace(0, 1, _CHORD_POINTS**2)
-        places = between(a, b, s)[:, -1]
-        for p in self._sampled[(self._sampled - a.y[-1]) * (self._sampled - b.y[-1]) < 0]:
-            y = between(a, b, s[np.argmin(abs(places - p))])
-            node = self.corrector.node(y, b.y - a.y, b.y - a.y, a.point)
-            if node is None or node.distance(y) > _ON_CURVE:
-                return False
-        return True
+        t, size = guess.t[0], float(guess.size[0])
+        y, along_p = np.append(t, p), np.eye(len(t) + 1)[-1]
+        for stratum in self._strata(t, size):
+            corrector = self._corrector(stratum, y, guess)
+            node = corrector.node(y, along_p if exact else None, along_p, guess, _STEPS_FROM_SEED)
+            if node is not None and (not exact or _explains(node, stratum, t)):
+                return corrector, node
+        return None
+
+    def add(self, start: tuple[Corrector, Node] | None) -> bool:
+        """Trace the curve through a node unless it is known, and then all that branch off it. Say if it is known now."""
+        if start is None or not start[1].regular:
+            return False
+        corrector, node = start
+        if self._covers_node(node, corrector):
+            return True
+        arc = self._from(corrector, node, both_ways=True)
+        if arc is not None:
+            self._keep(arc)
+        while waiting := [z for z in self.vertices if z.event.kind == BRANCH and z not in self._switched]:
+            self._leave(min(waiting, key=lambda vertex: (vertex.event.crossing, len(vertex.stratum.basis))))
+        return arc is not None or self.arc_through(node.y, node.size, node.least_eigenvalue) is not None
+
+    def _from(self, corrector: Corrector, start: Node, both_ways: bool) -> Arc[Record] | None:
+        """Follow a curve from a node. Return None if that is not wanted, or not possible."""
+        follower = self._follower
+        if not follower.is_wanted(start, corrector):
+            return None
+        try:
+            if len(self.arcs) >= _MOST_CURVES:
+                raise ConvergenceError(f"a diagram is limited to {_MOST_CURVES} classes of branches. Give a max_index")
+            check_symmetries(start, corrector)
+            if (first := follower.record(start, corrector)) is None:
+                return None
+            arc = follower.follow(corrector, start, first)
+            if both_ways and not arc.closed:
+                back = follower.follow(corrector, Stop(start).reversed().node, first)
+                arc = Arc(
+                    corrector, [*(z.reversed() for z in back.stops[:0:-1]), *arc.stops], False, back.ends + arc.ends
+                )
+        except (ConvergenceError, InputError) as error:
+            self.ends.append(End(Ending.LOST, start, corrector, error))
+            return None
+        except MoreSymmetric as found:
+            node, along_p = found.node, np.eye(len(start.y))[-1]
+            better = Corrector(self.family, found.stratum, corrector.defect)
+            if symmetric := better.node(node.y, along_p, along_p, node.point, _STEPS_FROM_SEED):
+                self.add((better, symmetric))
+            else:
+                self.ends.append(End(Ending.LOST, node, corrector))
+            return None
+        return arc
+
+    def _keep(self, arc: Arc[Record]) -> None:
+        """Add a curve, and its events to the vertices."""
+        stops: list[Stop[Record]] = []
+        for stop in self._with_coincidences(arc) if arc.corrector.stratum.is_homogeneous else arc.stops:
+            if stop.event is not None:
+                vertex = self.vertices.add(stop.event, arc.corrector)
+                if stop.event.kind == BRANCH and not stop.event.crossing:
+                    h, y = vertex.image_near(stop.node.y)
+                    beside = stops[-1] if stops else arc.stops[1]
+                    vertex.depart(vertex.transverse(np.append(h.T @ (beside.node.t - y[:-1]), 0.0)))
+                stop = Stop(replace(stop.node, point=None), vertex=vertex)
+            if not (stops and stop.vertex and stop.vertex is stops[-1].vertex):
+                stops.append(stop)
+        arc.stops = stops
+        indices = [(a if a.vertex is None else b).node.index for a, b in itertools.pairwise(stops)]
+        self.arcs.append(arc)
+        self._chords.append(Chords([stop.node for stop in stops], indices or [stops[0].node.index]))
+        self.ends += arc.ends
+
+    def _with_coincidences(self, arc: Arc[Record]) -> list[Stop[Record]]:
+        """Return the stops of a curve, with neighbouring branch points joined if only the mesh has them apart."""
+        stops, last = list[Stop[Record]](), -1
+        for stop in arc.stops:
+            first, second = stops[last].event if last >= 0 else None, stop.event
+            if first and second and first.crossing and second.crossing and self._coincide(first, second):
+                y = np.average([first.node.y, second.node.y], 0, [len(first.null), len(second.null)])
+                if node := arc.corrector.node(y, first.node.tangent, first.node.tangent, first.node.point):
+                    stops[last:] = [Stop(node, event=joined(first, second, node))]
+                    continue
+            last = len(stops) if second else last
+            stops.append(stop)
+        return stops
+
+    def _leave(self, vertex: Vertex) -> None:
+        """Follow the branches that leave a branch point."""
+        self._switched.add(vertex)
+        switch = Switch(vertex)
+        for starts in (() if vertex.event.crossing else switch.along_the_curve(), switch.side_branches()):
+            halves = []
+            for corrector, first in starts:
+                if first is None or not first.regular:
+                    self.unexplored += [vertex] * (vertex not in self.unexplored)
+                elif len(corrector.stratum.basis) > len(vertex.stratum.basis) or not self._covers_node(
+                    first, corrector
+                ):
+                    if arc := self._from(corrector, first, both_ways=False):
+                        tangent = (first.y - vertex.node.y) / first.distance(vertex.node.y)
+                        arc.stops.insert(
+                            0, Stop(replace(first, y=vertex.node.y, tangent=tangent, point=None), vertex=vertex)
+                        )
+                        self._keep(arc)
+                        halves.append(arc)
+            if len(halves) == 2 and (len(vertex.event.null) == 1 or not vertex.event.crossing):
+                self._join(*halves)
+
+    def _join(self, first: Arc[Record], second: Arc[Record]) -> None:
+        """Make one curve of two that leave a branch point in opposite directions of p, as at a transcritical one."""
+        steps = [arc.stops[1].node.y[-1] - arc.stops[0].node.y[-1] for arc in (first, second)]
+        if steps[0] * steps[1] < 0 and first.corrector.stratum.images == second.corrector.stratum.images:
+            first.stops = [*(stop.reversed() for stop in second.stops[:0:-1]), *first.stops]
+            one, other = (next(n for n, arc in enumerate(self.arcs) if arc is half) for half in (first, second))
+            indices = [(a if a.vertex is None else b).node.index for a, b in itertools.pairwise(first.stops)]
+            self._chords[one] = Chords([stop.node for stop in first.stops], indices)
+            del self.arcs[other], self._chords[other]
+
+    def distinct_images(self, arc: Arc[Record]) -> list[int]:
+        """Return the positions, among the images of a curve's stratum, of those that are different curves.
+
+        A symmetry that fixes no point of a closed curve may still map it to itself.
+        """
+        group, images, node = self.family.group, arc.corrector.stratum.images, arc.stops[0].node
+        if not arc.closed:
+            return list(range(len(images)))
+        chords = self._chords[next(n for n, known in enumerate(self.arcs) if known is arc)]
+        motions, kept = replace(group, matrices=group.matrices[:1]), list[int]()
+        for position, h in enumerate(group.matrices[images]):
+            points = (np.append(group.matrices[images[other]].T @ h @ node.t, node.y[-1]) for other in kept)
+            if not any(
+                chords.indices_at(y, node.metric, motions, self._blur(node.t, node.least_eigenvalue)) for y in points
+            ):
+                kept.append(position)
+        return kept
 
 
-def _reversed(node: Node) -> Node:
-    return replace(node, tangent=-node.tangent, orientation=-node.orientation)
+def _as_symmetric(a: Stratum, b: Stratum) -> bool:
+    return len(a.isotropy.fixed) == len(b.isotropy.fixed)
 
 
-def _leaving(node: Node) -> bool:
-    return bool(
-        (node.y[-1] <= _AT_END and node.tangent[-1] < 0) or (node.y[-1] >= 1 - _AT_END and node.tangent[-1] > 0)
-    )
-
-
-def _chord(a: Node, b: Node) -> Array:
-    return between(a, b, np.linspace(0, 1, _CHORD_POINTS))
-
-
-def _chords(nodes: list[Node]) -> list[Array]:
-    return [_chord(a, b)[1:] for a, b in itertools.pairwise(nodes)] or [nodes[0].y[None]]
-
-
-def _passes(chords: Array, y: Array, metric: Array) -> bool:
-    """Whether a broken line passes through y."""
-    start, along = (chords[:-1] - y) * metric, np.diff(chords, axis=0) * metric
-    s = np.clip(-vecdot(start, along) / (vecdot(along, along) + TINY), 0, 1)
-    return bool(lengths(start + s[:, None] * along).min() <= _ON_CURVE)
+def _explains(node: Node, stratum: Stratum, t: Array) -> bool:
+    """Say whether Newton's step on the mesh leads from a node most of the way to the zero t."""
+    assert node.point is not None
+    across = np.vstack(stratum.frames(node.t))
+    step = np.linalg.lstsq(across @ node.point.S[0] @ across.T, across @ node.point.r[0], rcond=None)[0] @ across
+    offset = (t - node.t) @ across.T @ across
+    return bool(lengths(offset + step) <= lengths(offset) / 2 + ON_CURVE * node.size)

@@ -182,11 +182,20 @@ def run_diagram(options: Namespace, comm: MPI.Comm, emit: Emit) -> None:
     if file.slopes:
         warn_all(comm, "a diagram works out the slopes for each value, so those in the file are ignored.")
     with progress_bar(comm, "reading the problem"):
-        problem = build(file, comm, options.allow_slits, (name, min(max(file.numbers[name], lo), hi)))
+        problem = build(file, comm, options.allow_slits, {name: min(max(file.numbers[name], lo), hi)})
 
     def work(progress: Progress | None) -> Diagram:
-        keywords = _keywords(options, "samples") | limits
-        return diagram(problem.F, problem.g, problem.parameter, (lo, hi), name=name, progress=progress, **keywords)
+        keywords = _keywords(options, "samples", "max_index") | limits
+        return diagram(
+            problem.F,
+            problem.g,
+            problem.parameters[0],
+            (lo, hi),
+            name=name,
+            map=problem.map,
+            progress=progress,
+            **keywords,
+        )
 
     _deliver(work, file, options, comm, emit)
 

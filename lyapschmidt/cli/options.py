@@ -60,6 +60,7 @@ def parser() -> argparse.ArgumentParser:
             sub.add_argument("--max-dofs", type=int, metavar="N", help="the largest mesh that refinement may make")
             sub.add_argument("--max-degree", type=int, metavar="P", help="the highest degree that it may go to")
             sub.add_argument("--effort", type=_number, default=1.0, help="multiply the work of the search (default 1)")
+            sub.add_argument("--max-index", type=int, metavar="M", help="seek only solutions of Morse index up to this")
             sub.add_argument("--max-dim", type=int, metavar="K", help="stop if df/du meets more than K eigenvalues")
             sub.add_argument(
                 "--rtol", type=_number, default=RTOL, help="the largest relative residual (default %(default)s)"
@@ -81,7 +82,6 @@ def parser() -> argparse.ArgumentParser:
     solve.add_argument(
         "--budget", type=int, metavar="POINTS", help="the most points of the fiber that the certificate may compute"
     )
-    solve.add_argument("--max-index", type=int, metavar="M", help="seek only solutions of Morse index up to this")
     solve.add_argument("--heights", action="store_true", help="add each solution's heights to the table")
     solve.add_argument("--check-refined", action="store_true", help="solve again with every edge halved, and compare")
     solve.add_argument("--pde", action="store_true", help="certify the number of solutions of the PDE itself")

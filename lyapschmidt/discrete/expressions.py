@@ -117,6 +117,11 @@ def fingerprint(*expressions: Expression | ufl.Form | None) -> tuple[int, ...]:
     return tuple(zlib.crc32(np.ascontiguousarray(_values(terminal)).tobytes()) for terminal in data)
 
 
+def nodes_checksum(domain: mesh.Mesh) -> int:
+    """Return a checksum of the coordinates of this rank's nodes, which shows when they have moved."""
+    return zlib.crc32(domain.geometry.x)
+
+
 def holds(expression: Expression | ufl.Form | None, constant: fem.Constant) -> bool:
     """Say whether an expression or a form holds the Constant."""
     return any(found is constant for found in _data(expression))

@@ -147,7 +147,7 @@ class Field:
         require(quadrature, np.isfinite(values), complaint, _PARTS.get(self.name, self.name))
         return values
 
-    def _at(self, x: Array) -> Values:
+    def at(self, x: Array) -> Values:
         """Evaluate a formula in x and Constants at the points x, one to a row."""
         return evaluate(self.translation.expr, lambda symbol: value_at(self.translation.sources[symbol], x))
 
@@ -158,7 +158,7 @@ class Field:
         """
         if any(isinstance(source, fem.Function) for source in self.translation.sources.values()):
             return  # a parameter by region has no one value at a node
-        infinite = np.isinf(self._at(domain.geometry.x))
+        infinite = np.isinf(self.at(domain.geometry.x))
         if infinite.any():
             where = position(domain.geometry.x[np.argmax(infinite), : domain.geometry.dim])
             raise InputError(f"{self.name} is not finite at {where}: {NOT_FINITE}")
@@ -174,7 +174,7 @@ class Field:
         elif isinstance(self.expression, fem.Function) and self.expression.function_space == V:
             u.x.array[:] = self.expression.x.array
         elif nodes and _needs_only_x(self.translation) and V.element.basix_element.interpolation_is_identity:
-            u.x.array[:] = self._at(nodes())
+            u.x.array[:] = self.at(nodes())
         else:
             u.interpolate(compile_expression(self.expression, interpolation_points(V), lasting(V.mesh.comm)))
         u.x.scatter_forward()

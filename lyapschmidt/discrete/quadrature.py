@@ -4,6 +4,7 @@ Its weights are positive and it defines the mass matrix, so a <= df/du <= b at i
 a M <= M[df/du] <= b M exactly: the discrete map is flat.
 """
 
+import copy
 import functools
 from collections.abc import Iterator
 
@@ -63,13 +64,13 @@ class Quadrature:
         self.affine = simplex and order == 1
         # Exact for the mass matrix: two basis functions and the Jacobian's determinant.
         self.degree = 2 * V.ufl_element().degree + (dim * (order - 1) if simplex else dim * order - 1)
-        self.points, weights, self.scheme = positive_rule(self._cell, self.degree)
+        self.points, self._reference_weights, self.scheme = positive_rule(self._cell, self.degree)
         self.basis = V.element.basix_element.tabulate(0, self.points)[0, :, :, 0]
         """The values of a cell's basis functions, with a row for each point."""
         self.slots = dofs.slots.astype(np.int32)[V.dofmap.list[: self.cells]]
         """For each cell, the indices of its dofs in a padded vector."""
         self._fixed_slot = dofs.padded_size - 1
-        self.weights = (self._determinants() * weights).ravel()
+        self.weights = (self._determinants() * self._reference_weights).ravel()
         if anywhere(dofs.comm, not (self.weights > 0).all()):
             raise MeshError("the mesh has a cell of zero size, or a coordinate that is not finite")
         self.volume, size = total(dofs.comm, np.array([self.weights.sum(), len(self.weights)]))
@@ -87,6 +88,13 @@ class Quadrature:
         """Multiply the quadrature weights by a positive function. The integrals of `measure` are not affected."""
         self.weights = self.weights * weight
         self.volume = self.comm.allreduce(float(self.weights.sum()))
+
+    def remeasured(self, weight: Values) -> "Quadrature":
+        """Return the rule for the present positions of the mesh's nodes, with these values of the weight."""
+        new = copy.copy(self)
+        new.weights = (self._determinants() * self._reference_weights).ravel()
+        new.weigh(weight)
+        return new
 
     def measure(self, extra_degree: int = 0) -> ufl.Measure:
         """Return the rule as a UFL measure, or a rule whose degree is higher by `extra_degree`."""

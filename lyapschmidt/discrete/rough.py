@@ -15,7 +15,7 @@ from ..formulas.intervals import Interval
 from ..meshes.cells import lagrange, tabulate
 from ..support.arrays import TINY, Array
 from ..support.parallel import anywhere
-from .expressions import Expression, fingerprint
+from .expressions import Expression, fingerprint, nodes_checksum
 from .factors import Role, factors, substituted
 from .fields import Field
 from .quadrature import Quadrature
@@ -41,18 +41,22 @@ class Projector:
     """Examines and projects the factors of expressions, on one mesh with one weight. Every call is collective.
 
     Args:
-        quadrature: The rule, whose weights already hold the weight.
+        quadrature: The rule.
         degree: The degree of the polynomials to project on.
         weight: The weight of all integrals, or None.
         for_estimate: Whether the problem serves to estimate the error of another, whose faults it must not share.
     """
 
-    def __init__(self, quadrature: Quadrature, degree: int, weight: Expression | None, for_estimate: bool) -> None:
+    def __init__(self, quadrature: Quadrature, degree: int, weight: "Projected | None", for_estimate: bool) -> None:
         self.quadrature, self.for_estimate = quadrature, for_estimate
         self.threshold = _ROUGH_FOR_ESTIMATE if for_estimate else _ROUGH
         self._element = lagrange(quadrature.mesh.topology.cell_name(), degree)
-        self._weight = None if weight is None else Integrand.of(weight, quadrature.mesh)
-        self._weights = quadrature.weights.reshape(quadrature.cells, len(quadrature.points))
+        self._weight = weight
+        self._integrand_of_weight = None if weight is None else Integrand.of(weight.given, quadrature.mesh)
+
+    def checksums(self) -> tuple[int, ...]:
+        """Return checksums of what a projection depends on beside its factor: the nodes and the weight."""
+        return nodes_checksum(self.quadrature.mesh), *fingerprint(self._weight and self._weight.given)
 
     def examine(self, integrand: Integrand | None, role: Role) -> _Finding:
         """Find the cells on which a factor is rough, and project it there."""
@@ -72,8 +76,9 @@ class Projector:
         shares = np.clip(2 * errors / (self.threshold * sizes + TINY) - 1, 0, 1) * ~subdivision.divergent
         rough, weights = shares > 0, plain
         if self._weight is not None:
-            moments = integrand.moments(subdivision, self._element, quadrature.degree, self._weight)[0]
-            weights = self._weights[cells]
+            moments = integrand.moments(subdivision, self._element, quadrature.degree, self._integrand_of_weight)[0]
+            values = Field(self._weight.expression, domain, "the weight").samples(quadrature)
+            weights = plain * np.broadcast_to(values, quadrature.weights.shape).reshape(-1, plain.shape[1])[cells]
         masses = np.einsum("cq,qi,qj->cij", weights[rough], basis, basis, optimize=True)
         values = np.linalg.solve(masses, moments[rough, :, None])[:, :, 0] @ basis.T
         if role is Role.COEFFICIENT:
@@ -105,7 +110,7 @@ class Projected:
     """
 
     def __init__(self, given: Expression, projector: Projector, role: Role, unknown: Expression | None = None) -> None:
-        self._given, self.projector = given, projector
+        self.given, self.projector = given, projector
         self.expression = given
         """The expression to integrate. It is the given one as long as no factor has been rough."""
         self._entries = [given[index] for index in np.ndindex(given.ufl_shape)] if given.ufl_shape else []
@@ -126,18 +131,19 @@ class Projected:
     def update(self) -> Expression:
         """Examine again the factors whose Constants or Functions have changed, and return `expression`. Collective."""
         comm, known = self.projector.quadrature.comm, len(self._functions)
-        changed = [z for z in self._roles if anywhere(comm, self._checksums.get(z) != fingerprint(z))]
+        shared = self.projector.checksums() if self._roles else ()
+        changed = [z for z in self._roles if anywhere(comm, self._checksums.get(z) != shared + fingerprint(z))]
         for factor in changed:
-            self._checksums[factor] = fingerprint(factor)
+            self._checksums[factor] = shared + fingerprint(factor)
             self._findings[factor] = self.projector.examine(self._integrands[factor], self._roles[factor])
         rough = [z for z in changed if z in self._functions or anywhere(comm, len(self._findings[z].rough))]
         for factor in self._roles if rough and self._entries else rough:
             self._fill(factor)
         if len(self._functions) > known and self._entries:
             entries = np.array([self._functions[entry] for entry in self._entries], dtype=object)
-            self.expression = ufl.as_tensor(entries.reshape(self._given.ufl_shape).tolist())
+            self.expression = ufl.as_tensor(entries.reshape(self.given.ufl_shape).tolist())
         elif len(self._functions) > known:
-            self.expression = substituted(self._given, self._functions)
+            self.expression = substituted(self.given, self._functions)
         return self.expression
 
     def _fill(self, factor: Expression) -> None:

@@ -86,7 +86,7 @@ class LinearForm:
         """Return the entries on the free dofs, and this rank's part on the fixed dofs."""
         whole = fem.assemble_vector(self._compiled).array
         for number, term in enumerate(self._terms):
-            checksums = fingerprint(term.coefficient)
+            checksums = self._space.projector.checksums() + fingerprint(term.coefficient)
             if anywhere(self._space.comm, number not in self._known or self._known[number][0] != checksums):
                 self._known[number] = checksums, *self._correction(term)
             whole += self._known[number][1]

@@ -3,7 +3,6 @@
 import copy
 import functools
 import weakref
-import zlib
 from dataclasses import replace
 from typing import Any
 
@@ -21,7 +20,7 @@ from .assembly import Assembler, asymmetry, symmetrised
 from .boundary import dofs_fixed_by
 from .differences import FluxForm
 from .dofs import FreeDofs
-from .expressions import Expression
+from .expressions import Expression, nodes_checksum
 from .factorisation import can_factorise
 from .factors import Role
 from .fields import Field, require
@@ -90,6 +89,8 @@ class Space:
         self._weight: fem.Function | float = 1.0
         self.reweighting: Array | float = 1.0
         """The factor by which `reweighted` has multiplied each quadrature weight."""
+        self._remeasuring: Array | float = 1.0
+        """The factor by which `remeasured` has."""
         self._coefficients: list[Projected] = []
         self.projector = Projector(quadrature, V.ufl_element().degree, None, poorer is not None)
         """What replaces the samples of data that vary within a cell."""
@@ -100,7 +101,7 @@ class Space:
             quadrature.weigh(values)
             # M must have the very values that f is integrated with. At a step, compiled code may round otherwise.
             self._weight = quadrature.function(values)
-            self.projector = Projector(quadrature, V.ufl_element().degree, operator.weight, poorer is not None)
+            self.projector = Projector(quadrature, V.ufl_element().degree, self._coefficients[0], poorer is not None)
         self.integrated = replace(operator, weight=weight, diffusion=self._projected_diffusion())
         """The operator as it is integrated, with its rough coefficients projected."""
         self.stiffness_form = self.integrated.bilinear_form(V, quadrature)
@@ -166,6 +167,27 @@ class Space:
         vars(new).pop("diagonals", None)
         return new
 
+    def remeasured(self) -> "Space":
+        """Return a space with the same K, whose M and integrals are for the present nodes and the present weight.
+
+        It serves a diagram that varies those. Its `weighted_mass` must be called with the nodes back in their place.
+        """
+        new, weight = copy.copy(self), 1.0
+        if self.operator.weight is not None:
+            self._weight_values(self.operator.weight)
+            self._coefficients[0].update()
+            weight = self._weight_values(self.integrated.weight)
+        own_weight = self.quadrature.sample(self._weight) if isinstance(self._weight, fem.Function) else 1.0
+        new.M = self.weighted_mass(np.broadcast_to(weight / own_weight, self.quadrature.weights.shape))
+        new._weighted_mass = self._weighted_mass
+        new.quadrature = self.quadrature.remeasured(weight)
+        new._remeasuring = new.quadrature.weights / self.quadrature.weights
+        new.dofs = copy.copy(self.dofs)
+        new.matrix_free = MatrixFree(new.quadrature, new.dofs)
+        vars(new).pop("diagonals", None)
+        vars(new.dofs).pop("all_coordinates", None)
+        return new
+
     def _mass_form(self, u: ufl.core.expr.Expr) -> ufl.Form:
         return self._weight * u * ufl.TestFunction(self.V) * self.quadrature.measure()
 
@@ -218,7 +240,7 @@ class Space:
 
     def present_state(self) -> tuple[int, ...]:
         """Return checksums of the present mesh coordinates and of the operator's data, which determine K and M."""
-        return zlib.crc32(self.V.mesh.geometry.x), *self.operator.checksums()
+        return nodes_checksum(self.V.mesh), *self.operator.checksums()
 
     def present_stiffness(self) -> PETSc.Mat:
         """Assemble a new K, with the same shift, for the present values of the operator's Constants."""
@@ -241,7 +263,7 @@ class Space:
         The form is compiled once for all q.
         """
         factor, form, whole = self._weighted_mass
-        self.quadrature.fill(factor, values * self.reweighting)
+        self.quadrature.fill(factor, values * self.reweighting * self._remeasuring)
         return self.assembler.matrix(form, whole)
 
     def poisson(self, exact: bool = False, options: Options | None = None, prefix: str = "") -> Poisson:

@@ -126,7 +126,7 @@ class Source:
 
     def assembled(self, space: Space) -> tuple[Array, Array]:
         """Return the entries of a g that is a form: on the free dofs, and this rank's part on the fixed dofs."""
-        if self._form is None or self._form[0] is not space:
+        if self._form is None or self._form[0].projector is not space.projector:
             self._form = space, LinearForm(self.given, space)
         return self._form[1].assembled()
 

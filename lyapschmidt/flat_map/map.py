@@ -187,7 +187,7 @@ class FlatMap:
             "f": fingerprint(self._f),
             "boundary": self.boundary_values.checksums(),
             "operator": self._operator.checksums(),
-            "weight": fingerprint(self._operator.weight),
+            "measure": fingerprint(self._operator.weight),
         }
 
     def description(self) -> dict[str, str]:
@@ -209,9 +209,12 @@ class FlatMap:
     def resampled(self, state: State, slopes: tuple[float, float], changed: Collection[str]) -> State:
         """Return the state with the parts in `changed` updated to the present values of their Constants.
 
-        The parts are "f", "boundary" and "operator". The space is kept, and the caller answers for the slopes.
+        The parts are "f", "boundary", "operator", and "measure" for the weight or the mesh's nodes. The space keeps its
+        own K, and the caller answers for the slopes.
         """
         space, f, unshifted, lift = state.space, state.f, state.unshifted, state.lift
+        if "measure" in changed:
+            space = space.remeasured()
         if "f" in changed:
             self._project(space)
             values = self.reaction.symbols(space)
@@ -225,7 +228,9 @@ class FlatMap:
         if "operator" in changed:
             K = space.present_stiffness()
             lift = lift.under_present_operator(space)
-        return replace(state, f=f, slopes=Slopes(slopes, slopes, None), lift=lift, K=K, unshifted=unshifted)
+        return replace(
+            state, space=space, f=f, slopes=Slopes(slopes, slopes, None), lift=lift, K=K, unshifted=unshifted
+        )
 
     def reweighted(
         self, equation: SemilinearEquation, weight: Array, ends: Interval | None, slopes: tuple[float, float]

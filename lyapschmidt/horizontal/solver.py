@@ -33,7 +33,7 @@ from .operator import ApproximateInverse, ExtendedDerivative
 from .points import FiberPoint, Solved, Tangents
 from .rebuilding import Rebuildable
 from .system import EXACTLY, correct_by_factors, follow_segment, tangents_from_factors
-from .whole import converge_at_nodes, solve_whole
+from .whole import converge_at_nodes, polish_by_factors, solve_whole
 
 #: The most steps of Anderson's iteration, before Newton's method takes over.
 _MOST_STEPS = 60
@@ -287,6 +287,9 @@ class HorizontalSolver(Rebuildable):
             S: The Schur complements there, roughly, with the shape (m, k, k).
             tolerances: For each row, the step in the coordinates t below which they have converged.
         """
+        if self._factorises:
+            vectors, converged = map(np.array, zip(*(polish_by_factors(equation, v) for v in start)))
+            return Solved(vectors, equation.residual(vectors)[0], np.full(len(start), np.nan)), converged
         dofs, inverse = self.split.space.dofs, np.linalg.pinv(S, hermitian=equation.symmetric)
         residuals, vertical_weights = np.empty_like(start), 1 / self.split.shifted_eigenvalues
         limit = equation.rtol / 2  # multigrid only estimates the norm

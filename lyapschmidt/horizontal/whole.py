@@ -9,6 +9,7 @@ from ..discrete.factorisation import can_factorise, why_no_factorisation
 from ..discrete.mesh_system import MeshSystem
 from ..nonlinear.newton import Iterate, newton
 from ..nonlinear.roots import ACCURACY, DEGENERATE_RADIUS, ERROR_MARGIN, LONGEST_STALL, Root, classified, converge
+from ..nonlinear.steps import chord_step
 from ..support.arguments import RTOL
 from ..support.arrays import Array
 from ..support.parallel import warn_all
@@ -16,6 +17,8 @@ from .system import STIFFER
 
 #: The most steps of the chord method that follow Newton's, for a solution far smaller than the scale.
 _CLOSING_STEPS = 4
+#: The most steps of the chord method from a good guess.
+_MOST_CHORD_STEPS = 12
 #: The most steps towards convergence at every node. Where f is a power, each takes off only a part of a huge error.
 _MOST_NODAL_STEPS = 150
 
@@ -48,6 +51,18 @@ def solve_whole(equation: Equation, start: Array, most_steps: int, step_bound: f
         root = classified(system, end.v, end.jacobian, end.step)
     # Just past a fold there is a small residual and no solution, and Newton's step is then long.
     return None if not root.degenerate and end.step_length > LONGEST_STALL else replace(root, residual=residual)
+
+
+def polish_by_factors(equation: Equation, start: Array) -> tuple[Array, bool]:
+    """Run the chord method from a good guess. Return its last iterate, and whether that has a residual below rtol."""
+
+    def stop(here: Iterate) -> bool:
+        here.residual_norm = float(equation.relative_residuals(here.v[None])[0])
+        return here.residual_norm <= equation.rtol / 2
+
+    with MeshSystem(equation) as system:
+        end = newton(Iterate(system, start), chord_step, stop, _MOST_CHORD_STEPS)
+    return end.v, end.converged
 
 
 def converge_at_nodes(equation: Equation, v: Array, residual: float) -> Root | None:

@@ -66,6 +66,10 @@ class Background:
     """The curved domain, on this rank's cells."""
     provisional: bool = False
     """Whether the program chose the mesh, as a start for refinement."""
+    reference: TrueShape | None = None
+    """If a map has moved the mesh, the cells as they were before."""
+    rest: Array | None = None
+    """This rank's nodes as they were before, if the map has moved this very mesh and not a coarser one."""
 
 
 _known: weakref.WeakKeyDictionary[mesh.Mesh, tuple[int, Background]] = weakref.WeakKeyDictionary()
@@ -78,10 +82,11 @@ def with_background(domain: mesh.Mesh, background: Background) -> mesh.Mesh:
 
 
 def background_of(domain: mesh.Mesh) -> Background:
-    """Return what was recorded of a mesh. Its true shape no longer applies once its nodes have moved. Collective."""
+    """Return what was recorded of a mesh. Its shapes no longer apply once its nodes have moved. Collective."""
     checksum, background = _known.get(domain, (0, Background()))
-    if background.true_shape and anywhere(domain.comm, checksum != zlib.crc32(domain.geometry.x)):
-        return replace(background, true_shape=None)
+    has_shapes = background.true_shape or background.reference
+    if has_shapes and anywhere(domain.comm, checksum != zlib.crc32(domain.geometry.x)):
+        return Background(provisional=background.provisional)
     return background
 
 

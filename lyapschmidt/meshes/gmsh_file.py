@@ -13,6 +13,7 @@ from ..support.errors import LyapschmidtError, MeshError, printable
 from ..support.signals import run_child
 from .cells import Block
 from .groups import Entities, Group, PhysicalGroup
+from .scripts import Constants, runnable
 
 NO_CELLS = "the file has no cells. In gmsh, mesh the geometry (gmsh -2 or gmsh -3) before saving"
 
@@ -39,24 +40,6 @@ def _checked_contents(path: Path) -> bytes:
     return data
 
 
-def _runnable_script(path: Path, folder: Path) -> Path:
-    """The path of a .geo script that gmsh can run in full: `path` itself, or a repaired copy in the new `folder`.
-
-    gmsh takes only file names in UTF-8, and skips a last statement with no line end. The copy has no byte order mark.
-    """
-    data = path.read_bytes()
-    if data.endswith(b"\n") and not data.startswith(codecs.BOM_UTF8) and printable(str(path)) == str(path):
-        return path
-    folder.mkdir()
-    for neighbour in path.parent.iterdir():  # which the script may include
-        if neighbour.name != path.name:
-            (folder / neighbour.name).symlink_to(neighbour)
-    copy = folder / printable(path.name)
-    copy.unlink(missing_ok=True)  # never write through a link to one of the user's files
-    copy.write_bytes(data.removeprefix(codecs.BOM_UTF8) + b"\n")
-    return copy
-
-
 def _reference(shape: str, points: Array) -> Array:
     """Map points from gmsh's reference cell to Basix's."""
     points = points.copy()
@@ -69,7 +52,7 @@ def _reference(shape: str, points: Array) -> Array:
     return points
 
 
-def _run_worker(path: Path, with_groups: bool) -> dict[str, Array]:
+def _run_worker(path: Path, with_groups: bool, constants: Constants = None) -> dict[str, Array]:
     """Read the file with `gmsh_worker.py` in a child process, and return the arrays that it writes."""
     with tempfile.TemporaryDirectory() as folder:
         output = Path(folder, "cells.npz")
@@ -77,7 +60,7 @@ def _run_worker(path: Path, with_groups: bool) -> dict[str, Array]:
             source = Path(folder, "mesh.msh")  # alone, since gmsh runs a NAME.msh.opt that lies beside a mesh
             source.write_bytes(_checked_contents(path))
         else:
-            source = _runnable_script(path.absolute(), Path(folder, "script"))
+            source = runnable(path.absolute(), Path(folder, "script"), constants)
         worker = [sys.executable, "-P", str(Path(__file__).with_name("gmsh_worker.py")), str(source), str(output)]
         status, errors = run_child(worker + ["groups"] * with_groups, folder)
         if status and "OSError" in errors:
@@ -109,14 +92,16 @@ def _blocks(result: dict[str, Array], prefix: str = "") -> list[Block]:
     return blocks
 
 
-def read_gmsh(path: Path, with_groups: bool) -> tuple[list[Block], list[Group], list[str], list[Block]]:
+def read_gmsh(
+    path: Path, with_groups: bool, constants: Constants = None
+) -> tuple[list[Block], list[Group], list[str], list[Block]]:
     """Read a .msh or .geo file.
 
     Returns the cells of the highest dimension, the physical groups if `with_groups` is set, and warnings for the user.
     The last item has the same cells at a high order, if the file is a script with a curved model.
     """
     try:
-        result = _run_worker(path, with_groups)
+        result = _run_worker(path, with_groups, constants)
     except OSError as error:
         raise LyapschmidtError(
             f"reading {path} needs room in the temporary folder ({error}). Make room, or set TMPDIR to another"

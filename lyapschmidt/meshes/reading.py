@@ -19,6 +19,7 @@ from .cells import SIMPLICES, Block, Cells, refined, unified, vertex_hashes
 from .checks import COORDINATE_ROUNDING, Allowed, check_cells
 from .gmsh_file import NO_CELLS, read_gmsh
 from .groups import Group, MeshData, labelled, mesh_data, on_mesh_nodes, refined_labels
+from .scripts import Constants
 from .transfer import distribute, scatter_by_cell
 
 _GMSH, _XDMF = (".msh", ".geo"), (".xdmf", ".xmf")
@@ -77,11 +78,18 @@ def read_mesh_data(
 
 
 def read_for_degree(
-    path: Path, comm: MPI.Comm, refine: int, allowed: Allowed, degree: int, with_groups: bool
+    path: Path,
+    comm: MPI.Comm,
+    refine: int,
+    allowed: Allowed,
+    degree: int,
+    with_groups: bool,
+    constants: Constants = None,
 ) -> tuple[mesh.Mesh, MeshData | None]:
     """Read, check, refine and distribute a mesh. Returns it with its groups, or with None unless `with_groups` is set.
 
     A mesh on which a solve with elements of this degree would run out of memory is refused before it is refined.
+    `constants` replace the values that a .geo file gives to its own.
     """
     available = memory_of(comm)
     cells = labels = true_shape = None
@@ -89,7 +97,7 @@ def read_for_degree(
     with shared_errors(comm):
         if comm.rank == 0:
             try:
-                cells, groups, notes, true_shape = read_cells(path, with_groups)
+                cells, groups, notes, true_shape = read_cells(path, with_groups, constants)
                 check_cells(cells, allowed)
             except MeshError as error:
                 raise MeshError(f"{path}: {error}") from None
@@ -109,7 +117,9 @@ def read_for_degree(
     return domain, mesh_data(domain, labels) if with_groups else None
 
 
-def read_cells(path: Path, with_groups: bool = False) -> tuple[Cells, list[Group], list[str], TrueShape | None]:
+def read_cells(
+    path: Path, with_groups: bool = False, constants: Constants = None
+) -> tuple[Cells, list[Group], list[str], TrueShape | None]:
     """Read a file on one rank.
 
     Returns its unchecked cells, its groups if `with_groups` is set, warnings, and the curved domain if it has one.
@@ -123,7 +133,7 @@ def read_cells(path: Path, with_groups: bool = False) -> tuple[Cells, list[Group
         raise MeshError(f"{reason}. Check the path") from None
     curved: list[Block] = []
     if path.suffix.lower() in _GMSH:
-        blocks, groups, notes, curved = read_gmsh(path, with_groups)
+        blocks, groups, notes, curved = read_gmsh(path, with_groups, constants)
     else:
         from .xdmf import read_xdmf  # only these files need lxml
 

@@ -14,7 +14,7 @@ from dolfinx import fem, la, mesh
 from ..support.arrays import Array
 from ..support.compat import cell_nodes, create_mesh, in_place
 from ..support.parallel import anywhere, extent, fetched, offset, shared_by_key
-from .background import background_of, geometry_element, with_background
+from .background import Background, background_of, geometry_element, with_background
 from .cells import EQUISPACED, children, corners, lagrange, tabulate
 from .facets import boundary_facets, cells_and_sides, facet_count, facets_of_cells, sides
 from .groups import facet_labels_of_child
@@ -125,9 +125,12 @@ def _built(
         x = made.evaluate(geometry_element(domain), own, points)
     ghosts = anywhere(domain.comm, domain.topology.index_map(domain.topology.dim).num_ghosts)
     refinement = Refinement(domain, _mesh_on(lattice, nodes, x, order, balanced, ghosts), made)
-    if shape and balanced:
-        shape = replace(shape, x=refinement.values(shape.element, shape.x, shape.element.points))
-        with_background(refinement.mesh, replace(background, true_shape=shape, provisional=False))
+    if balanced:
+        shape, reference = (
+            one and replace(one, x=refinement.values(one.element, one.x, one.element.points))
+            for one in (shape, background.reference)
+        )
+        with_background(refinement.mesh, Background(shape, reference=reference))
     return refinement
 
 
@@ -159,6 +162,12 @@ def uniformly(domain: mesh.Mesh, order: int | None = None) -> Refinement:
 def curved(domain: mesh.Mesh, order: int, balanced: bool) -> Refinement:
     """Keep the cells, and fit them to the true shape at this order. Unless `balanced`, each stays on its rank."""
     return _by_patterns(domain, corners(domain.topology.cell_name())[None], 1, order, True, balanced)
+
+
+def copied(domain: mesh.Mesh) -> Refinement:
+    """Return a new mesh with the same cells."""
+    patterns = corners(domain.topology.cell_name())[None]
+    return _by_patterns(domain, patterns, 1, geometry_element(domain).degree, true=False, balanced=True)
 
 
 def _grid_keys(points: Array, spacing: float) -> Array:

@@ -1,12 +1,15 @@
-"""One decomposition for all the values of a diagram's parameter, and the corrector that suits it."""
+"""One decomposition for all the values of a diagram's parameters, and the corrector that suits it."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ..decomposition.limits import MAX_DIM, TooLarge
 from ..decomposition.split import IDecomposition
 from ..discrete.factorisation import can_factorise
+from ..discrete.space import Space
 from ..fiber.walker import FiberWalker
 from ..support.arrays import Array
 from ..support.log import logger
@@ -17,20 +20,50 @@ from .request import Request
 
 #: Where one part of the domain stiffens this many times more than another, factorising beats one fixed preconditioner.
 _RESHAPED = 30.0
+#: If the shape or the weight varies, the upper slope is raised by at most this factor, for the modes of other values.
+_MOST_WIDENING = 3.0
+
+
+class Stiffness(NamedTuple):
+    """The diagonals of K, with its shift, and of M, at one value of the parameters."""
+
+    of_k: Array
+    of_m: Array
+    quotient: float
+    """The ratio of the traces of the two, with no shift. The softest operator has the most modes below a slope."""
+
+    @classmethod
+    def of(cls, space: Space) -> "Stiffness":
+        """Return those of a space. Collective."""
+        return cls(*space.diagonals, space.K.getDiagonal().sum() / space.M.getDiagonal().sum() - space.shift)
 
 
 def walker_for_all(
-    walker: FiberWalker, request: Request, slopes: tuple[float, float], diagonals: list[Array], highest_index: int
+    walker: FiberWalker,
+    request: Request,
+    slopes: tuple[float, float],
+    others: Sequence[Stiffness],
+    remeasured: bool,
+    highest_index: int,
 ) -> FiberWalker:
     """Return a walker for all the values, from the one at the value whose operator is the softest.
 
-    `slopes` hold for all values, and have no shift. `diagonals` are those of K at the sampled values, or none if K is
-    fixed. Of a fiber that is too large, two more of the lowest modes are taken for each unit of `highest_index`.
+    Args:
+        walker: That walker.
+        request: The options.
+        slopes: Bounds on df/du for all values, with no shift.
+        others: The operator at the sampled values, or nothing if it is fixed.
+        remeasured: Whether M varies too.
+        highest_index: Of a fiber that is too large, two more of the lowest modes are taken for each unit of this.
     """
     F, space = walker.solver.F, walker.split.space
     factorisable = can_factorise(space.dofs, space.dim)
     # Where the eigenvalues move, a mode below the slopes may rise into them.
-    slopes = min(slopes[0] + space.shift, 0.0 if diagonals else np.inf), slopes[1] + space.shift
+    slopes = min(slopes[0] + space.shift, 0.0 if others else np.inf), slopes[1] + space.shift
+    ratios = [extent(space.comm, np.column_stack(other[:2]) / np.column_stack(space.diagonals)) for other in others]
+    if remeasured and slopes[1] > 0:
+        softening = max(greatest[1] / least[0] for least, greatest in ratios)
+        slopes = slopes[0], slopes[1] * float(np.clip(softening, 1.0, _MOST_WIDENING))
     try:
         max_dim = MAX_DIM if request.max_dim is None else request.max_dim
         split = IDecomposition(F, (-np.inf, -space.shift), max_dim=max_dim, count=False).for_slopes(slopes)
@@ -42,8 +75,7 @@ def walker_for_all(
         nearest = min(split.neighbours, key=lambda value: abs(value - slopes[1]))
         split = split.for_slopes((min(slopes[0], nearest), max(slopes[1], nearest)))
     equation = replace(walker.equation, slopes=slopes)
-    ratios = [extent(space.comm, diagonal / space.diagonals[0]) for diagonal in diagonals]
-    reshaped = factorisable and any(greatest > _RESHAPED * least for least, greatest in ratios)
-    direct = reshaped or Plan.of(walker.on(equation, split), request).factorises
+    reshaped = remeasured or any(greatest[0] > _RESHAPED * least[0] for least, greatest in ratios)
+    direct = (reshaped and factorisable) or Plan.of(walker.on(equation, split), request).factorises
     logger.info("plan: the branches are corrected by %s", "factorisations" if direct else "the preconditioner of K")
     return walker.on(equation, split, direct)

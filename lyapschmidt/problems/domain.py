@@ -15,7 +15,6 @@ from ..meshes.groups import MeshData
 from ..meshes.reading import MOST_DOUBLINGS, Allowed, read_for_degree
 from ..meshes.regular import regular_mesh, symmetric_mesh, tensor_mesh
 from ..meshes.transfer import MANY_CELLS
-from ..support.arguments import as_path
 from ..support.arrays import Array
 from ..support.errors import InputError
 from ..support.memory import check_fits, memory_of
@@ -70,8 +69,8 @@ class Domain:
         return self._members(self.mesh.topology.dim - 1, name)
 
 
-def _built_in(file: ProblemFile, comm: MPI.Comm) -> mesh.Mesh:
-    """Mesh the file's interval, rectangle or box, after checking its corners and the number and size of its cells."""
+def corners_of(file: ProblemFile) -> tuple[list[list[object]], Array]:
+    """Return the lower and the upper corner of a built-in shape, as they are written and as numbers."""
     shape = file.shape
     dim = SHAPES[shape]
     example = "[0, 1]" if dim == 1 else str([[0] * dim, [1] * dim])
@@ -81,6 +80,12 @@ def _built_in(file: ProblemFile, comm: MPI.Comm) -> mesh.Mesh:
     with file.at("domain", shape):
         if not (lo < hi).all():
             raise InputError(f"give the lower corner and then the upper one, as in {shape} = {example}")
+    return ends, np.array([lo, hi])
+
+
+def _built_in(file: ProblemFile, comm: MPI.Comm) -> mesh.Mesh:
+    """Mesh the file's interval, rectangle or box, after checking its corners and the number and size of its cells."""
+    shape, dim, (lo, hi) = file.shape, SHAPES[file.shape], corners_of(file)[1]
     given = _first_counts(hi - lo) if file.chooses_mesh else file.domain["cells"]
     simplex = file.domain.get("cell", CELLS[shape][0]) == CELLS[shape][0]
     counts = file.entries("domain", "cells", given, dim, str([32] * dim)) if isinstance(given, list) else [given] * dim
@@ -129,11 +134,10 @@ def domain_of(file: ProblemFile, comm: MPI.Comm, allow_slits: bool = False) -> D
     if file.shape != "mesh":
         built = _built_in(file, comm)
         return _with_sides(built) if file.names_parts else Domain(built, {})
+    path = file.mesh_path
     with file.at("domain", "mesh"):
-        name = file.domain["mesh"]
-        if not isinstance(name, str):
-            raise InputError('this must be a file name in quotes, as in mesh = "domain.msh"')
-        path = file.path.parent / as_path(name.replace("\\", "/"))
         allowed = Allowed(slits=allow_slits or file.allow_slits, closed=file.allows_closed)
-        domain, data = read_for_degree(path, comm, file.refine, allowed, file.degree, file.names_parts)
+        domain, data = read_for_degree(
+            path, comm, file.refine, allowed, file.degree, file.names_parts, file.script_constants
+        )
     return Domain(domain, {}) if data is None else _with_groups(data)

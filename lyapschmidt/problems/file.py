@@ -10,6 +10,8 @@ from typing import Any
 from ..discrete.operator import AXES
 from ..formulas.parser import CONSTANTS, MAX_NESTING, Formula, parse, suggestion
 from ..formulas.typography import plain, spelt
+from ..meshes.scripts import constants_in
+from ..support.arguments import as_path
 from ..support.errors import KIRCHHOFF, InputError
 from .text import read_toml
 
@@ -26,7 +28,7 @@ MAX_STEPS, _MAX_DEPTH = 3000, 2 * MAX_NESTING
 _INTEGER_RTOL = 1e-9
 
 _KEYS = {
-    "domain": ("mesh", *SHAPES, "cells", "cell", "degree", "refine", "allow_slits", "periodic"),
+    "domain": ("mesh", *SHAPES, "cells", "cell", "degree", "refine", "allow_slits", "periodic", "map"),
     "parameters": (),
     "boundary": (),
     "equation": ("f", "g", "slopes", "u_range", "boundary", "diffusion", "weight"),
@@ -70,13 +72,21 @@ class ProblemFile:
         self.numbers: dict[str, float] = {}
         """The values of the parameters that do not depend on x."""
         self._sizes: dict[str, tuple[int, int]] = {}
+        self._in_script = constants_in(self.mesh_path) if self.shape == "mesh" else []
         self._read_parameters(tables.get("parameters", {}))
+        self.script_constants = {
+            name: self.number("parameters", name, value)
+            for name, value in self.overrides.items()
+            if name in self._in_script
+        }
+        """The values that --set gives to the constants of a .geo file."""
         self.formulas = {
             key: self._formula("equation", key, self._equation[key], [*AXES, *"u" * (key == "f")])
             for key in ("f", "g", "boundary", "diffusion", "weight")
             if key in self._equation and not (key == "diffusion" and isinstance(self._equation[key], list))
         }
         self.tensor = self._tensor()
+        self.map = self._map()
         self.conditions = {name: self._condition(name, entry) for name, entry in tables.get("boundary", {}).items()}
         """For each part of the boundary, the kind of its condition and its formulas."""
         self.periodic = self._periodic()
@@ -113,6 +123,12 @@ class ProblemFile:
             if not rows or not all(isinstance(row, list) and len(row) == len(rows) for row in rows):
                 raise InputError("a tensor is a square matrix, as in [[2, 0.5], [0.5, 1]], with points for decimals")
         return [[self._formula("equation", "diffusion", entry, list(AXES)) for entry in row] for row in rows]
+
+    def _map(self) -> list[Formula]:
+        """The formulas for the coordinates of a moved node, or none if the mesh stays."""
+        given = self.domain.get("map", [])
+        given = given if isinstance(given, list) else [given]
+        return [self._formula("domain", "map", entry, list(AXES)) for entry in given]
 
     def _condition(self, name: str, entry: object) -> tuple[str, list[Formula]]:
         with self.at("boundary", name):
@@ -193,6 +209,14 @@ class ProblemFile:
         return shape
 
     @property
+    def mesh_path(self) -> Path:
+        """The path of the mesh file, if the domain is given as one."""
+        with self.at("domain", "mesh"):
+            if not isinstance(name := self.domain["mesh"], str):
+                raise InputError('this must be a file name in quotes, as in mesh = "domain.msh"')
+            return self.path.parent / as_path(name.replace("\\", "/"))
+
+    @property
     def chooses_mesh(self) -> bool:
         """Whether the mesh is left to the program."""
         return self.shape != "mesh" and "cells" not in self.domain
@@ -200,8 +224,8 @@ class ProblemFile:
     def _read_parameters(self, table: dict[str, Any]) -> None:
         self._declared = [spelt(name) for name in table]
         for name in self.overrides:
-            if name not in self._declared:
-                hint = suggestion(name, self._declared) + f" It has: {', '.join(self._declared) or 'none'}"
+            if name not in (known := [*self._declared, *self._in_script]):
+                hint = suggestion(name, known) + f" It has: {', '.join(dict.fromkeys(known)) or 'none'}"
                 raise InputError(f"--set {name}: {self.path} has no such parameter.{hint}")
         for name, value in zip(self._declared, table.values()):
             with self.at("parameters", name):
@@ -318,7 +342,7 @@ class ProblemFile:
                 names.add(name)
         return names
 
-    def _keys_using(self, names: set[str]) -> list[str]:
+    def keys_using(self, names: set[str]) -> list[str]:
         """The keys of [domain] and [equation] that use any of these names, and "boundary" if a condition does."""
 
         def uses(value: Any) -> bool:
@@ -333,14 +357,12 @@ class ProblemFile:
         in_conditions = {name for _, formulas in self.conditions.values() for f in formulas for name in f.names}
         return [*keys, "boundary"] if names & in_conditions else keys
 
-    def fixed_parts_using(self, names: set[str]) -> list[str]:
-        """The keys that a diagram cannot vary, and whose values use any of these parameters."""
-        return [key for key in self._keys_using(names) if key not in ("f", "g", "slopes", "diffusion", "boundary")]
-
     def caveats(self) -> list[str]:
         """Warnings about unused parameters that look like mistakes: one given with --set, or one named like a key."""
         caveats = []
-        for name in (name for name in self.parameters if not self._keys_using(self.dependents(name))):
+        for name in (name for name in self.parameters if not self.keys_using(self.dependents(name))):
+            if name in self.script_constants:
+                continue
             if name in self.overrides:
                 caveats.append(f"--set {name} has no effect: nothing in {self.path} uses that parameter.")
             elif name in _SECTIONS:

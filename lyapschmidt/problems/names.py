@@ -1,5 +1,7 @@
 """The values of a problem file's formulas on a mesh."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -19,19 +21,19 @@ from .piecewise import by_cell
 class Names:
     """The values on a mesh of the coordinates and parameters of a problem file, and of the formulas that use them.
 
-    `varied` gives the name and the initial value of a parameter that becomes the `fem.Constant` in `constant`.
+    `varied` has the initial value, by name, of each parameter that becomes a `fem.Constant` in `constants`.
     """
 
-    def __init__(self, file: ProblemFile, domain: Domain, varied: tuple[str, float] | None = None) -> None:
+    def __init__(self, file: ProblemFile, domain: Domain, varied: Mapping[str, float] | None = None) -> None:
         self._file = file
         self._domain = domain
         self._mesh = domain.mesh
         x = ufl.SpatialCoordinate(domain.mesh)
         self._values: dict[str, Value] = {axis: x[i] for i, axis in enumerate(AXES[: domain.mesh.geometry.dim])}
-        self.constant = None if varied is None else fem.Constant(domain.mesh, float(varied[1]))
+        self.constants = {name: fem.Constant(domain.mesh, float(value)) for name, value in (varied or {}).items()}
         for name, given in file.parameters.items():
-            if varied and name == varied[0]:
-                self._values[name] = self.constant
+            if name in self.constants:
+                self._values[name] = self.constants[name]
             elif isinstance(given, Formula):
                 self._values[name] = self.of(given, "parameters", name)
             else:

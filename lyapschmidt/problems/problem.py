@@ -16,13 +16,16 @@ from ..discrete.operator import Added, Operator
 from ..flat_map.map import FlatMap
 from ..formulas.parser import Value, suggestion
 from ..formulas.typography import spelt
+from ..meshes.motion import PointMap
+from ..meshes.scripts import constants_in
 from ..support.arguments import as_path
 from ..support.errors import InputError, MeshError
 from ..support.parallel import on_root, warn_all
 from .conditions import Conditions, conditions_of
 from .domain import domain_of
-from .file import ProblemFile
+from .file import SHAPES, ProblemFile
 from .names import Names
+from .shape import apply_map
 
 type Ends = tuple[float, float]
 
@@ -43,8 +46,10 @@ class Problem:
     """The map, with the file's operator, nonlinearity, and Dirichlet and Robin terms."""
     g: Value | ufl.Form
     """The right side. It is a number or a UFL expression, or a linear form if there are boundary fluxes."""
-    parameter: fem.Constant | None = field(default=None, repr=False)
-    """The Constant that a diagram is to vary, if there is one."""
+    parameters: tuple[fem.Constant, ...] = field(default=(), repr=False)
+    """The Constants that a diagram is to vary."""
+    map: PointMap | None = field(default=None, repr=False)
+    """Where their values put the nodes of the mesh, if they move them."""
 
     @property
     def V(self) -> fem.FunctionSpace:
@@ -55,12 +60,19 @@ class Problem:
 def varied_parameter(file: ProblemFile, name: str) -> str:
     """Return the parameter's name with Greek letters spelt out. Raises an `InputError` if a diagram cannot vary it."""
     name = spelt(name)
+    if name not in file.parameters and file.shape == "mesh" and name in constants_in(file.mesh_path):
+        raise InputError(
+            f"--parameter {name}: that is a constant of {file.mesh_path.name}, and a diagram keeps one mesh. Move its "
+            'nodes instead, by a line such as map = ["L*x", "y"] under [domain], with L in [parameters]'
+        )
     if name not in file.numbers:
         remedy = 'define it from a number, as in k = { core = "p", rest = 1 }, and vary that.'
         closest = suggestion(name, file.numbers).strip()
         hint = f"It varies over the domain: {remedy}" if name in file.parameters else closest
         raise InputError(f"--parameter {name}: {file.path} has no such number in [parameters]. {hint}".strip())
-    if parts := file.fixed_parts_using(file.dependents(name)):
+    if not (keys := set(file.keys_using(file.dependents(name))) - {"slopes"}):
+        raise InputError(f"--parameter {name}: nothing in {file.path} depends on it. Use it in a formula, such as f")
+    if parts := sorted(keys - {"f", "g", "diffusion", "boundary", "weight", "map", *SHAPES}):
         raise InputError(
             f"--parameter {name}: a diagram cannot vary {parts[0]}, which depends on it too. Give {parts[0]} "
             "a parameter of its own, or solve at each value with --set"
@@ -77,13 +89,15 @@ class LinearPart:
     operator: Operator
     """The operator, with its Robin terms. It has no Dirichlet dofs yet, since those follow from `conditions`."""
     conditions: Conditions | None
+    map: PointMap | None
 
 
 def linear_part(
-    file: ProblemFile, comm: MPI.Comm, allow_slits: bool = False, varied: tuple[str, float] | None = None
+    file: ProblemFile, comm: MPI.Comm, allow_slits: bool = False, varied: Mapping[str, float] | None = None
 ) -> LinearPart:
-    """Build the linear part on the file's mesh. `varied` names a parameter to make a Constant, and gives its value."""
+    """Build the linear part on the file's mesh. `varied` has the value of each parameter to make a Constant."""
     domain = domain_of(file, comm, allow_slits)
+    point_map = apply_map(file, domain, varied or {})
     V = fem.functionspace(domain.mesh, ("Lagrange", file.degree))
     names = Names(file, domain, varied)
     diffusion = names.diffusion()
@@ -93,7 +107,7 @@ def linear_part(
     conditions = conditions_of(file, domain, V, names, operator) if file.conditions else None
     if conditions and conditions.robin:
         operator = replace(operator, form=Added(sum(conditions.robin)))
-    return LinearPart(V, names, operator, conditions)
+    return LinearPart(V, names, operator, conditions, point_map)
 
 
 @contextmanager
@@ -136,9 +150,9 @@ def linear_map(file: ProblemFile, comm: MPI.Comm, allow_slits: bool = False) -> 
 
 
 def build(
-    file: ProblemFile, comm: MPI.Comm, allow_slits: bool = False, varied: tuple[str, float] | None = None
+    file: ProblemFile, comm: MPI.Comm, allow_slits: bool = False, varied: Mapping[str, float] | None = None
 ) -> Problem:
-    """Build F and g on the file's mesh. `varied` names a parameter to make a Constant, and gives its value.
+    """Build F and g on the file's mesh. `varied` has the value of each parameter to make a Constant.
 
     With a varied parameter, the `slopes` that the file states are ignored.
     """
@@ -159,7 +173,7 @@ def build(
     if linear.conditions and linear.conditions.fluxes:
         inside = linear.operator.weighted(g * ufl.TestFunction(V)) * quadrature.measure()
         g = sum(linear.conditions.fluxes, inside)
-    return Problem(F, g, names.constant)
+    return Problem(F, g, tuple(names.constants.values()), linear.map)
 
 
 def read_problem(

@@ -1,8 +1,9 @@
 """Branches of solutions, with their folds and branch points."""
 
 import numbers
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol
 
 from dolfinx import fem
 
@@ -12,18 +13,22 @@ from . import html
 from .solutions import INTERRUPTED, Solution, shortfall
 
 COLUMNS = "parameter", "l2_norm", "min", "max", "morse_index", "residual"
+FOLD, BRANCH = "fold", "branch"
 
 
 @dataclass(frozen=True, eq=False)
 class Branch:
-    """A curve of solutions, as the parameter varies. Each array has an entry, or a row, for each point along it."""
+    """A curve of solutions, as the parameter varies. Each array has an entry, or a row, for each point along it.
+
+    The special points that it passes, or ends at, are among those points.
+    """
 
     parameter: Array
     """The value of the parameter at each point."""
     heights: Array
     """The coefficients of u on the fiber's eigenfunctions, of shape (points, k)."""
     morse_index: Array
-    """The number of negative eigenvalues of DF(u) at each point."""
+    """The number of negative eigenvalues of DF(u) at each point. A special point has the least of its neighbours'."""
     residual: Array
     """The relative residual at each point, as defined for a `Solution`."""
     l2_norm: Array
@@ -36,8 +41,15 @@ class Branch:
     """Whether the branch returns to its start. Its last point is then its first."""
     energy: Array | None = None
     """The energy at each point, as defined for a `Solution`. It is None if saved in version 1 of the format."""
-    functions: tuple[fem.Function, ...] | None = None
-    """The Function u at each point. It is None in a diagram saved in version 1 of the format."""
+    functions: Sequence[fem.Function] | None = None
+    """The Function u at each point. It is None in a diagram saved in version 1 of the format.
+
+    If the parameter changes the shape, each gets a mesh of its own when you take it, which is collective.
+    """
+    symmetry_class: int | None = None
+    """A number from 1, shared by the branches that a symmetry maps to each other. Before version 4 it is None."""
+    orbit_dimension: int = 0
+    """The dimension of the family that a rotation or a periodic shift makes of each solution; 0 if it is isolated."""
 
     def solution(self, i: int) -> Solution:
         """Return the solution at one point of the branch, with its Function.
@@ -62,6 +74,11 @@ class Branch:
         keys = (*COLUMNS, "heights", *["energy"] * (self.energy is not None))
         return [dict(zip(keys, row)) for row in zip(*(getattr(self, key).tolist() for key in keys))]
 
+    def summary(self) -> dict[str, Any]:
+        """Return everything but the Functions, as plain data for JSON."""
+        more = {"symmetry_class": self.symmetry_class, "orbit_dimension": self.orbit_dimension}
+        return {"closed": self.closed, **(more if self.symmetry_class else {}), "points": self.points()}
+
     def __repr__(self) -> str:
         values = f"the parameter between {self.parameter.min():.6g} and {self.parameter.max():.6g}"
         contents = f"L2 norm up to {self.l2_norm.max():.6g}, Morse index {_indices(self)}"
@@ -69,7 +86,7 @@ class Branch:
 
 
 def _kind(branch: Branch) -> str:
-    return "closed loop" if branch.closed else "curve"
+    return ("closed loop" if branch.closed else "curve") + " (family)" * bool(branch.orbit_dimension)
 
 
 def _indices(branch: Branch) -> str:
@@ -89,24 +106,46 @@ class SpecialPoint:
     l2_norm: float
     """The L2 norm of u."""
     u: fem.Function | None = field(default=None, repr=False)
-    """The Function at the point. It is interpolated along the branch, and so is less accurate than a `Solution`.
-
-    It is None in a diagram saved in version 1 of the format.
-    """
+    """The Function at the point. It is None in a diagram saved in version 1 of the format."""
     error: float | None = None
     """The estimated error of `parameter`, if the diagram has a tolerance.
 
     It is relative to the parameter's value, or to a tenth of the range if that is larger.
     """
+    multiplicity: int | None = None
+    """The number of eigenvalues of DF(u) that pass 0 there. Before version 4 of the format it is None."""
+    symmetry_class: int | None = None
+    """A number from 1, shared by the points that a symmetry maps to each other. Before version 4 it is None."""
 
     def summary(self) -> dict[str, Any]:
         """Return everything but the Function, as plain data for JSON."""
         plain = {"kind": self.kind, "parameter": self.parameter, "l2_norm": self.l2_norm}
-        return plain | {"heights": self.heights.tolist()} | ({} if self.error is None else {"error": self.error})
+        optional = {key: getattr(self, key) for key in ("error", "multiplicity", "symmetry_class")}
+        return plain | {"heights": self.heights.tolist()} | {key: z for key, z in optional.items() if z is not None}
 
 
-def _error(point: SpecialPoint) -> str:
-    return "" if point.error is None else f"{point.error:.0e}"
+class OnMovedMeshes(Protocol):
+    """Functions that share the cells of one mesh, and have each their own positions of its nodes."""
+
+    @property
+    def plain(self) -> Sequence[fem.Function]:
+        """Their values, on the one mesh."""
+
+    @property
+    def nodes(self) -> Sequence[Array]:
+        """The coordinates of this rank's nodes for each."""
+
+
+def by_class[Item: (Branch, SpecialPoint)](items: Sequence[Item]) -> list[list[int]]:
+    """Return the positions of some branches or special points, in a list for each symmetry class."""
+    classes: dict[int, list[int]] = {}
+    for number, item in enumerate(items):
+        classes.setdefault(item.symmetry_class or -1 - number, []).append(number)
+    return list(classes.values())
+
+
+def _numbers(positions: list[int]) -> str:
+    return f"{positions[0] + 1}" + f"-{positions[-1] + 1}" * (len(positions) > 1)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -136,6 +175,13 @@ class DiagramRecord:
     """The equation as text, for the record."""
     tolerance: float | None = None
     """The error that the mesh was refined for, or None if it was left as it was given."""
+    max_index: int | None = None
+    """The highest Morse index at which branches were followed, if there was a limit."""
+    moved_points: OnMovedMeshes | None = None
+    """If the parameter changes the shape: the special points' Functions on the one mesh.
+
+    :meta private:
+    """
 
     @property
     def interrupted(self) -> bool:
@@ -148,16 +194,20 @@ class DiagramRecord:
             "parameter": self.name,
             "range": list(self.range),
             "indices": self.indices,
-            "branches": [{"closed": branch.closed, "points": branch.points()} for branch in self.branches],
+            "branches": [branch.summary() for branch in self.branches],
             "special_points": [point.summary() for point in self.special_points],
             "thresholds": None if self.thresholds is None else self.thresholds.tolist(),
             "thresholds_at": self.thresholds_at,
             **({"tolerance": self.tolerance} if self.tolerance else {}),
+            **({} if self.max_index is None else {"max_index": self.max_index}),
             "notes": self.notes,
         }
 
     def _headline(self) -> str:
         count = {0: "No branch found", 1: "1 branch"}.get(len(self.branches), f"{len(self.branches)} branches")
+        classes = len(by_class(self.branches))
+        count += f" in {classes} symmetry class{'es' * (classes > 1)}" * (classes < len(self.branches))
+        count += f" of Morse index up to {self.max_index}" * (self.max_index is not None)
         cut_short = " before the interruption" * self.interrupted
         line = f"{count} for {self.name} from {self.range[0]:g} to {self.range[1]:g}{cut_short}: uncertified"
         return line + shortfall([point.error for point in self.special_points], self.tolerance)
@@ -172,24 +222,34 @@ class DiagramRecord:
         )
         return [f"At {self.name} = {self.thresholds_at:g}, {changes}.", *self.notes]
 
+    def _special_table(self) -> list[list[str]]:
+        """Return the header, and a row for each class of special points. A column that says nothing is left out."""
+        rows = [["kind", self.name, "L2 norm", "error", "multiplicity", "images"]]
+        for positions in by_class(self.special_points):
+            s = self.special_points[positions[0]]
+            error = "" if s.error is None else f"{s.error:.0e}"
+            rows.append(
+                [s.kind, f"{s.parameter:.8g}", f"{s.l2_norm:.6g}", error, str(s.multiplicity or 1), str(len(positions))]
+            )
+        shown = [i for i, column in enumerate(zip(*rows)) if i < 3 or set(column[1:]) - {"", "1"}]
+        return [[row[i] for i in shown] for row in rows]
+
     def _repr_html_(self) -> str:
         header = "", "kind", f"least {self.name}", f"greatest {self.name}", "points", "greatest L2 norm", "index"
+        firsts = [(_numbers(positions), self.branches[positions[0]]) for positions in by_class(self.branches)]
         branches = [
-            (number, _kind(b), min(b.parameter), max(b.parameter), len(b.parameter), max(b.l2_norm), _indices(b))
-            for number, b in enumerate(self.branches, start=1)
+            (numbers, _kind(b), min(b.parameter), max(b.parameter), len(b.parameter), max(b.l2_norm), _indices(b))
+            for numbers, b in firsts
         ]
-        special = [(s.kind, f"{s.parameter:.8g}", s.l2_norm, _error(s)) for s in self.special_points]
-        columns = ["kind", self.name, "L2 norm", *["error"] * bool(self.tolerance)]
-        tables = html.table(header, branches) + html.table(columns, [row[: len(columns)] for row in special])
+        columns, *special = self._special_table()
+        tables = html.table(header, branches) + html.table(columns, special)
         return html.headline(self._headline()) + tables + html.paragraphs(*self._remarks())
 
     def __repr__(self) -> str:
         lines = [self._headline()]
-        lines += [f"{number:3}  {branch}" for number, branch in enumerate(self.branches, start=1)]
+        lines += [f"{_numbers(positions):>7}  {self.branches[positions[0]]}" for positions in by_class(self.branches)]
         if self.special_points:
-            lines += ["", f"{'kind':>8} {self.name:>14} {'L2 norm':>12}" + f" {'error':>8}" * bool(self.tolerance)]
-            lines += [
-                f"{s.kind:>8} {s.parameter:14.8g} {s.l2_norm:12.6g} {_error(s):>8}".rstrip()
-                for s in self.special_points
-            ]
+            table = self._special_table()
+            widths = [8, 14, 12, *(max(len(title), 7) + 1 for title in table[0][3:])]
+            lines += ["", *(" ".join(cell.rjust(width) for cell, width in zip(row, widths)) for row in table)]
         return "\n".join([*lines, "", *self._remarks()])

@@ -16,6 +16,7 @@ from ..records.solutions import Solution
 from ..storage import diagram as storage
 from ..storage.saving import checked_format
 from ..support.arguments import as_path
+from ..support.arrays import Array
 from ..support.errors import InputError
 from ..support.parallel import warn_all
 from ..support.startup import load_matplotlib
@@ -33,7 +34,7 @@ class Diagram(DiagramRecord):
     """A bifurcation diagram: the branches of solutions over a range of one parameter. It is not certified."""
 
     _comm: MPI.Comm = field(default_factory=lambda: MPI.COMM_SELF, kw_only=True)
-    _solve_at: Callable[[float, list[Solution]], Sequence[Solution]] | None = field(default=None, kw_only=True)
+    _solve_at: Callable[[Array, list[Solution]], Sequence[Solution]] | None = field(default=None, kw_only=True)
 
     def solutions_at(self, value: float) -> Sequence[Solution]:
         """Return the solutions at one value of the parameter, in order of L2 norm.
@@ -66,7 +67,7 @@ class Diagram(DiagramRecord):
             nearby += map(branch.solution, [*hits, *nearer_ends])
             exact &= not len(crossings)
         if self._solve_at is not None:
-            return self._solve_at(float(value), nearby)
+            return self._solve_at(np.array([float(value)]), nearby)
         if not exact or any(self._turns_past(value, special.parameter) for special in self.special_points):
             raise InputError(
                 f"a loaded diagram does not carry its equation, and has no points at {self.name} = {value:g}. Take "

@@ -4,16 +4,21 @@ import contextlib
 import csv
 import itertools
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from mpi4py import MPI
 
 import numpy as np
+from dolfinx import fem, mesh
 
+from ..meshes.motion import Moved, with_nodes
+from ..meshes.transfer import gather_cells, scatter_by_cell
 from ..records.diagram import COLUMNS, Branch, DiagramRecord, SpecialPoint
+from ..support.arrays import Array
+from ..support.compat import cell_nodes
 from ..support.errors import InputError
 from ..support.parallel import on_root, shared_errors
 from ..support.signals import held
@@ -22,7 +27,7 @@ from .functions import Stored, distributed, packed, unpacked
 from .provenance import provenance
 from .saving import Drawing, check_version, explained_damage, save_files, write_summary
 
-FORMAT, VERSION = "lyapschmidt-diagram", 3
+FORMAT, VERSION = "lyapschmidt-diagram", 4
 INDEX, BRANCHES, SPECIAL, ARCHIVE = "diagram.json", "diagram.csv", "special-points.csv", "diagram.npz"
 
 
@@ -49,15 +54,45 @@ def _tables(diagram: DiagramRecord) -> dict[str, list[list[object]]]:
     """The rows of the two CSV files, headers included, by file name."""
     heights = [f"height_{index}" for index in diagram.indices]
     branches = [
-        [number, *(point[key] for key in COLUMNS), *point["heights"], point.get("energy")]
+        [number, *(point[key] for key in COLUMNS), *point["heights"], point.get("energy"), branch.symmetry_class]
         for number, branch in enumerate(diagram.branches, start=1)
         for point in branch.points()
     ]
-    special = [[s.kind, s.parameter, s.l2_norm, *s.heights.tolist(), s.error] for s in diagram.special_points]
+    special = [
+        [s.kind, s.parameter, s.l2_norm, *s.heights.tolist(), s.error, s.multiplicity, s.symmetry_class]
+        for s in diagram.special_points
+    ]
     return {
-        BRANCHES: [["branch", *COLUMNS, *heights, "energy"], *branches],
-        SPECIAL: [["kind", "parameter", "l2_norm", *heights, "error"], *special],
+        BRANCHES: [["branch", *COLUMNS, *heights, "energy", "symmetry_class"], *branches],
+        SPECIAL: [["kind", "parameter", "l2_norm", *heights, "error", "multiplicity", "symmetry_class"], *special],
     }
+
+
+def _functions(diagram: DiagramRecord) -> tuple[list[fem.Function], list[Array]]:
+    """Return the Functions in the order of the archive, on one mesh. If that moves, also return its nodes for each."""
+    special = diagram.moved_points or [point.u for point in diagram.special_points if point.u is not None]
+    functions, nodes = list[fem.Function](), list[Array]()
+    for some in [*(branch.functions or () for branch in diagram.branches), special]:
+        functions += some.plain if isinstance(some, Moved) else cast(Sequence[fem.Function], some)
+        nodes += some.nodes if isinstance(some, Moved) else ()
+    return functions, nodes
+
+
+def _gathered(domain: mesh.Mesh, nodes: list[Array]) -> Array:
+    """Gather each set of positions of a mesh's nodes on rank 0, in the order of `gather_cells`. Collective."""
+    gathered = []
+    for x in nodes:
+        with with_nodes(domain, x):
+            gathered.append(gather_cells(domain).x)
+    return np.array(gathered)
+
+
+def _scattered(domain: mesh.Mesh, stored: Stored | None, x: Array | None) -> Array:
+    """Invert that for one set, which rank 0 has. Collective."""
+    nodes = domain.geometry.x.copy()
+    by_cell = scatter_by_cell(domain, x[stored.cells.nodes] if stored and x is not None else None)
+    nodes[cell_nodes(domain), : domain.geometry.dim] = by_cell
+    return nodes
 
 
 @held()
@@ -69,9 +104,9 @@ def save(
     `draw`, if given, writes the picture into the folder that it is passed, and returns the picture's file name.
     """
     drawing = Drawing()
-    functions = [u for branch in diagram.branches for u in branch.functions or ()]
-    functions += [point.u for point in diagram.special_points if point.u is not None]
+    functions, nodes = _functions(diagram)
     stored = Stored.gathered(functions[0].function_space, functions) if functions else None
+    moved = {"moved_x": _gathered(functions[0].function_space.mesh, nodes)} if nodes else {}
 
     def write(stage: Path) -> list[str]:
         tables = _tables(diagram)
@@ -85,7 +120,7 @@ def save(
         names += [INDEX, ARCHIVE]
         record = {"format": FORMAT, "format_version": VERSION, **provenance(), "problem": diagram.problem}
         record |= {**(stored.description() if stored else {}), **diagram.summary(), "files": names}
-        write_summary(json.dumps(record), stage / INDEX, stage / ARCHIVE, packed(stored) if stored else {})
+        write_summary(json.dumps(record), stage / INDEX, stage / ARCHIVE, packed(stored) | moved if stored else {})
         return names
 
     return save_files(comm, folder, _layout(format), write, drawing, diagram.interrupted)
@@ -95,7 +130,12 @@ def _branch(record: dict[str, Any]) -> Branch:
     points = record["points"]
     keys = [*COLUMNS, "heights", *["energy"] * ("energy" in points[0])]
     columns: dict[str, Any] = {key: np.array([point[key] for point in points]) for key in keys}
-    return Branch(**columns, closed=record["closed"])
+    return Branch(
+        **columns,
+        closed=record["closed"],
+        symmetry_class=record.get("symmetry_class"),
+        orbit_dimension=record.get("orbit_dimension", 0),
+    )
 
 
 def _without_functions(record: dict[str, Any]) -> DiagramRecord:
@@ -107,34 +147,45 @@ def _without_functions(record: dict[str, Any]) -> DiagramRecord:
         range=(record["range"][0], record["range"][1]),
         thresholds=None if record["thresholds"] is None else np.array(record["thresholds"], dtype=float),
         tolerance=record.get("tolerance"),
+        max_index=record.get("max_index"),
         **{key: record[key] for key in ("indices", "thresholds_at", "notes", "problem")},
     )
 
 
-def _read(folder: Path) -> tuple[DiagramRecord, Stored | None]:
-    """Read a diagram and its Functions from the archive. Without an archive, read the index, which has no Functions."""
+def _read(folder: Path) -> tuple[DiagramRecord, Stored | None, Array | None]:
+    """Read a diagram, its Functions, and any moved nodes. Without an archive, read the index, which has neither."""
     if (path := folder / ARCHIVE).exists():
         with explained_damage(path, "compute it again"), np.load(path, allow_pickle=False) as archive:
             record = json.loads(archive["summary"].tobytes())
             diagram = _without_functions(record)
             count = sum(len(branch.parameter) for branch in diagram.branches)
-            return diagram, unpacked(archive, record, count) if "mesh" in record else None
+            stored, moved = unpacked(archive, record, count) if "mesh" in record else None, archive.get("moved_x")
+            if stored and moved is not None and moved.shape != (len(stored.values), *stored.cells.x.shape):
+                raise ValueError("its arrays do not fit together")
+            return diagram, stored, moved
     if not (path := folder / INDEX).exists():
         raise InputError(f"{folder} holds no saved diagram: there is no {INDEX} in it")
     with explained_damage(path, "compute it again"):
-        return _without_functions(json.loads(path.read_text(encoding="utf-8"))), None
+        return _without_functions(json.loads(path.read_text(encoding="utf-8"))), None, None
 
 
 def load(folder: Path, comm: MPI.Comm) -> DiagramRecord:
     """Read a saved diagram on rank 0, and distribute it over the communicator. Collective."""
-    read = stored = None
+    read = stored = moved = None
     with shared_errors(comm):
         if comm.rank == 0:
-            read, stored = _read(folder.parent if folder.name in (INDEX, ARCHIVE) else folder)
-    diagram, has_functions = comm.bcast((read, stored is not None))
+            read, stored, moved = _read(folder.parent if folder.name in (INDEX, ARCHIVE) else folder)
+    diagram, has_functions, moves = comm.bcast((read, stored is not None, moved is not None))
     if not has_functions:
         return diagram
-    functions = iter(distributed(comm, stored)[1])
-    branches = [replace(b, functions=tuple(itertools.islice(functions, len(b.parameter)))) for b in diagram.branches]
-    special = [replace(point, u=next(functions, None)) for point in diagram.special_points]
-    return replace(diagram, branches=branches, special_points=special)
+    V, plain = distributed(comm, stored)
+    functions: Sequence[fem.Function] = tuple(plain)
+    if moves:
+        functions = Moved(
+            plain, [_scattered(V.mesh, stored, None if moved is None else moved[n]) for n in range(len(plain))]
+        )
+    ends = np.cumsum([0, *(len(branch.parameter) for branch in diagram.branches)])
+    branches = [replace(b, functions=functions[start:stop]) for b, start, stop in zip(diagram.branches, ends, ends[1:])]
+    rest = functions[ends[-1] :]
+    special = [replace(point, u=u) for point, u in itertools.zip_longest(diagram.special_points, rest)]
+    return replace(diagram, branches=branches, special_points=special, moved_points=rest if moves else None)

@@ -78,7 +78,7 @@ def offset(comm: MPI.Comm, count: int) -> int:
     return int(cast(MPI.Intracomm, lasting(comm)).exscan(count) or 0)
 
 
-def _asked(comm: MPI.Comm, ranks: Array, questions: list[Array], answer: Callable[..., Array]) -> Array:
+def asked(comm: MPI.Comm, ranks: Array, questions: list[Array], answer: Callable[..., Array]) -> Array:
     """Send row i of some arrays to `ranks[i]`, where `answer` maps all the rows that arrive to a row for each."""
     if comm.size == 1:
         return answer(*questions)
@@ -94,13 +94,13 @@ def fetched(comm: MPI.Comm, rows: Array, wanted: Array) -> Array:
     """Return some rows of an array that is distributed in the order of the ranks, by their global numbers."""
     ends = np.cumsum(lasting(comm).allgather(len(rows)))
     first = ends[comm.rank] - len(rows)
-    return _asked(comm, np.searchsorted(ends, wanted, side="right"), [wanted], lambda numbers: rows[numbers - first])
+    return asked(comm, np.searchsorted(ends, wanted, side="right"), [wanted], lambda numbers: rows[numbers - first])
 
 
 def shared_by_key(comm: MPI.Comm, keys: Array, flags: Array) -> Array:
     """Say for each unsigned integer key whether any entry with that key, on any rank, has its flag set."""
     ranks = (keys % np.uint64(comm.size)).astype(np.intp)
-    return _asked(comm, ranks, [keys, flags], lambda all_keys, all_flags: np.isin(all_keys, all_keys[all_flags]))
+    return asked(comm, ranks, [keys, flags], lambda all_keys, all_flags: np.isin(all_keys, all_keys[all_flags]))
 
 
 def anywhere(comm: MPI.Comm, condition: object) -> bool:

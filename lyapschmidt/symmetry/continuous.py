@@ -31,16 +31,23 @@ def generators(symmetries: Symmetries) -> list[tuple[Array, Array]]:
     Each flow closes after the time 2 pi. The fields need not be independent.
     """
     shape, (lo, hi), identity = symmetries.shape, symmetries.box, symmetries.discrete[0]
-    periodic, fields = symmetries.space.operator.periodic, []
+    periodic, centre, fields = symmetries.space.operator.periodic, symmetries.centre, []
     for b in np.diag((hi - lo) / (2 * np.pi))[list(periodic)]:
         if symmetries.respects(identity.then(identity.Q, _GENERIC_ANGLE * b)):
             fields.append((0 * identity.Q, b))
     for frame in shape.frames():
         Q = turned(frame, _GENERIC_ANGLE)
-        if shape.is_kept_by(Q) and symmetries.respects(identity.then(Q, shape.centre - Q @ shape.centre)):
+        if shape.is_kept_by(Q) and symmetries.respects(identity.then(Q, centre - Q @ centre)):
             A = np.outer(frame[1], frame[0]) - np.outer(frame[0], frame[1])
-            fields.append((A, -A @ shape.centre))
+            fields.append((A, -A @ centre))
     return fields
+
+
+def moved_by(field: tuple[Array, Array], angle: float) -> Symmetry:
+    """Return the flow of one of the `generators` after this time. For a rotation, that is Rodrigues' formula."""
+    A, b = field
+    integral = angle * np.eye(len(b)) + (1 - np.cos(angle)) * A + (angle - np.sin(angle)) * A @ A
+    return Symmetry(np.eye(len(b)) + A @ integral, integral @ b, 1.0)
 
 
 class Motions:

@@ -45,6 +45,8 @@ class Symmetries:
         self._u_range = walker.equation.u_range or (-np.inf, np.inf)
         self.box = extent(space.comm, space.V.mesh.geometry.x[:, : space.V.mesh.geometry.dim])
         self.shape = Shape(space)
+        self.centre, self.error_radius = self.shape.centre, self.shape.error_radius
+        """The point that the rotations keep, and the distance by which the image of a point may be wrong."""
         self.is_opaque = False
         """Whether a part of the problem, such as a g that is a value of F, cannot be compared with its image."""
         self._tests: list[Invariance] = []
@@ -73,7 +75,7 @@ class Symmetries:
         The boundary conditions or a Function may still break one. It then maps a solution to a good start for the
         search.
         """
-        centre = self.shape.centre
+        centre = self.centre
         maps = [Symmetry(Q, centre - Q @ centre, sign) for Q in self.shape.symmetries() for sign in (1.0, -1.0)]
         return maps[:1] + [symmetry for symmetry in maps[1:] if self.respects(symmetry, formulas_only=True)]
 
@@ -81,7 +83,7 @@ class Symmetries:
         """Tell whether the symmetry preserves all the data that can be compared, or just the formulas among them."""
         tests = [test for test in self._tests if test.datum.is_formula or not formulas_only]
         image = functools.partial(self.image, symmetry)
-        return all(test.holds(symmetry.Q, symmetry.sign, image, self._u_range) for test in tests)
+        return all(test.holds(symmetry.Q, symmetry.sign, image, self._u_range, self.error_radius) for test in tests)
 
 
 def _sampler_of_u(equation: Equation) -> Callable[[int], Array]:

@@ -50,7 +50,7 @@ class Invariance:
 
     Args:
         datum: The field that a symmetry must preserve.
-        shape: The shape of the domain, which says how accurate the image of a point is.
+        shape: The shape of the domain, which gives the scale of lengths.
         comm: The communicator of the mesh.
         values_of_u: A function that draws a given number of values of u, at which f is compared.
     """
@@ -76,10 +76,12 @@ class Invariance:
             sites = sites[:, :1]
         return sites, (nearest == least) & np.isfinite(least)
 
-    def holds(self, Q: Array, sign: float, image: Callable[[Array], Array], u_range: tuple[float, float]) -> bool:
+    def holds(
+        self, Q: Array, sign: float, image: Callable[[Array], Array], u_range: tuple[float, float], radius: float
+    ) -> bool:
         """Tell whether the datum is invariant under the map x -> image(x), whose matrix is Q, with u -> sign u.
 
-        An image may be off by the shape's `error_radius`, and a Function is known only at the sites around it. So each
+        An image may be off by the distance `radius`, and a Function is known only at the sites around it. So each
         transformed value is compared with the range of the datum near the image.
         """
         if not len(self._places):
@@ -96,7 +98,7 @@ class Invariance:
         ends = np.full((2, *here.shape), -np.inf)
         if own.any():
             # The image itself is among the points, since a formula may peak there.
-            perturbations = self._shape.error_radius * np.vstack([np.zeros(gdim), np.eye(gdim), -np.eye(gdim)])
+            perturbations = radius * np.vstack([np.zeros(gdim), np.eye(gdim), -np.eye(gdim)])
             x = [images[own, 0] + step for step in perturbations] + [images[own, 0]] * (sites.shape[1] - 1)
             at = [sites[own, 0]] * len(perturbations) + list(sites[own, 1:].T)
             there = datum(np.concatenate(x), np.concatenate(at), np.tile(u[own], len(x))).reshape(len(here), len(x), -1)
@@ -106,7 +108,7 @@ class Invariance:
         slack = _TOLERANCE * (abs(here) + (sizes.mean() if len(sizes) else 0.0))
         slack += (below + above) * (1.0 if datum.is_formula else _VARIATION)
         if datum.rank:  # the entries rotate with the axes, whose directions are uncertain too
-            slack[1:] += self._shape.error_radius / self._shape.radius * abs(here[1:]).max(axis=0)
+            slack[1:] += radius / self._shape.radius * abs(here[1:]).max(axis=0)
         differs = np.isneginf(above) | (here > above + slack) | (here < -below - slack)
         if datum.depends_on_u:  # f says nothing of values outside the range
             differs = differs[:, (u_range[0] <= u) & (u <= u_range[1])]

@@ -1,0 +1,143 @@
+"""From a node of a branch to the solutions of the mesh that it and its images stand for, with their measures."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from dolfinx import fem
+
+from ..discrete.measures import measure
+from ..discrete.mesh_system import MeshSystem
+from ..fiber.walker import FiberWalker
+from ..flat_map.energy import energy
+from ..horizontal.whole import UNEVEN
+from ..nonlinear.roots import ACCURACY, Root
+from ..support.arrays import Array, lengths
+from ..support.errors import ConvergenceError, SlopeError
+from .arcs import NULL, Corrector, Node, Stratum
+from .family import FiberFamily
+
+#: The mesh's own solution stands for a node if it is no farther than its least eigenvalue, nor than this.
+_FARTHEST = 0.05
+#: A point whose symmetry the mesh lacks may have a relative residual of up to this many times the asymmetry, plus the
+#: second.
+_ASYMMETRIES, _OF_SPECIAL_POINTS = 10.0, 1e-3
+
+
+class Record(NamedTuple):
+    """A solution on a branch. The fields are those of `Branch`."""
+
+    parameter: float
+    heights: Array
+    morse_index: int
+    residual: float
+    l2_norm: float
+    min: float
+    max: float
+    energy: float
+    functions: fem.Function
+
+
+class Records(NamedTuple):
+    """The solutions that one node stands for."""
+
+    images: list[Record]
+    """One for each of the stratum's images."""
+    nodes: Array | None
+    """The positions of the mesh's nodes, if the parameter moves them."""
+
+
+class Recorder:
+    """Describes the nodes of a family's curves. Every call is collective."""
+
+    def __init__(self, family: FiberFamily, axis: int = 0) -> None:
+        self._family, self._split, self._axis = family, family.split, axis
+
+    def _check_slopes(self, walker: FiberWalker, v: Array) -> None:
+        below, above = self._split.neighbours
+        least, greatest = np.ravel(walker.equation.slope_range(walker.equation.linearise(v)))
+        if self._family.flat and (not (below < least or np.isinf(below)) or not greatest < above):
+            raise SlopeError(
+                "df/du passes the bounds that it has at all the sampled values. Use more samples (--samples)"
+            )
+
+    def _on_the_mesh(
+        self, walker: FiberWalker, node: Node, stratum: Stratum, v: Array, regular: bool
+    ) -> tuple[Array, Array]:
+        """Return the vector of each image, and its residual. Each is the mesh's own solution, if that is near."""
+        assert node.point is not None
+        action, equation, split = self._family.action, walker.equation, self._split
+        vectors = np.vstack([action.image(number, v) for number in stratum.images])
+        residuals = equation.relative_residuals(vectors)
+        if not len(rows := np.flatnonzero(~(residuals <= equation.rtol))):
+            return vectors, residuals
+        matrices = action.group.matrices[stratum.images][rows]
+        t, polished = matrices @ node.t, np.zeros(len(rows), dtype=bool)
+        if regular and not stratum.orbit_dimension:
+            Z = matrices @ np.array([action.image(stratum.images[row], node.point.state[0, 1:]) for row in rows])
+            S = matrices @ node.point.S[0] @ matrices.swapaxes(1, 2)
+            solved, polished = walker.solver.polish(
+                equation, vectors[rows], Z, S, np.full(len(rows), ACCURACY * node.size)
+            )
+            polished &= (
+                lengths(split.coordinates(solved.vectors) - t) <= min(node.least_eigenvalue, _FARTHEST) * node.size
+            )
+            vectors[rows[polished]] = solved.vectors[polished]
+        if len(left := np.flatnonzero(~polished & (rows > 0))):
+            vectors[rows[left]] = walker.correct(t[left], vectors[rows[left]]).vectors
+        residuals[rows] = equation.relative_residuals(vectors[rows])
+        return vectors, residuals
+
+    def _check_residual(self, node: Node, stratum: Stratum, residual: float, regular: bool) -> None:
+        """Raise a `ConvergenceError` unless a residual is below rtol, or is explained by the mesh's lack of symmetry."""
+        family, rtol = self._family, self._family.problem.request.rtol
+        assert node.point is not None
+        corrected = lengths((node.point.r[0] - node.r) / family.eigenvalues) / node.size
+        allowed = _ASYMMETRIES * (family.action.misfits.max() * (not family.action.is_exact) + corrected)
+        if not residual <= rtol + allowed + _OF_SPECIAL_POINTS * (not regular or bool(stratum.orbit_dimension)):
+            varies = "operator" in family.problem.changing
+            advice = "Split the range into shorter ones" if varies else "Rewrite f to avoid cancellation"
+            raise ConvergenceError(
+                f"rounding allows no residual below {residual:.1e}. {advice}, use a coarser mesh, or raise rtol (--rtol)"
+            )
+
+    def _morse_index(self, walker: FiberWalker, node: Node, v: Array) -> int:
+        """Return a node's Morse index. Unless the map is known to be flat, a mode that is left out may count too."""
+        family = self._family
+        assert node.point is not None
+        if family.flat and "measure" not in family.problem.changing:
+            return family.lower_modes + node.index
+        with MeshSystem(walker.equation) as system:
+            negatives = system.linearise(v, NULL).negatives()
+        vertical = int(np.sum(self._split.relative_eigenvalues(node.point.S[0]) < -NULL))
+        return node.index + (family.lower_modes if negatives is None else max(negatives - vertical, 0))
+
+    def __call__(self, node: Node, corrector: Corrector) -> Records | None:
+        """Return the solutions at a node of a corrector's curve, or None if they leave `u_range`."""
+        return self.of(node, corrector.stratum, node.regular)
+
+    def of(self, node: Node, stratum: Stratum, regular: bool) -> Records | None:
+        """Return the solutions at a point of a stratum, which is a special point unless it is `regular`."""
+        assert node.point is not None
+        family, parameters = self._family, self._family.parameters
+        walker, state = family.at(place := family.place(node.y[-1]))
+        equation, v = walker.equation, walker.correct(node.point.t, node.point.state[:, 0]).vectors
+        self._check_slopes(walker, v)
+        vectors, residuals = self._on_the_mesh(walker, node, stratum, v, regular)
+        self._check_residual(node, stratum, float(residuals.max()), regular)
+        roots = []
+        for row, residual in zip(vectors, residuals):
+            root = Root(row, float(self._split.space.l2_norms(row[None])[0]), 0.0, float(residual))
+            if (sharp := walker.sharpen(row, root.residual) if residual <= equation.limit else root) is None:
+                raise ConvergenceError(UNEVEN)
+            roots.append(replace(sharp, error=ACCURACY * sharp.size + sharp.error))
+        index, records = self._morse_index(walker, node, v[0]), []
+        with parameters.at(values := parameters.values(place)):  # the measures may assemble forms that hold them
+            for root in roots:
+                u, measures = measure(equation, root)
+                if not measures.in_range:
+                    return None
+                heights = walker.heights(self._split.coordinates(root.v[None])[0])
+                value = energy(state, walker.source, equation.source, u)
+                records.append(Record(values[self._axis], heights, index, root.residual, *measures[:3], value, u))
+            return Records(records, parameters.motion.mesh.geometry.x.copy() if parameters.motion else None)

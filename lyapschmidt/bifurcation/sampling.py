@@ -1,0 +1,110 @@
+"""All the solutions at single values of the parameters. They are the seeds of the branches, and their check."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from dolfinx import fem
+
+from ..certificate.a_priori import without_unreachable_values
+from ..flat_map.guesses import guess_vectors
+from ..plan.diagram import Stiffness
+from ..plan.plan import Plan
+from ..search.fiber_search import FiberSearch
+from ..search.routes import find_all, find_near
+from ..support.arrays import Array
+from ..support.errors import ConvergenceError, InputError, LyapschmidtError
+from ..support.progress import Monitor
+from .problem import Problem
+
+
+class Seed(NamedTuple):
+    """A solution, or a near miss, from which a branch may start."""
+
+    u: fem.Function
+    morse_index: int | None = None
+    """None for a near miss, or a degenerate solution."""
+    least_eigenvalue: float = 0.0
+    """The absolute value of the relative eigenvalue of DF(u) that is nearest to 0."""
+
+
+@dataclass
+class Sample:
+    """The result of a search at one place."""
+
+    place: Array
+    solutions: list[Seed] = field(default_factory=list)
+    misses: list[Seed] = field(default_factory=list)
+    slopes: tuple[float, ...] = ()
+    stiffness: Stiffness | None = None
+    failure: LyapschmidtError | None = None
+    """Why there was no search, if there was none."""
+
+
+class Sampler:
+    """Searches a problem at one place after another, and keeps the results. Every call is collective."""
+
+    def __init__(self, problem: Problem, monitor: Monitor) -> None:
+        self._problem, self._monitor = problem, monitor
+        self.samples: dict[tuple[float, ...], Sample] = {}
+
+    def at(self, place: Array, guesses: Sequence[fem.Function], stage: str, fraction: float | None) -> Sample:
+        """Return the sample at a place. It is searched for, also from the guesses, unless that has been done."""
+        if (key := tuple(place.round(12))) not in self.samples:
+            self.samples[key] = self._searched(place, guesses, self._monitor.as_stage(stage, fraction), True)
+        return self.samples[key]
+
+    def near(self, place: Array, guesses: Sequence[fem.Function], stage: str) -> Sample:
+        """Return the solutions that Newton's method reaches from some guesses, with no further search."""
+        return self._searched(place, guesses, self._monitor.as_stage(stage, None), False)
+
+    def _searched(self, place: Array, guesses: Sequence[fem.Function], monitor: Monitor, whole: bool) -> Sample:
+        problem, sample = self._problem, Sample(place)
+        try:
+            with problem.parameters.at(problem.parameters.values(place)):
+                slopes, walker = problem.slopes(), without_unreachable_values(problem.walker())
+                search = FiberSearch(walker, Plan.of(walker, problem.request), monitor)
+                hints = guess_vectors(guesses if search.plan.factorises or not whole else [], problem.F.state())
+                (find_all if whole else find_near)(search, hints)
+                sample.slopes, sample.stiffness = slopes, Stiffness.of(walker.split.space)
+                for root in filter(search.wants, search.solutions):
+                    u, measures = search.solutions.measured(root)
+                    if measures.in_range:  # one that leaves u_range is no seed, and its size must not set the scale
+                        index = None if root.degenerate else root.morse_index
+                        sample.solutions.append(
+                            Seed(u, index, float(np.nan_to_num(abs(root.least_eigenvalue), nan=1.0)))
+                        )
+                if search.reduced and len(search.reduced.misses):
+                    sample.misses = [
+                        Seed(walker.equation.function(v)) for v in walker.predict(search.reduced.misses)[0]
+                    ]
+        except (ConvergenceError, InputError) as error:
+            return Sample(place, failure=error)
+        return sample
+
+    def along(self, places: Array) -> list[Sample]:
+        """Return the samples at some places in turn. Each search also starts from the solutions of the one before.
+
+        If most of them fail, the error is not that of one difficult point, and is raised.
+        """
+        samples: list[Sample] = []
+        for number, place in enumerate(places):
+            last = [seed.u for sample in samples[-1:] for seed in sample.solutions]
+            samples.append(self.at(place, last, "solving at each value", number / len(places)))
+            failed = [sample for sample in samples if sample.failure]
+            if len(failed) > len(places) / 2:
+                assert failed[0].failure is not None
+                raise failed[0].failure
+        return samples
+
+    def slopes(self, places: Array) -> tuple[float, float]:
+        """Return bounds on df/du at the samples so far, and at some further places, with no shift."""
+        slopes = [slope for sample in self.samples.values() for slope in sample.slopes]
+        for place in places:
+            try:
+                with self._problem.parameters.at(self._problem.parameters.values(place)):
+                    slopes += self._problem.slopes()
+            except InputError:
+                continue  # the branches will end there, with a note
+        return min(slopes), max(slopes)

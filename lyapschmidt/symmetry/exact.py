@@ -1,0 +1,75 @@
+"""The symmetries that a problem has exactly, and not only to within the sagittas of a curved boundary.
+
+A diagram treats a bifurcation that the mesh breaks as perfect, so it must not take an ellipse for a disk.
+"""
+
+import copy
+
+import basix
+import numpy as np
+
+from ..discrete.space import Space
+from ..fiber.walker import FiberWalker
+from ..meshes.background import background_of
+from ..support.arrays import Array
+from ..support.parallel import total
+from .continuous import generators, moved_by
+from .group import Symmetries, Symmetry
+from .nearest import COINCIDENT
+
+#: The true shape has a symmetry if so many polynomials of this degree keep their integrals, to this relative error.
+_POLYNOMIALS, _DEGREE, _SAME_INTEGRAL = 4, 8, 1e-5
+
+type Field = tuple[Array, Array]
+"""The vector field A x + b."""
+
+
+def _true_rule(space: Space) -> tuple[Array, Array] | None:
+    """Return the points and weights of a quadrature rule on the curved domain, if that is known."""
+    if (shape := background_of(space.V.mesh).true_shape) is None:
+        return None
+    points, weights = basix.make_quadrature(space.V.mesh.basix_cell(), _DEGREE + 2)
+    table, x = shape.element.tabulate(1, points)[..., 0], shape.x[: space.quadrature.cells]
+    edges = np.einsum("ipn,cnd->cpid", table[1:], x)
+    weights = (np.sqrt(abs(np.linalg.det(edges @ edges.swapaxes(2, 3)))) * weights).ravel()
+    return (table[0] @ x).reshape(-1, x.shape[2]), weights / space.comm.allreduce(weights.sum())
+
+
+class ExactSymmetries:
+    """Those of a walker's problem, for the present values of its data. Making them is collective."""
+
+    def __init__(self, walker: FiberWalker) -> None:
+        self.loose = loose = Symmetries(walker)
+        self._rule = _true_rule(loose.space)
+        centres, u_range = [loose.centre], walker.equation.u_range or (0.0, 0.0)
+        # Under u -> -u, the cut-off equation must be odd too, and in v = u - offset.
+        is_odd = u_range[0] == -u_range[1] and not walker.solver.F.state().lift.offset
+        if self._rule is not None:
+            centres = [total(loose.space.comm, self._rule[1] @ self._rule[0])]
+        elif loose.error_radius > 2 * COINCIDENT * loose.shape.radius:
+            # A polygon's centroid may miss the centre of its circle, which is most often a round number.
+            centres.append(loose.centre.round(-int(np.ceil(np.log10(loose.error_radius)))))
+        self.discrete: list[Symmetry] = loose.discrete[:1]
+        """The reflections and rotations, with or without u -> -u, the identity first."""
+        self.fields: list[Field] = []
+        """The vector fields whose flows are symmetries."""
+        for centre in () if loose.is_opaque else centres:
+            strict = copy.copy(loose)
+            strict.centre, strict.error_radius = centre, COINCIDENT * loose.shape.radius
+            maps = [Symmetry(one.Q, centre - one.Q @ centre, one.sign) for one in loose.discrete]
+            maps = [one for one in maps if one.sign > 0 or is_odd]
+            maps = maps[:1] + [one for one in maps[1:] if strict.respects(one) and self._keeps_shape(one, centre)]
+            fields = [one for one in generators(strict) if self._keeps_shape(moved_by(one, 1.0), centre)]
+            if len(maps) + len(fields) > len(self.discrete) + len(self.fields):
+                self.discrete, self.fields = maps, fields
+
+    def _keeps_shape(self, symmetry: Symmetry, centre: Array) -> bool:
+        """Say whether a symmetry keeps the moments of the curved domain. A periodic shift is not tested."""
+        if self._rule is None:
+            return True
+        y = (self._rule[0] - centre) / self.loose.shape.radius
+        directions = np.random.default_rng(0).standard_normal((len(centre), _POLYNOMIALS))
+        directions /= np.linalg.norm(directions, axis=0)
+        moments = [self._rule[1] @ (1 + z @ directions) ** _DEGREE for z in (y, y @ symmetry.Q.T)]
+        before, after = total(self.loose.space.comm, np.array(moments))
+        return bool((abs(after - before) <= _SAME_INTEGRAL * before).all())
