@@ -28,6 +28,7 @@ __version__ = _VERSION
 
 __all__ = [  # noqa: F405
     "Branch",
+    "Connection",
     "ConvergenceError",
     "Diagram",
     "FiberPoint",
@@ -45,6 +46,10 @@ __all__ = [  # noqa: F405
     "OutputError",
     "PDECertificate",
     "PDESolution",
+    "PhaseCurve",
+    "PhaseDiagram",
+    "PhasePoint",
+    "PhaseRegion",
     "Problem",
     "Refined",
     "Region",
@@ -57,6 +62,7 @@ __all__ = [  # noqa: F405
     "eigenpairs",
     "load",
     "load_diagram",
+    "phase_diagram",
     "plot",
     "polish",
     "read_mesh",

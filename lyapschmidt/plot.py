@@ -11,10 +11,12 @@ from typing import TYPE_CHECKING
 from mpi4py import MPI
 
 from .pictures import curves
+from .pictures.insets import insets_of
 from .pictures.measures import Choices, checked, measure
 from .records.pde import PDESolution
 from .records.solutions import Solution
 from .results.diagram import Diagram, comm_of
+from .results.phase import PhaseDiagram
 from .results.solutions import Solutions, origin_of
 from .storage.functions import Stored
 from .storage.vtu import straight_grid
@@ -28,7 +30,7 @@ if TYPE_CHECKING:  # Matplotlib is slow to import, so each function imports what
 
     from .pictures.style import Given
 
-__all__ = ["boxes", "diagram", "fiber", "slopes", "solutions"]
+__all__ = ["boxes", "diagram", "fiber", "landscape", "slopes", "solutions"]
 
 
 def _on_root(comm: MPI.Comm, draw: Callable[[], "Figure"]) -> "Figure | None":
@@ -132,23 +134,62 @@ def boxes(result: Solutions, ax: "Given" = None) -> "Figure | None":
     return _on_root(result.V.mesh.comm, lambda: draw_boxes(groups, result, ax))
 
 
-def diagram(result: Diagram, ax: "Given" = None, *, y: Choices = None) -> "Figure | None":
+def diagram(
+    result: Diagram | PhaseDiagram, ax: "Given" = None, *, y: Choices = None, labels: bool = True, insets: int = 0
+) -> "Figure | None":
     """Draw the branches against the parameter, solid where they are stable, with the folds and branch points.
 
+    Of a diagram in two parameters, draw the curves, and the regions with their counts.
+
     Args:
-        result: The result of `diagram` or `load_diagram`.
+        result: The result of `diagram`, `phase_diagram` or `load_diagram`.
         ax: Axes for each choice of y. None makes a new Figure.
         y: The quantity on the vertical axis, or a list with one for each panel: "l2_norm", "min", "max", "energy",
             "height_1" and the like, "heights" for their sum, or a function of a `Solution`, which all ranks call.
             None is "l2_norm" beside "heights", or "l2_norm" alone on a single pair of axes.
+        labels: Whether to write the branches' numbers beside them, as in the printed table.
+        insets: How many solutions to draw for each class of branches, in small pictures below a new Figure.
     """
     load_matplotlib()
     from matplotlib.axes import Axes
 
     from .pictures.bifurcations import draw_diagram
 
+    if isinstance(result, PhaseDiagram):
+        from .pictures.phases import draw_phase_diagram
+
+        if y is not None or insets:
+            raise InputError("y and insets are for a diagram in one parameter")
+        return _on_root(comm_of(result), lambda: draw_phase_diagram(result, ax))
     if not isinstance(result, Diagram):
         raise InputError(f"plot.diagram takes the result of diagram or load_diagram, not {type(result).__name__}")
+    if insets and ax is not None:
+        raise InputError("insets need a Figure of their own. On your axes, use plot.solutions(branch.solution(i), ax)")
     choices = checked("l2_norm" if y is None and isinstance(ax, Axes) else y)
-    measures = [measure(result, choice) for choice in choices]
-    return _on_root(comm_of(result), lambda: draw_diagram(result, measures, ax))
+    measures, small = [measure(result, choice) for choice in choices], insets_of(result, insets)
+    return _on_root(comm_of(result), lambda: draw_diagram(result, measures, ax, small, labels))
+
+
+def landscape(
+    result: Solutions, ax: "Given" = None, *, by: str = "index", by_class: bool | None = None
+) -> "Figure | None":
+    """Draw the graph of the `connections`, with a small picture of each solution and an arrow for each orbit.
+
+    An orbit that passes over a Morse index is left out if others lead the same way in steps.
+
+    Args:
+        result: The result of `solve`, whose connections are followed now unless they have been.
+        ax: The axes to draw on. None makes a new Figure.
+        by: What the height shows: "index" or "energy".
+        by_class: Show one solution of each symmetry class. None does so if there are more than 12 solutions.
+    """
+    load_matplotlib()
+    from .pictures.landscapes import draw_landscape
+
+    if not isinstance(result, Solutions) or not len(result):
+        raise InputError("plot.landscape takes the result of solve, with at least one solution")
+    if by not in ("index", "energy"):
+        raise InputError(f'by must be "index" or "energy", not {by!r}')
+    connections, stored = result.connections(), Stored.gathered(result.V, [s.u for s in result])
+    grid = partial(straight_grid, stored.cells, stored.element, stored.values)
+    return _on_root(result.V.mesh.comm, lambda: draw_landscape(grid(), result, connections, by, by_class, ax))

@@ -2,6 +2,7 @@
 
 from . import plot
 from .bifurcation.diagram import diagram
+from .bifurcation.phase import phase_diagram
 from .decomposition.eigenpairs import eigenpairs
 from .decomposition.split import IDecomposition
 from .fiber.walker import FiberWalker
@@ -13,17 +14,21 @@ from .horizontal.solver import HorizontalSolver
 from .meshes.groups import MeshData
 from .meshes.reading import read_mesh, read_mesh_data
 from .problems.problem import Problem, read_problem
+from .records.connections import Connection
 from .records.diagram import Branch, SpecialPoint
 from .records.pde import PDECertificate, PDESolution
+from .records.phase import PhaseCurve, PhasePoint, PhaseRegion
 from .records.refined import Refined
 from .records.solutions import Region, Solution
 from .results.diagram import Diagram, load_diagram
+from .results.phase import PhaseDiagram
 from .results.solutions import Solutions, load
 from .solving.polish import polish
 from .solving.solve import solve
 
 __all__ = [
     "Branch",
+    "Connection",
     "Diagram",
     "FiberPoint",
     "FiberWalker",
@@ -34,6 +39,10 @@ __all__ = [
     "MeshData",
     "PDECertificate",
     "PDESolution",
+    "PhaseCurve",
+    "PhaseDiagram",
+    "PhasePoint",
+    "PhaseRegion",
     "Problem",
     "Refined",
     "Region",
@@ -45,6 +54,7 @@ __all__ = [
     "eigenpairs",
     "load",
     "load_diagram",
+    "phase_diagram",
     "plot",
     "polish",
     "read_mesh",

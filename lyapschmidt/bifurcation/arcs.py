@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ..nonlinear.continuation import Curve
+from ..nonlinear.continuation import Curve, CurvePoint
 from ..nonlinear.newton import Iterate, newton
 from ..nonlinear.reduced import Points
 from ..nonlinear.steps import NEGLIGIBLE_STEP
@@ -304,7 +304,14 @@ class Corrector(Curve[Node]):
         return system.node(end.v, heading) if end.converged else None
 
 
-def between(a: Node, b: Node, s: Array | float) -> Array:
+class Placed(CurvePoint, Protocol):
+    """A point of a curve that has a metric of its own."""
+
+    def distance(self, y: Array) -> Array:
+        """Return the distance from this point to each row."""
+
+
+def between(a: Placed, b: Placed, s: Array | float) -> Array:
     """Return Hermite's cubic from a to b, with their tangents, at s in [0, 1]."""
     s = np.asarray(s)[..., None]
     start, end = a.distance(b.y) * a.tangent, b.distance(a.y) * b.tangent

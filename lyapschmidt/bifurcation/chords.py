@@ -7,7 +7,7 @@ import numpy as np
 
 from ..support.arrays import TINY, Array, lengths, vecdot
 from ..symmetry.representation import Group
-from .arcs import Node, between
+from .arcs import Node, Placed, between
 
 #: A point this close to a curve lies on it.
 ON_CURVE = 3e-4
@@ -15,12 +15,12 @@ ON_CURVE = 3e-4
 _POINTS = 9
 
 
-def chord(a: Node, b: Node) -> Array:
+def chord(a: Placed, b: Placed) -> Array:
     """Return the broken line along the cubic between two nodes, with a row for each of its points."""
     return between(a, b, np.linspace(0, 1, _POINTS))
 
 
-def _distances(line: Array, y: Array, metric: Array) -> Array:
+def distances_from(line: Array, y: Array, metric: Array) -> Array:
     """Return the distance from y to each segment of a broken line."""
     start, along = (line[:-1] - y) * metric, np.diff(line, axis=0) * metric
     s = np.clip(-vecdot(start, along) / (vecdot(along, along) + TINY), 0, 1)
@@ -29,7 +29,7 @@ def _distances(line: Array, y: Array, metric: Array) -> Array:
 
 def passes(line: Array, y: Array, metric: Array) -> bool:
     """Say whether a broken line passes through y."""
-    return bool(_distances(line, y, metric).min() <= ON_CURVE)
+    return bool(distances_from(line, y, metric).min() <= ON_CURVE)
 
 
 class Chords:
@@ -39,16 +39,17 @@ class Chords:
         pieces = [chord(a, b)[1:] for a, b in itertools.pairwise(nodes)] or [nodes[0].y[None]]
         self._line = np.vstack([nodes[0].y, *pieces])
         self._indices = np.repeat(indices, len(pieces[0]))
+        self._lengths = lengths(np.diff(self._line[:, :-1], axis=0))
         self._invariants = np.column_stack([lengths(self._line[:, :-1]), self._line[:, -1]])
 
     def indices_at(self, y: Array, metric: Array, group: Group, tolerance: float = ON_CURVE) -> set[int]:
         """Return the indices of the segments that pass within a tolerance of y, or of one of its images."""
-        distances = _distances(self._invariants, np.array([lengths(y[:-1]), y[-1]]), metric[-2:])
-        near, found = np.flatnonzero(distances <= tolerance + ON_CURVE), set()
+        distances = distances_from(self._invariants, np.array([lengths(y[:-1]), y[-1]]), metric[-2:])
+        near, found = np.flatnonzero(distances <= tolerance + self._lengths * metric[0]), set()
         for run in np.split(near, 1 + np.flatnonzero(np.diff(near) > 1)) if len(near) else ():
             for segment in {run[np.argmin(distances[run])], *run[:: _POINTS * 2]}:
                 image = np.append(group.nearest(y[:-1], self._line[segment, :-1])[0] @ y[:-1], y[-1])
                 found |= set(
-                    self._indices[run][_distances(self._line[run[0] : run[-1] + 2], image, metric) <= tolerance]
+                    self._indices[run][distances_from(self._line[run[0] : run[-1] + 2], image, metric) <= tolerance]
                 )
         return found

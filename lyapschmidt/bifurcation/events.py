@@ -20,6 +20,8 @@ _ASIDE, _MARGIN, _OFF_CUBIC = 0.07, 0.01, 0.05
 _MOST_ROUNDS = 12
 #: On a singular curve along which p changes more slowly than this, its direction is rounding.
 _VERTICAL = 1e-6
+#: Rounding may decide the sign of a relative eigenvalue below this.
+_SIGNLESS = 1e-9
 #: At a branch point, a relative eigenvalue below this vanishes too.
 ALSO_NULL = 1e-6
 #: Two curves only pass each other if r between them has this relative size, and this multiple of its rounding.
@@ -45,6 +47,12 @@ def orthonormal(rows: Array) -> Array:
     """Return an orthonormal basis for the span of some vectors of length 1, with nearly parallel ones taken once."""
     _, values, axes = np.linalg.svd(rows, full_matrices=False)
     return axes[values > MOST_TURN]
+
+
+def _least(node: Node) -> float:
+    """Return the eigenvalue in the curve's subspace that is nearest to 0."""
+    values = node.blocks[INSIDE].values
+    return float(values[np.argmin(abs(values))])
 
 
 class EventLocator:
@@ -79,25 +87,10 @@ class EventLocator:
         crossings = abs(a.blocks[INSIDE].index - b.blocks[INSIDE].index)
         if a.tangent[-1] * b.tangent[-1] >= 0 or not clearly:
             return self._crossings(a, b, INSIDE, force)
-        if not crossings:
-            return self._turn_without_crossing(a, b, force)
-        if crossings == 1 and a.orientation == b.orientation:
-            event = self._locate(FOLD, a, b, None, force)
-        else:
-            event = self._locate(BRANCH, a, b, None, True) if force else None
-        return None if event is None else [event]
-
-    def _turn_without_crossing(self, a: Node, b: Node, force: bool) -> list[Event] | None:
-        """The side branch of a pitchfork, or a fold beside a branch point, where an eigenvalue crosses and returns."""
-        for _ in range(_MOST_ROUNDS):
-            s = a.tangent[-1] / (a.tangent[-1] - b.tangent[-1])
-            if not (nodes := [node for node in self._around(a, b, s) if node.regular]):
-                break
-            pieces = list(itertools.pairwise([a, *nodes, b]))
-            if any(node.blocks[INSIDE].index != a.blocks[INSIDE].index for node in nodes):
-                return [event for piece in pieces for event in self._in_the_subspace(*piece, True) or ()]
-            a, b = next((p, q) for p, q in pieces if (p.tangent[-1] < 0) != (q.tangent[-1] < 0))
-        event = self._locate(BRANCH, a, b, None, force)
+        is_fold = crossings == 1 and a.orientation == b.orientation
+        if crossings and not is_fold and not force:
+            return None
+        event = self._locate(FOLD if is_fold else BRANCH, a, b, None, force)
         return None if event is None else [event]
 
     def _around(self, a: Node, b: Node, s: float) -> list[Node]:
@@ -126,6 +119,10 @@ class EventLocator:
             a, b = next((p, q) for p, q in itertools.pairwise([a, *nodes, b]) if (test(p) < 0) != (test(q) < 0))
         if a.distance(b.y) > _JUMPED and not force and block == INSIDE:
             return None  # the step has jumped between two curves that pass close by
+        if kind == BRANCH and not eigenvalue and _least(a) * _least(b) < -(_SIGNLESS**2):
+            if not force:
+                return None  # this turn is a fold, and the step has also passed a branch point, or jumped
+            kind = FOLD
         change = test(a) - test(b)
         y = between(a, b, np.clip((test(a) - NULL * bool(eigenvalue)) / change, -1, 2))
         if (node := self._corrector.at(y, a.tangent, a.point)) is None:

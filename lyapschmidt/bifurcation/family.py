@@ -103,7 +103,7 @@ class FiberFamily:
         with self.parameters.at(self.parameters.values(np.array(place))):
             state = first.solver.F.resampled(self._state, first.equation.slopes, self.problem.changing)
             load = first.source.load_vector(state.space)
-        return first.on(state.equation(load, first.equation.poisson, first.equation.rtol)), state
+            return first.on(state.equation(load, first.equation.poisson, first.equation.rtol)), state
 
     def guess(self, place: Array, u: fem.Function) -> Points:
         """Return a Function as a rough point of the fiber, from which those near it can be predicted."""

@@ -188,7 +188,7 @@ class Follower[Record]:
             # On a side branch, the amplitude falls as the distance from the point does, or as its square root.
             closes_in = -_CLOSING * distance * (direction @ speed) > direction @ direction
             is_near = lengths(direction) <= _ARRIVAL * amplitude or (
-                node.least_eigenvalue < CLEAR and distance < _EDGE * 10
+                node.least_eigenvalue < 10 * CLEAR and distance < _EDGE * 10
             )
             if cosine >= _HEADING and closes_in and is_near and abs(node.y[-1] - y[-1]) <= NEAR_IN_P:
                 vertex.depart(direction)

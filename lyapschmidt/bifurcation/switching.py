@@ -14,7 +14,7 @@ import numpy as np
 
 from ..support.arrays import TINY, Array, lengths
 from ..symmetry.representation import Group
-from .arcs import Corrector, Node, Stratum
+from .arcs import NULL, Corrector, Node, Stratum
 from .defect import Defect
 from .events import orthonormal
 from .vertices import Vertex
@@ -34,9 +34,9 @@ _SYMMETRIC = 0.15
 #: The first node of a side branch lies within this distance of the branch point's p, if a smaller amplitude allows that.
 NEAR_IN_P = 0.02
 #: It is far enough from there once its eigenvalues are above this, if a larger amplitude allows that.
-CLEAR = 1e-5
+CLEAR = 3 * NULL
 #: The amplitude shrinks or grows by this factor, up to so many times, and stays below the third.
-_FACTOR, _MOST_TRIES, _LARGEST = 4.0, 6, 0.35
+_FACTOR, _MOST_TRIES, _LARGEST = 4.0, 7, 0.35
 #: Newton's steps to a first node.
 _SWITCHING_STEPS = 12
 
@@ -137,8 +137,7 @@ class Switch:
                 amplitude, shrunk = amplitude / _FACTOR, True
                 continue
             best, amplitude = first, amplitude * _FACTOR
-            enough = first.least_eigenvalue > CLEAR or (first.regular and amplitude > _LARGEST / 10)
-            if enough or shrunk or amplitude > _LARGEST:
+            if first.least_eigenvalue > CLEAR or shrunk or amplitude > _LARGEST:
                 break
         return best
 

@@ -128,7 +128,9 @@ class Tracer[Record]:
         for stratum in self._strata(t, size):
             corrector = self._corrector(stratum, y, guess)
             node = corrector.node(y, along_p if exact else None, along_p, guess, _STEPS_FROM_SEED)
-            if node is not None and (not exact or _explains(node, stratum, t)):
+            if node is not None and node.point is not None and not exact:
+                return self.start_at(node.point, node.y[-1], exact=True)
+            if node is not None and _explains(node, stratum, t):
                 return corrector, node
         return None
 
@@ -218,16 +220,14 @@ class Tracer[Record]:
             for corrector, first in starts:
                 if first is None or not first.regular:
                     self.unexplored += [vertex] * (vertex not in self.unexplored)
-                elif len(corrector.stratum.basis) > len(vertex.stratum.basis) or not self._covers_node(
-                    first, corrector
-                ):
-                    if arc := self._from(corrector, first, both_ways=False):
-                        tangent = (first.y - vertex.node.y) / first.distance(vertex.node.y)
-                        arc.stops.insert(
-                            0, Stop(replace(first, y=vertex.node.y, tangent=tangent, point=None), vertex=vertex)
-                        )
-                        self._keep(arc)
-                        halves.append(arc)
+                    continue
+                breaks_symmetry = len(corrector.stratum.basis) > len(vertex.stratum.basis)
+                is_new = breaks_symmetry or not self._covers_node(first, corrector)
+                if is_new and (arc := self._from(corrector, first, both_ways=False)):
+                    tangent = (first.y - vertex.node.y) / first.distance(vertex.node.y)
+                    arc.stops.insert(0, Stop(replace(first, y=vertex.node.y, tangent=tangent, point=None), vertex=vertex))
+                    self._keep(arc)
+                    halves.append(arc)
             if len(halves) == 2 and (len(vertex.event.null) == 1 or not vertex.event.crossing):
                 self._join(*halves)
 

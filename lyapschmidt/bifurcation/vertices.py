@@ -18,7 +18,7 @@ _SAME_FOLD, _SAME_CROSSING, _SAME_TURN = 1e-5, 3e-4, 3e-3
 #: The images of one point on a mesh that lacks a symmetry agree to this multiple of the asymmetry.
 _ASYMMETRIES = 3.0
 #: A side branch begins at an amplitude between these, and at no less than this multiple of the point's imperfection.
-_LEAST_AMPLITUDE, _MOST_AMPLITUDE, _IMPERFECTIONS = 0.001, 0.12, 5.0
+_LEAST_AMPLITUDE, _MOST_AMPLITUDE, _IMPERFECTIONS = 2.5e-4, 0.12, 5.0
 #: Two directions from a branch point that are this close belong to the same branch.
 _SAME_DIRECTION = 0.2
 #: An imperfection below this is rounding.

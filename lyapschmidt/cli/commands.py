@@ -13,6 +13,7 @@ from dolfinx import fem
 from ..accuracy.eigenvalues import for_eigenvalues
 from ..accuracy.goal import Goal, checked_tolerance
 from ..bifurcation.diagram import diagram
+from ..bifurcation.phase import phase_diagram
 from ..decomposition.eigenpairs import eigenpairs
 from ..discrete.dofs import dofs_of
 from ..flat_map.map import FlatMap
@@ -21,9 +22,10 @@ from ..pictures import measures
 from ..problems.file import ProblemFile
 from ..problems.problem import build, linear_map, read_file, varied_parameter
 from ..results.diagram import Diagram
+from ..results.phase import PhaseDiagram
 from ..results.solutions import Solutions
 from ..solving.solve import solve
-from ..storage import diagram as diagrams
+from ..storage import diagram_files as diagrams
 from ..storage import solutions as results
 from ..support.arguments import as_count, as_interval
 from ..support.errors import InputError, Interrupted, OutputError, printable
@@ -33,7 +35,8 @@ from ..support.signals import check, held
 from .terminal import progress_bar
 
 type Emit = Callable[[str], None]
-type Work = Callable[[Progress | None], Solutions | Diagram]
+type Result = Solutions | Diagram | PhaseDiagram
+type Work = Callable[[Progress | None], Result]
 
 #: The number of eigenvalues that `spectrum` prints by default.
 _EIGENVALUES = 6
@@ -80,17 +83,19 @@ def _vertical_axes(result: Diagram, options: Namespace, comm: MPI.Comm) -> list[
     return options.y
 
 
-def _save(result: Solutions | Diagram, file: ProblemFile, options: Namespace, comm: MPI.Comm) -> None:
+def _save(result: Result, file: ProblemFile, options: Namespace, comm: MPI.Comm) -> None:
     """Save the result with its problem file, if --out was given. An interrupted result gets no pictures."""
     if options.out is not None:
         with progress_bar(comm, "saving"):
             origin = {"file": printable(file.path.name), "text": file.text, "set": file.overrides}
             recorded = replace(result, problem={**result.problem, **origin})
-            axis = {"y": _vertical_axes(result, options, comm)} if isinstance(result, Diagram) else {}
+            axis: dict[str, Any] = {}
+            if isinstance(result, Diagram):
+                axis = {"y": _vertical_axes(result, options, comm), "insets": options.insets}
             recorded.save(options.out, pictures=not result.interrupted, format=options.format, **axis)
 
 
-def _shown(result: Solutions | Diagram, options: Namespace) -> str:
+def _shown(result: Result, options: Namespace) -> str:
     if options.json:
         return json.dumps(result.summary())
     return result.table(heights=options.heights) if isinstance(result, Solutions) else str(result)
@@ -108,8 +113,12 @@ def _deliver(work: Work, file: ProblemFile, options: Namespace, comm: MPI.Comm, 
             result = error.diagram or error.solutions
             if result is None:
                 raise
-        if isinstance(result, Solutions) and (options.check_refined or options.pde) and not interruption:
-            _deliver_refined(result, file, options, comm, emit)
+        if (
+            isinstance(result, Solutions)
+            and (options.check_refined or options.pde or options.connections)
+            and not interruption
+        ):
+            _deliver_with_more(result, file, options, comm, emit)
             return
         try:
             emit(_shown(result, options))
@@ -120,10 +129,14 @@ def _deliver(work: Work, file: ProblemFile, options: Namespace, comm: MPI.Comm, 
         check(comm)
 
 
-def _deliver_refined(solutions: Solutions, file: ProblemFile, options: Namespace, comm: MPI.Comm, emit: Emit) -> None:
-    """Run --pde and --check-refined, then print. Save beforehand, since finer meshes are slow and may fail."""
+def _deliver_with_more(solutions: Solutions, file: ProblemFile, options: Namespace, comm: MPI.Comm, emit: Emit) -> None:
+    """Run --connections, --pde and --check-refined, then print. Save beforehand, since those are slow and may fail."""
     try:
         _save(solutions, file, options, comm)
+        if options.connections:
+            with progress_bar(comm, "following the orbits") as progress:
+                solutions.connections(progress=progress)
+            _save(solutions, file, options, comm)
         if options.pde:
             with progress_bar(comm, "certifying the PDE") as progress:
                 solutions.certify_pde(max_dofs=options.max_dofs, budget=options.budget, progress=progress)
@@ -174,28 +187,28 @@ def run_spectrum(options: Namespace, comm: MPI.Comm, emit: Emit) -> None:
 def run_diagram(options: Namespace, comm: MPI.Comm, emit: Emit) -> None:
     """Compute a bifurcation diagram, print its branches and special points, and save it."""
     file = read_file(options.path, dict(options.set), comm)
-    name = varied_parameter(file, options.parameter)
-    lo, hi = as_interval(options.range, "--range")
-    limits = _refinement(options, file)
+    names = [varied_parameter(file, name) for name in options.parameter]
+    ranges = [as_interval(ends, "--range") for ends in options.range]
+    if len(names) != len(ranges) or len(names) > 2 or len(set(names)) < len(names):
+        raise InputError("a diagram varies one parameter, or two different ones. Give one --range for each --parameter")
+    if len(names) == 2 and (options.y or options.insets):
+        raise InputError("--y and --insets are for a diagram in one parameter")
+    keywords = _keywords(options, "max_index") | _refinement(options, file)
+    keywords |= {} if options.samples is None else {"samples": options.samples}
     measures.checked(options.y)
+    as_count(options.insets, "--insets", 0)
     _check_output(diagrams.check_folder, options, comm)
     if file.slopes:
         warn_all(comm, "a diagram works out the slopes for each value, so those in the file are ignored.")
     with progress_bar(comm, "reading the problem"):
-        problem = build(file, comm, options.allow_slits, {name: min(max(file.numbers[name], lo), hi)})
+        values = {name: min(max(file.numbers[name], lo), hi) for name, (lo, hi) in zip(names, ranges)}
+        problem = build(file, comm, options.allow_slits, values)
 
-    def work(progress: Progress | None) -> Diagram:
-        keywords = _keywords(options, "samples", "max_index") | limits
-        return diagram(
-            problem.F,
-            problem.g,
-            problem.parameters[0],
-            (lo, hi),
-            name=name,
-            map=problem.map,
-            progress=progress,
-            **keywords,
-        )
+    def work(progress: Progress | None) -> Diagram | PhaseDiagram:
+        shared = {"map": problem.map, "progress": progress, **keywords}
+        if len(names) == 2:
+            return phase_diagram(problem.F, problem.g, problem.parameters, ranges, names=names, **shared)
+        return diagram(problem.F, problem.g, problem.parameters[0], ranges[0], name=names[0], **shared)
 
     _deliver(work, file, options, comm, emit)
 

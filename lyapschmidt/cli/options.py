@@ -3,7 +3,7 @@
 import argparse
 import re
 
-from ..support.arguments import PICTURE_FORMATS, RTOL, SAMPLES, as_path
+from ..support.arguments import PHASE_SAMPLES, PICTURE_FORMATS, RTOL, SAMPLES, as_path
 from ..support.errors import InputError
 from ..support.version import VERSION
 
@@ -84,19 +84,35 @@ def parser() -> argparse.ArgumentParser:
     )
     solve.add_argument("--heights", action="store_true", help="add each solution's heights to the table")
     solve.add_argument("--check-refined", action="store_true", help="solve again with every edge halved, and compare")
+    solve.add_argument("--connections", action="store_true", help="follow the orbits that lead from each saddle")
     solve.add_argument("--pde", action="store_true", help="certify the number of solutions of the PDE itself")
 
     spectrum = command("spectrum", "list the lowest eigenvalues", "PROBLEM.toml|MESH")
     spectrum.add_argument("--count", type=int, help="how many (default 6)")
 
-    diagram = command("diagram", "follow the solutions as a parameter varies", "PROBLEM.toml")
-    diagram.add_argument("--parameter", required=True, metavar="NAME", help="a number in [parameters]")
+    diagram = command("diagram", "follow the solutions as one or two parameters vary", "PROBLEM.toml")
     diagram.add_argument(
-        "--range", required=True, type=_number, nargs=2, metavar=("LO", "HI"), help="the first and last values"
+        "--parameter",
+        required=True,
+        action="append",
+        metavar="NAME",
+        help="a number in [parameters]; give two for a plane",
     )
     diagram.add_argument(
-        "--samples", type=int, default=SAMPLES, help="at how many values to seek all solutions (default %(default)s)"
+        "--range",
+        required=True,
+        action="append",
+        type=_number,
+        nargs=2,
+        metavar=("LO", "HI"),
+        help="the first and last values",
     )
+    diagram.add_argument(
+        "--samples",
+        type=int,
+        help=f"at how many values to seek all solutions (default {SAMPLES}, or {PHASE_SAMPLES} each)",
+    )
+    diagram.add_argument("--insets", type=int, default=0, metavar="N", help="draw N solutions along each branch")
     diagram.add_argument(
         "--y", action="append", metavar="MEASURE", help="the picture's vertical axis, such as max, energy or height_1"
     )

@@ -13,7 +13,7 @@ from ..flat_map.map import FlatMap
 from ..support.arguments import as_count
 from ..support.arrays import Array
 from ..support.errors import InputError
-from ..support.parallel import numerics
+from ..support.parallel import anywhere, numerics
 
 
 def eigenpairs(
@@ -46,6 +46,18 @@ def eigenpairs(
     with numerics():
         modes = lowest_modes(space, space.poisson(False, petsc_options, petsc_options_prefix), count)
     return space.unshifted(modes.values[:count]), as_functions(space, modes, range(count))
+
+
+def modes_at(
+    F: FlatMap, checksums: dict[str, tuple[int, ...]], u: fem.Function, count: int
+) -> tuple[Array, list[fem.Function]]:
+    """Return the lowest eigenpairs of DF(u), with norm 1 in L2, unless the data of F no longer have these checksums."""
+    if anywhere(F.V.mesh.comm, F.checksums() != checksums):
+        raise InputError("a Constant or Function in the equation has changed since this solution was found")
+    values, functions = eigenpairs(F, count, at=u)
+    for z in functions:
+        z.x.array[:] /= F.state().space.quadrature.norm(z)
+    return values, functions
 
 
 def _linearised(F: FlatMap, u: fem.Function) -> FlatMap:

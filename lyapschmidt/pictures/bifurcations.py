@@ -1,36 +1,34 @@
 """The picture of a bifurcation diagram."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
+import itertools
+import math
+import string
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.mathtext import MathTextParser
 
-from ..records.diagram import Branch, DiagramRecord, SpecialPoint
+from ..records.diagram import Branch, DiagramRecord, SpecialPoint, by_class, numbers_of
 from ..support.arrays import TINY, Array, lengths, vecdot
-from ..support.errors import printable
+from .insets import Inset, most_positive
+from .labels import as_label
 from .measures import Measure
-from .style import Given, figure, figure_of, index_colour, panels
+from .scales import Scale
+from .style import Given, figure, figure_of, index_colour, panels, plot_once
+from .thumbnails import draw_thumbnail, projection_for
 
 _MARKS = {"fold": ("o", "fold"), "branch": ("s", "branch point")}
 _MARK_STYLE = {"color": "black", "markerfacecolor": "white", "markersize": 6, "linestyle": "", "zorder": 5}
 #: A line within this fraction of the axes' size of another with its Morse index is left out, lest their dashes merge.
 _SAME_LINE = 0.004
-#: A special point is located to about these fractions of the parameter's range, and of the size of the heights near it.
-_PARAMETER_ERROR, _HEIGHT_ERROR = 1e-3, 1e-2
+#: A label stands this far from its branch, as a fraction of the axes. Each branch offers so many places for it.
+_ASIDE, _PLACES = 0.032, 24
+#: The side of a small picture in inches, and the height of a row of them.
+_INSET, _ROW = 1.15, 1.45
 #: The most entries in a row of the legend under several panels.
 _MOST_IN_A_ROW = 7
-
-
-class _Step(NamedTuple):
-    """A step of a branch, from `point` to `point + 1`, with the fraction of the way at which a special point lies."""
-
-    branch: int
-    point: int
-    fraction: float
 
 
 def _line_style(index: int) -> dict[str, object]:
@@ -41,95 +39,26 @@ def _name(index: int) -> str:
     return f"Morse index {index}" if index else "stable"
 
 
-def _plot(axes: Axes, points: Array, kind: str, style: dict[str, object]) -> None:
-    """Draw a line with `kind` as its `gid`. Only the first of a kind is labelled, so that a legend lists it once."""
-    known = any(line.get_gid() == kind for line in axes.lines)
-    axes.plot(*points.T, gid=kind, label="_" * known + kind, **style)
-
-
-def _as_label(name: str) -> str:
-    """The user's name for the parameter as an axis label. Dollar signs are escaped unless it is valid mathtext."""
-    name = printable(name)
-    try:
-        MathTextParser("path").parse(name)
-    except ValueError:
-        return name.replace("$", r"\$")
-    return name
-
-
-def _may_contain(offsets: Array, special: SpecialPoint, span: float) -> Array:
-    """For each step of a branch, whether the special point may lie on it.
-
-    `offsets` is the branch's parameter and heights minus the point's, of shape (points, 1 + k), and `span` is the
-    length of the diagram's range. Each coordinate of the point must lie between those of the step's ends, up to a
-    margin. A coordinate that turns within the step overshoots by no more than it changes over this step or a neighbour,
-    so the margin is that change plus the point's error. This needs no scaling of the parameter against the heights.
-    """
-    beyond = np.maximum(np.minimum(offsets[:-1], offsets[1:]), -np.maximum(offsets[:-1], offsets[1:]))
-    changes = np.pad(abs(np.diff(offsets, axis=0)), ((1, 1), (0, 0)))
-    margins = np.maximum.reduce([changes[:-2], changes[1:-1], changes[2:]])
-    margins[:, 0] += _PARAMETER_ERROR * span
-    margins[:, 1:] += _HEIGHT_ERROR * (lengths(margins[:, 1:])[:, None] + lengths(special.heights))
-    return (beyond <= margins).all(axis=1)
-
-
-def _steps_at(diagram: DiagramRecord, special: SpecialPoint) -> tuple[_Step, list[_Step]]:
-    """Find the step nearest to a special point, and all the steps that lead through it, the nearest first.
-
-    Steps are ranked by the detour |a - p| + |p - b| - |a - b| from their ends a and b through the point p, in scaled
-    parameter and heights. Those that may contain the point come before the others.
-    """
-    size = max(float(lengths(branch.heights).max()) for branch in diagram.branches) or 1.0
-    span = float(np.ptp(diagram.range))
-    found = []
-    for number, branch in enumerate(diagram.branches):
-        offsets = np.column_stack([branch.parameter - special.parameter, branch.heights - special.heights])
-        scaled = np.column_stack([offsets[:, 0] / span, offsets[:, 1:] / size])
-        distances = lengths(scaled)
-        ways = distances[:-1] + distances[1:]
-        detours = ways - lengths(np.diff(scaled, axis=0))
-        for i, through in enumerate(_may_contain(offsets, special, span)):
-            found.append((not through, detours[i], _Step(number, i, distances[i] / (ways[i] + TINY))))
-    found.sort()
-    steps = [step for missed, _, step in found if not missed]
-    # A fold lies on one branch alone.
-    others = [step for step in steps[1:] if special.kind != "fold" and _has_event(diagram, step)]
-    return found[0][2], steps[:1] + others
-
-
-def _turns(branch: Branch) -> Array:
-    """The indices of the points of a branch at which the parameter changes direction."""
-    return 1 + np.flatnonzero(np.diff(branch.parameter)[:-1] * np.diff(branch.parameter)[1:] < 0)
-
-
-def _has_event(diagram: DiagramRecord, step: _Step) -> bool:
-    """Whether the branch changes its Morse index, turns, or ends inside the range on this step.
-
-    If it does none of these, it only passes by the special point.
-    """
-    branch = diagram.branches[step.branch]
-    ends = [step.point, step.point + 1]
-    stops = [end for end in (0, len(branch.parameter) - 1) if branch.parameter[end] not in diagram.range]
-    return bool(np.ptp(branch.morse_index[ends]) or np.isin(ends, [*_turns(branch), *stops]).any())
-
-
-def _pieces(branch: Branch, points: Array, joints: dict[int, Array]) -> Iterator[tuple[int, Array]]:
+def _pieces(branch: Branch, points: Array) -> Iterator[tuple[int, Array]]:
     """Split a branch into lines of one Morse index along which the parameter is monotone. Yields (index, line).
 
-    `joints` has the special point on a step, if any. Lines of different indices meet there, or else in mid-step.
+    A special point has the lower index of its two sides, so a step has the higher of its ends'.
     """
-    turns = _turns(branch)
-    line = [points[0]]
-    for step, index in enumerate(branch.morse_index[:-1]):
-        if step in joints or index != branch.morse_index[step + 1]:
-            joint = joints.get(step, points[step : step + 2].mean(axis=0))
-            yield index, np.array([*line, joint])
-            line = [joint]
-        elif step in turns and len(line) > 1:
-            yield index, np.array(line)
-            line = line[-1:]
-        line.append(points[step + 1])
-    yield branch.morse_index[-1], np.array(line)
+    indices = np.maximum(branch.morse_index[:-1], branch.morse_index[1:])
+    turns = np.diff(branch.parameter)[:-1] * np.diff(branch.parameter)[1:] < 0
+    for steps in np.split(np.arange(len(indices)), 1 + np.flatnonzero((np.diff(indices) != 0) | turns)):
+        yield (indices[steps[0]], points[steps[0] : steps[-1] + 2]) if len(steps) else (branch.morse_index[0], points)
+
+
+def _place_of(diagram: DiagramRecord, special: SpecialPoint) -> tuple[int, int]:
+    """Return the branch and the point on it that are nearest to a special point."""
+    size = max(float(lengths(branch.heights).max()) for branch in diagram.branches) or 1.0
+    distances = [
+        np.hypot((z.parameter - special.parameter) / np.ptp(diagram.range), lengths(z.heights - special.heights) / size)
+        for z in diagram.branches
+    ]
+    branch = int(np.argmin([one.min() for one in distances]))
+    return branch, int(np.argmin(distances[branch]))
 
 
 def _distances(points: Array, line: Array) -> Array:
@@ -147,49 +76,105 @@ def _draw_once(axes: Axes, pieces: list[tuple[int, Array]], sides: Array) -> Non
     drawn: dict[int, list[Array]] = {}
     for index, line in sorted(pieces, key=lambda piece: (piece[0] == 0, -np.ptp(piece[1][:, 0]))):
         if len(line) == 1:  # a branch that lies in the range at one value alone
-            _plot(axes, line, _name(index), {**_line_style(index), "marker": ".", "clip_on": False})
+            plot_once(axes, line, _name(index), {**_line_style(index), "marker": ".", "clip_on": False})
         near = np.zeros(len(line), dtype=bool)
         for other in drawn.setdefault(index, []):
             near |= _distances(line / sides, other) < _SAME_LINE
         drawn[index].append(line / sides)
         for run in np.split(np.arange(len(line)), 1 + np.flatnonzero(near[:-1] & near[1:])):
             if len(run) > 1:
-                _plot(axes, line[run], _name(index), _line_style(index))
+                plot_once(axes, line[run], _name(index), _line_style(index))
 
 
-def _draw(axes: Axes, diagram: DiagramRecord, measure: Measure) -> None:
+def _label(axes: Axes, diagram: DiagramRecord, lines: list[Array]) -> None:
+    """Write the numbers of each class of branches beside one of them, where no other line or label is near."""
+    corner, sides = np.array([axes.get_xlim(), axes.get_ylim()]).T
+    scaled = [(line - corner) / (sides - corner) for line in lines]
+    fine = [
+        np.column_stack([np.interp(np.linspace(0, len(z) - 1, 4 * len(z)), range(len(z)), c) for c in z.T])
+        for z in scaled
+    ]
+    taken = [np.full(2, np.inf)]
+    for positions in by_class(diagram.branches):
+        own = fine[most_positive(diagram, positions)]
+        others = np.vstack([taken[0], *(z[::2] for n, z in enumerate(fine) if n not in positions)])
+        steps = np.unique(np.linspace(len(own) // 8, len(own) - 2, _PLACES).astype(int))
+        normals = (own[steps + 1] - own[steps]) @ [[0, 1], [-1, 0]]
+        normals *= _ASIDE / (lengths(normals)[:, None] + TINY)
+        places = np.vstack([own[steps] + normals, own[steps] - normals])
+        rooms = [
+            lengths(places[:, None] - others).min(axis=1).clip(max=3 * _ASIDE),
+            lengths(places[:, None] - np.array(taken)).min(axis=1) * 0.7,
+            3 * np.minimum(places, 1 - places).min(axis=1) - _ASIDE,
+            4 * lengths(places[:, None] - own).min(axis=1),
+        ]
+        taken.append(places[np.argmax(np.min(rooms, axis=0) + 1e-3 * places[:, 1])])
+        axes.text(
+            *taken[-1],
+            numbers_of(positions),
+            transform=axes.transAxes,
+            ha="center",
+            va="center",
+            fontsize=8,
+            gid="label",
+        )
+
+
+def _draw(axes: Axes, diagram: DiagramRecord, measure: Measure, insets: Sequence[Inset], labels: bool) -> None:
     """Draw one panel: the measure against the parameter, with a marker at each special point."""
     lines = [np.column_stack([branch.parameter, values]) for branch, values in zip(diagram.branches, measure.values)]
-    joints: list[dict[int, Array]] = [{} for _ in lines]
     for number, special in enumerate(diagram.special_points):
-        best, steps = _steps_at(diagram, special)
-        between = np.interp(best.fraction, [0, 1], lines[best.branch][best.point : best.point + 2, 1])
-        point = np.array([special.parameter, between if measure.special is None else measure.special[number]])
+        branch, point = _place_of(diagram, special)
+        height = lines[branch][point, 1] if measure.special is None else measure.special[number]
         marker, kind = _MARKS[special.kind]
-        _plot(axes, point, kind, {"marker": marker, **_MARK_STYLE})
-        for branch in {step.branch for step in steps}:
-            joints[branch][next(step.point for step in steps if step.branch == branch)] = point
-    pieces = [piece for parts in zip(diagram.branches, lines, joints) for piece in _pieces(*parts)]
+        plot_once(axes, np.array([special.parameter, height]), kind, {"marker": marker, **_MARK_STYLE})
+    pieces = [piece for parts in zip(diagram.branches, lines) for piece in _pieces(*parts)]
     spread = np.ptp(np.concatenate(measure.values)) if lines else 0.0
     _draw_once(axes, pieces, np.array([np.ptp(diagram.range), spread or 1.0]))
-    axes.set_xlim(diagram.range)
-    axes.set_ylabel(measure.label)
-    axes.set_xlabel(_as_label(diagram.name))
+    axes.set(xlim=diagram.range, ylabel=measure.label, xlabel=as_label(diagram.name))
+    for inset, letter in zip(insets, _letters()):
+        place = tuple(lines[inset.branch][inset.point])
+        axes.plot(*place, ".", color="black", markersize=5, zorder=6, gid="inset")
+        axes.annotate(letter, place, (3, -3), textcoords="offset points", va="top", fontsize=8, fontstyle="italic")
+    if labels and len(by_class(diagram.branches)) > 1:
+        _label(axes, diagram, lines)
 
 
-def draw_diagram(diagram: DiagramRecord, measures: list[Measure], ax: Given = None) -> Figure:
+def _letters() -> Iterator[str]:
+    return (letter * count for count in itertools.count(1) for letter in string.ascii_lowercase)
+
+
+def _with_insets(diagram: DiagramRecord, count: int, insets: Sequence[Inset]) -> Array:
+    """Make a figure with so many panels above the small pictures, draw those, and return the panels' axes."""
+    width = 1.5 + 4.3 * count + 1.5 * (count == 1 and bool(insets))
+    rows = math.ceil(len(insets) / (width // _INSET))
+    picture = figure(width, 4.4 + rows * _ROW)
+    if not insets:
+        return picture.subplots(1, count, sharex=True)
+    above, below = picture.subfigures(2, 1, height_ratios=[4.4, rows * _ROW])
+    for place, (inset, letter) in enumerate(zip(insets, _letters()), start=1):
+        grid, branch = inset.grid, diagram.branches[inset.branch]
+        axes = below.add_subplot(rows, max(math.ceil(len(insets) / rows), 4), place, projection=projection_for(grid))
+        draw_thumbnail(axes, grid, grid.x[:, 3], branch.morse_index[inset.point], Scale.of(grid.x[:, 3], None))
+        axes.set_title(f"${letter}$: {as_label(diagram.name)} = {branch.parameter[inset.point]:.4g}", fontsize=8, pad=3)
+    return above.subplots(1, count, sharex=True)
+
+
+def draw_diagram(
+    diagram: DiagramRecord, measures: list[Measure], ax: Given = None, insets: Sequence[Inset] = (), labels: bool = True
+) -> Figure:
     """Draw the diagram with a panel for each measure. Stable parts of a branch are solid, and the others dashed."""
     count = len(measures)
-    found = panels(ax, [count], lambda: figure(1.5 + 4.3 * count, 4.4).subplots(1, count, sharex=True))
+    found = panels(ax, [count], lambda: _with_insets(diagram, count, insets))
     for axes, measure in zip(found, measures):
-        _draw(axes, diagram, measure)
+        _draw(axes, diagram, measure, insets, labels)
     indices = sorted({int(index) for branch in diagram.branches for index in branch.morse_index})
     keys = [Line2D([], [], label=_name(i), **_line_style(i)) for i in indices]
     kinds = sorted({special.kind for special in diagram.special_points})
     keys += [Line2D([], [], marker=_MARKS[kind][0], label=_MARKS[kind][1], **_MARK_STYLE) for kind in kinds]
     if keys and ax is None:
         columns = min(len(keys), _MOST_IN_A_ROW if count > 1 else _MOST_IN_A_ROW // 2)
-        found[0].figure.legend(handles=keys, loc="outside lower center", ncols=columns, fontsize=9, frameon=False)
+        figure_of(found[0]).legend(handles=keys, loc="outside lower center", ncols=columns, fontsize=9, frameon=False)
     elif keys:
         found[0].legend(handles=keys, fontsize="x-small")
     return figure_of(found[0])

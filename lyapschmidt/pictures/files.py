@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 from ..records.solutions import SolutionsRecord
 from ..storage.saving import Picture, Stage
 from . import gallery
+from .landscapes import draw_landscape
 from .style import write
 
 _PER_PAGE = 30
@@ -15,6 +16,11 @@ _PER_PAGE = 30
 def picture(name: str, draw: Callable[[], Figure]) -> Picture:
     """A `Picture` that calls `draw` and writes the Figure to one file of this name."""
     return lambda stage: [write(draw(), stage.folder / name)]
+
+
+def write_landscape(solutions: SolutionsRecord, format: str, stage: Stage) -> list[str]:
+    """Write the graph of the connections, and return the file's name."""
+    return [write(draw_landscape(stage.grid, solutions, solutions.orbits or ()), stage.folder / f"landscape.{format}")]
 
 
 def write_gallery(solutions: SolutionsRecord, format: str, stage: Stage) -> list[str]:

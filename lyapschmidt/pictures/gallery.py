@@ -45,8 +45,24 @@ class Entry:
         return f"$u_{{{self.position + 1}}}$" + f", index {self.morse_index}" * (self.morse_index is not None)
 
 
+def representatives(solutions: Sequence[Solution], by_class: bool) -> list[list[int]]:
+    """Return the positions of the solutions in each symmetry class, or else in each family, with the one to show first.
+
+    Of u and -u, that is the more positive one.
+    """
+    groups: dict[object, list[int]] = {}
+    for position, s in enumerate(solutions):
+        groups.setdefault((s.symmetry_class if by_class else s.family) or -1 - position, []).append(position)
+
+    def negativity(position: int) -> float:
+        s = solutions[position]
+        return -round((s.max + s.min) / (max(s.max, -s.min) or 1.0), 1)
+
+    return [sorted(group, key=negativity) for group in groups.values()]
+
+
 def entries_for(solutions: Sequence[Solution | PDESolution], by_class: bool | None) -> list[Entry]:
-    """Choose the solutions to show: all, or the first of each symmetry class. `by_class` is as in `plot.solutions`.
+    """Choose the solutions to show: all, or one of each symmetry class. `by_class` is as in `plot.solutions`.
 
     A family is shown once.
     """
@@ -58,8 +74,8 @@ def entries_for(solutions: Sequence[Solution | PDESolution], by_class: bool | No
         if by_class:
             raise InputError("these solutions have no symmetry classes, so by_class cannot be used")
     elif by_class or (by_class is None and len(shown) > _MANY and len(sizes) < len(shown)):
-        firsts = [(*shown[classes.index(label)], size) for label, size in sizes.items()]
-        return [_entry(number, s, f"class of {size}, energy {s.energy:.4g}") for number, s, size in firsts]
+        firsts = [(group[0] + 1, known[group[0]]) for group in representatives(known, True)]
+        return [_entry(number, s, f"class of {sizes[s.symmetry_class]}, energy {s.energy:.4g}") for number, s in firsts]
     if len(known) < len(solutions):
         return [Entry(i, s.morse_index if isinstance(s, Solution) else None) for i, s in enumerate(solutions)]
     return [_entry(number, s) for number, s in shown]
@@ -101,14 +117,14 @@ def draw_overlay(grid: Cells, entries: Sequence[Entry], ax: Given = None) -> Fig
     return figure_of(axes)
 
 
-def _in_space(grid: Cells) -> bool:
+def in_space(grid: Cells) -> bool:
     """Whether the grid is a solid, or a surface on which z varies, and so needs 3D axes."""
     return grid.dim > 1 and bool(np.ptp(grid.x[:, 2]))
 
 
 def _new_panels(grid: Cells, count: int, bars: int) -> list[Axes]:
     """A new figure's axes for `count` solutions, in rows that suit the domain's shape, with room for colour bars."""
-    if _in_space(grid):
+    if in_space(grid):
         aspect, zoom = 0.95, 1.15
     else:
         sides = np.ptp(grid.x[:, :2], axis=0)
@@ -119,15 +135,15 @@ def _new_panels(grid: Cells, count: int, bars: int) -> list[Axes]:
     columns = math.ceil(count / rows)
     room = 0.8 * min(bars, columns + 1)
     picture = figure(columns * (width + _BESIDE) + room, rows * (width * aspect + _ABOVE) + 0.2)
-    projection = "3d" if _in_space(grid) else None
+    projection = "3d" if in_space(grid) else None
     return [picture.add_subplot(rows, columns, place + 1, projection=projection) for place in range(count)]
 
 
-def _draw(axes: Axes, grid: Cells, values: Array, entry: Entry, scale: Scale) -> ScalarMappable:
+def draw_one(axes: Axes, grid: Cells, values: Array, morse_index: int | None, scale: Scale) -> ScalarMappable:
     """Draw one solution in the way that suits the grid, and return the mapping for its colour bar."""
     if grid.dim == 1:
-        draw_line(axes, grid, values, color=index_colour(entry.morse_index))
-    elif not _in_space(grid):
+        draw_line(axes, grid, values, color=index_colour(morse_index))
+    elif not in_space(grid):
         return draw_plane(axes, grid, values, scale)
     elif axes.name != "3d":
         raise InputError('a solid or a curved surface needs axes with projection="3d"')
@@ -147,7 +163,7 @@ def draw_gallery(grid: Cells, entries: Sequence[Entry], ax: Given = None, cmap: 
     margin = 0.05 * np.ptp(solutions)
     shared = None
     for axes, entry, values, scale in zip(found, entries, solutions, own):
-        colours = _draw(axes, grid, values, entry, scale or common)
+        colours = draw_one(axes, grid, values, entry.morse_index, scale or common)
         shared = shared if scale else colours
         note = f": $u = {values[0] + 0.0:.6g}$" if is_constant(values) else " (own scale)" * bool(scale)
         axes.set_title("\n".join(filter(None, [entry.name + note, entry.remark])), fontsize=10)

@@ -1,14 +1,16 @@
 """Figures, axes, colours and file output that all the pictures have in common."""
 
 import io
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ..support.arrays import Array
 from ..support.errors import InputError
 from ..support.signals import pause
 
@@ -52,6 +54,12 @@ def figure_of(axes: Axes) -> Figure:
 def index_colour(index: int | None) -> str:
     """The colour of a Morse index, from Matplotlib's colour cycle. An unknown index gets the colour of index 0."""
     return f"C{index or 0}"
+
+
+def plot_once(axes: Axes, points: Array, kind: str, style: Mapping[str, Any]) -> None:
+    """Draw a line with `kind` as its `gid`. Only the first of a kind is labelled, so that a legend lists it once."""
+    known = any(line.get_gid() == kind for line in axes.lines)
+    axes.plot(*points.T, gid=kind, label="_" * known + kind, **style)
 
 
 def write(picture: Figure, path: Path) -> str:

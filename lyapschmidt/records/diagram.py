@@ -144,7 +144,8 @@ def by_class[Item: (Branch, SpecialPoint)](items: Sequence[Item]) -> list[list[i
     return list(classes.values())
 
 
-def _numbers(positions: list[int]) -> str:
+def numbers_of(positions: list[int]) -> str:
+    """Return the numbers, from 1, of the branches at some consecutive positions."""
     return f"{positions[0] + 1}" + f"-{positions[-1] + 1}" * (len(positions) > 1)
 
 
@@ -236,7 +237,7 @@ class DiagramRecord:
 
     def _repr_html_(self) -> str:
         header = "", "kind", f"least {self.name}", f"greatest {self.name}", "points", "greatest L2 norm", "index"
-        firsts = [(_numbers(positions), self.branches[positions[0]]) for positions in by_class(self.branches)]
+        firsts = [(numbers_of(positions), self.branches[positions[0]]) for positions in by_class(self.branches)]
         branches = [
             (numbers, _kind(b), min(b.parameter), max(b.parameter), len(b.parameter), max(b.l2_norm), _indices(b))
             for numbers, b in firsts
@@ -247,7 +248,7 @@ class DiagramRecord:
 
     def __repr__(self) -> str:
         lines = [self._headline()]
-        lines += [f"{_numbers(positions):>7}  {self.branches[positions[0]]}" for positions in by_class(self.branches)]
+        lines += [f"{numbers_of(positions):>7}  {self.branches[positions[0]]}" for positions in by_class(self.branches)]
         if self.special_points:
             table = self._special_table()
             widths = [8, 14, 12, *(max(len(title), 7) + 1 for title in table[0][3:])]

@@ -1,6 +1,6 @@
 """The solutions, and how complete their list is."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, overload
 
@@ -8,7 +8,9 @@ import numpy as np
 from dolfinx import fem
 
 from ..support.arrays import Array
+from ..support.errors import InputError
 from . import html
+from .connections import Connection, connection_rows
 from .pde import PDECertificate
 from .refined import Refined
 
@@ -68,6 +70,27 @@ class Solution:
     """A number from 1, shared by the members of one such family. It is None for an isolated solution."""
     transverse_index: int | None = None
     """The Morse index across the family, which all its members share. It is None for an isolated solution."""
+    _modes: Callable[[fem.Function, int], tuple[Array, list[fem.Function]]] | None = field(
+        default=None, repr=False, kw_only=True
+    )
+
+    def modes(self, count: int) -> tuple[Array, list[fem.Function]]:
+        """Return the lowest eigenvalues of the linearisation DF(u), and their Functions, which have norm 1 in L2.
+
+        The negative ones belong to the unstable modes, of which there are `morse_index`. Collective.
+
+        Args:
+            count: The number of eigenpairs.
+
+        Raises:
+            InputError: If the solution was loaded from files, or its equation has changed since it was found.
+        """
+        if self._modes is None:
+            raise InputError(
+                "a solution that was loaded, or taken from a branch, does not carry its equation. Take it from solve, "
+                "polish or solutions_at, or call eigenpairs(F, count, at=solution.u)"
+            )
+        return self._modes(self.u, count)
 
     def _repr_html_(self) -> str:
         return _html_table([self])
@@ -170,6 +193,11 @@ class SolutionsRecord(Sequence[Solution]):
     """The certificate for the PDE itself, once `certify_pde` has been called."""
     refined: list[Refined] | None = None
     """The comparison of each solution with a finer mesh, once `check_refined` has been called."""
+    orbits: list[Connection] | None = None
+    """The result of `connections`, once that has been called.
+
+    :meta private:
+    """
 
     def __len__(self) -> int:
         return len(self.solutions)
@@ -232,6 +260,7 @@ class SolutionsRecord(Sequence[Solution]):
             "work": self.work,
             **({"pde": self.pde.summary()} if self.pde else {}),
             **({} if self.refined is None else {"refined": [entry.summary() for entry in self.refined]}),
+            **({} if self.orbits is None else {"connections": [one.summary() for one in self.orbits]}),
         }
 
     def _fiber(self) -> str:
@@ -253,7 +282,8 @@ class SolutionsRecord(Sequence[Solution]):
     def _repr_html_(self) -> str:
         above = html.headline(self._headline()) + html.paragraphs(self._fiber())
         below = html.paragraphs(*self._remarks()) + (self.pde._repr_html_() if self.pde else "")
-        return above + _html_table(self) + below
+        header, *rows = connection_rows(self.orbits or ())
+        return above + _html_table(self) + html.table(header, rows) * bool(rows) + below
 
     def table(self, *, heights: bool = False) -> str:
         """Return the text that `print` shows: the verdict, a row for each solution or family, and the notes.
@@ -265,6 +295,8 @@ class SolutionsRecord(Sequence[Solution]):
         if self.solutions:
             lines += ["", _ROW.format(*_HEADER) + f" {'heights':>12}" * heights]
             lines += [_ROW.format(*_cells(n, s)) + f" {_heights(s)}" * heights for n, s in once_for_each_family(self)]
+        if self.orbits:
+            lines += ["", *(f"{source:>4}  {targets}" for source, targets in connection_rows(self.orbits))]
         lines += ["", *self._remarks()]
         return "\n".join(lines + ["", str(self.pde)] * bool(self.pde))
 

@@ -10,6 +10,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ..pictures.insets import insets_of
 from ..pictures.measures import Choices, checked, measure
 from ..records.diagram import DiagramRecord
 from ..records.solutions import Solution
@@ -20,6 +21,7 @@ from ..support.arrays import Array
 from ..support.errors import InputError
 from ..support.parallel import warn_all
 from ..support.startup import load_matplotlib
+from .phase import PhaseDiagram
 
 #: Two values of the parameter count as equal if they differ by at most this fraction of the range.
 _SAME_VALUE = 1e-12
@@ -82,7 +84,13 @@ class Diagram(DiagramRecord):
         return value == special or bool(len(gaps) and abs(value - special) < gaps.min() * (1 - _SAME_VALUE))
 
     def save(
-        self, folder: str | os.PathLike[str], *, pictures: bool = True, format: str = "png", y: Choices = None
+        self,
+        folder: str | os.PathLike[str],
+        *,
+        pictures: bool = True,
+        format: str = "png",
+        y: Choices = None,
+        insets: int = 0,
     ) -> list[str]:
         """Write the diagram as JSON and CSV, with its Functions and its picture, and return the files' names.
 
@@ -91,30 +99,33 @@ class Diagram(DiagramRecord):
             pictures: Whether to draw the picture.
             format: The file format of the picture: "png", "pdf" or "svg".
             y: The quantities on the picture's vertical axis, as for `plot.diagram`.
+            insets: How many small pictures of solutions to draw for each class of branches.
         """
         name = f"diagram.{checked_format(format)}"
         measures = [measure(self, choice) for choice in checked(y)]
+        small = insets_of(self, insets if pictures else 0)
 
         def draw(stage: Path) -> str:
             load_matplotlib()
             from ..pictures.bifurcations import draw_diagram  # Matplotlib is slow to import
             from ..pictures.style import write
 
-            return write(draw_diagram(self, measures), stage / name)
+            return write(draw_diagram(self, measures, insets=small), stage / name)
 
         return storage.save(self, as_path(folder), self._comm, draw if pictures else None, format)
 
 
-def comm_of(diagram: Diagram) -> MPI.Comm:
+def comm_of(diagram: Diagram | PhaseDiagram) -> MPI.Comm:
     """Return the communicator of the ranks that share a diagram."""
     return diagram._comm
 
 
-def load_diagram(folder: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Diagram:
-    """Read a diagram that `Diagram.save` or --out wrote.
+def load_diagram(folder: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Diagram | PhaseDiagram:
+    """Read a diagram that `Diagram.save`, `PhaseDiagram.save` or --out wrote, in one parameter or in two.
 
     Args:
         folder: The folder that it was saved in.
         comm: The ranks to distribute its Functions over. Their number need not be that which saved it.
     """
-    return Diagram(**vars(storage.load(as_path(folder), comm)), _comm=comm)
+    record = storage.load(as_path(folder), comm)
+    return (Diagram if isinstance(record, DiagramRecord) else PhaseDiagram)(**vars(record), _comm=comm)

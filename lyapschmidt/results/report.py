@@ -13,6 +13,7 @@ from ..accuracy.extremes import extremes
 from ..accuracy.families import family_numbers
 from ..certificate.cross_check import FAULT, cross_checked
 from ..certificate.verdict import Verdict
+from ..decomposition.eigenpairs import modes_at
 from ..discrete.dofs import FreeDofs, dofs_of
 from ..discrete.measures import MOST_ERROR, Measures
 from ..fiber.singular import imbalance
@@ -58,7 +59,10 @@ def as_solution(solutions: MeshSolutions, root: Root, listed: bool = False) -> t
     value = energy(walker.solver.F.state(), walker.source, walker.equation.source, u) if listed else None
     assert root.morse_index is not None  # a FlatMap is symmetric
     heights = walker.heights(root.t)
-    return Solution(u, heights, root.morse_index, root.residual, *measures[:3], root.degenerate, value, 1), measures
+    modes = functools.partial(modes_at, walker.solver.F, walker.solver.F.checksums())
+    return Solution(
+        u, heights, root.morse_index, root.residual, *measures[:3], root.degenerate, value, 1, _modes=modes
+    ), measures
 
 
 def between_nodes(solution: Solution, dofs: FreeDofs) -> Solution:

@@ -12,18 +12,21 @@ from ..certificate.boxes import Boxes
 from ..fiber.scales import Scales
 from ..fiber.walker import FiberWalker
 from ..flat_map.state import State
+from ..landscape.connections import MORE_EFFORT, Landscape
 from ..pde.certify import certify_pde
 from ..plan.engine import with_own_classes
 from ..plan.request import Request
+from ..records.connections import Connection
 from ..records.pde import PDECertificate
 from ..records.refined import Refined
 from ..records.solutions import SolutionsRecord
 from ..storage import solutions as storage
 from ..storage.saving import Picture, checked_format
-from ..support.arguments import as_count, as_path
+from ..support.arguments import as_count, as_path, as_positive
 from ..support.errors import InputError
-from ..support.parallel import anywhere, shared_errors, warn_all
+from ..support.parallel import anywhere, numerics, shared_errors, warn_all
 from ..support.progress import Monitor, Progress
+from ..support.signals import held
 from ..support.startup import load_matplotlib
 
 
@@ -67,6 +70,8 @@ class Solutions(SolutionsRecord):
 
         if len(self):
             yield partial(files.write_gallery, self, format)
+        if self.orbits:
+            yield partial(files.write_landscape, self, format)
         if (origin := self._origin) is None:
             return
         graph = curves.slope_graph(self, origin.walker, origin.scales)
@@ -110,8 +115,31 @@ class Solutions(SolutionsRecord):
         object.__setattr__(self, "pde", certificate)
         return certificate
 
-    def _problem(self) -> tuple[FiberWalker, Request]:
-        origin = origin_of(self, "check them on a finer mesh")
+    def connections(self, *, effort: float | None = None, progress: Progress | None = None) -> list[Connection]:
+        """Follow the orbits of the flow u_t = -(F(u) - g) between the solutions, and return a `Connection` for each.
+
+        A saddle of index one has two, which may end at the same solution. One that leaves `u_range`, or ends at no
+        listed solution, gets a note. From a higher index, one orbit is listed for each target that is found. The list
+        is kept, and is printed and saved with the rest.
+
+        Args:
+            effort: A factor on the work for the higher indices. By default it is that of `solve`. If you give it, the
+                orbits are followed anew.
+            progress: Called on rank 0 with the stage of the work, and the fraction done or None.
+        """
+        if self.orbits is None or effort is not None:
+            walker, request = self._problem("follow their connections")
+            effort = request.effort if effort is None else as_positive(effort, "effort")
+            with numerics(), held():
+                landscape = Landscape(walker, self, effort, Monitor(walker.split.space.comm, progress))
+                landscape.explore()
+            object.__setattr__(self, "orbits", landscape.connections)
+            self.notes[:] = dict.fromkeys([*(z for z in self.notes if not z.endswith(MORE_EFFORT)), *landscape.notes])
+        assert self.orbits is not None
+        return self.orbits
+
+    def _problem(self, purpose: str = "check them on a finer mesh") -> tuple[FiberWalker, Request]:
+        origin = origin_of(self, purpose)
         F, source = origin.walker.solver.F, origin.walker.source
         if anywhere(origin.state.space.comm, F.state() is not origin.state or source.checksums() != origin.checksums):
             raise InputError("a Constant or Function in the equation has changed since these solutions were found")

@@ -1,7 +1,5 @@
 """Saving and loading bifurcation diagrams. `docs/reference/results.md` describes the format."""
 
-import contextlib
-import csv
 import itertools
 import json
 from collections.abc import Callable, Sequence
@@ -17,37 +15,18 @@ from dolfinx import fem, mesh
 from ..meshes.motion import Moved, with_nodes
 from ..meshes.transfer import gather_cells, scatter_by_cell
 from ..records.diagram import COLUMNS, Branch, DiagramRecord, SpecialPoint
+from ..records.phase import PhaseDiagramRecord
 from ..support.arrays import Array
 from ..support.compat import cell_nodes
 from ..support.errors import InputError
-from ..support.parallel import on_root, shared_errors
+from ..support.parallel import shared_errors
 from ..support.signals import held
-from .folder import DAMAGE, Layout, check_writable
+from . import phase
+from .diagram_files import ARCHIVE, BRANCHES, FORMAT, INDEX, PHASE_FORMAT, SPECIAL, save_diagram_files
 from .functions import Stored, distributed, packed, unpacked
-from .provenance import provenance
-from .saving import Drawing, check_version, explained_damage, save_files, write_summary
+from .saving import check_version, explained_damage
 
-FORMAT, VERSION = "lyapschmidt-diagram", 4
-INDEX, BRANCHES, SPECIAL, ARCHIVE = "diagram.json", "diagram.csv", "special-points.csv", "diagram.npz"
-
-
-def _recovered_names(folder: Path) -> tuple[str, ...]:
-    """The files of the diagram saved in the folder, found without its index: from the archive, or by the CSV header."""
-    with contextlib.suppress(*DAMAGE), np.load(folder / ARCHIVE, allow_pickle=False) as archive:
-        record = json.loads(archive["summary"].tobytes())
-        if record["format"] == FORMAT:
-            return tuple(record["files"])
-    with (folder / BRANCHES).open(encoding="utf-8") as table:  # version 1 has no archive
-        return _layout("png").names if table.readline().startswith(",".join(["branch", *COLUMNS])) else ()
-
-
-def _layout(format: str) -> Layout:
-    return Layout(INDEX, (INDEX, BRANCHES, SPECIAL, ARCHIVE, f"diagram.{format}"), _recovered_names)
-
-
-def check_folder(folder: Path, comm: MPI.Comm, format: str = "png") -> None:
-    """Raise an `OutputError` before the work starts if a diagram could not be saved in the folder. Collective."""
-    on_root(comm, lambda: check_writable(folder, _layout(format)))
+VERSION = 4
 
 
 def _tables(diagram: DiagramRecord) -> dict[str, list[list[object]]]:
@@ -103,27 +82,17 @@ def save(
 
     `draw`, if given, writes the picture into the folder that it is passed, and returns the picture's file name.
     """
-    drawing = Drawing()
     functions, nodes = _functions(diagram)
     stored = Stored.gathered(functions[0].function_space, functions) if functions else None
     moved = {"moved_x": _gathered(functions[0].function_space.mesh, nodes)} if nodes else {}
 
-    def write(stage: Path) -> list[str]:
-        tables = _tables(diagram)
-        names = list(tables)
-        for name, rows in tables.items():
-            with (stage / name).open("w", newline="", encoding="utf-8") as file:
-                csv.writer(file).writerows(rows)
-        if draw is not None:
-            with drawing.optional(Exception):
-                names.append(draw(stage))
-        names += [INDEX, ARCHIVE]
-        record = {"format": FORMAT, "format_version": VERSION, **provenance(), "problem": diagram.problem}
-        record |= {**(stored.description() if stored else {}), **diagram.summary(), "files": names}
-        write_summary(json.dumps(record), stage / INDEX, stage / ARCHIVE, packed(stored) | moved if stored else {})
-        return names
+    record = {"format": FORMAT, "format_version": VERSION, "problem": diagram.problem}
+    record |= {**(stored.description() if stored else {}), **diagram.summary()}
 
-    return save_files(comm, folder, _layout(format), write, drawing, diagram.interrupted)
+    def arrays() -> dict[str, Any]:
+        return packed(stored) | moved if stored else {}
+
+    return save_diagram_files(comm, folder, record, _tables(diagram), arrays, draw, format, diagram.interrupted)
 
 
 def _branch(record: dict[str, Any]) -> Branch:
@@ -138,7 +107,9 @@ def _branch(record: dict[str, Any]) -> Branch:
     )
 
 
-def _without_functions(record: dict[str, Any]) -> DiagramRecord:
+def _without_functions(record: dict[str, Any]) -> DiagramRecord | PhaseDiagramRecord:
+    if record["format"] == PHASE_FORMAT:
+        return phase.from_summary(record)
     check_version(record, FORMAT, VERSION)
     return DiagramRecord(
         branches=[_branch(branch) for branch in record["branches"]],
@@ -152,13 +123,13 @@ def _without_functions(record: dict[str, Any]) -> DiagramRecord:
     )
 
 
-def _read(folder: Path) -> tuple[DiagramRecord, Stored | None, Array | None]:
+def _read(folder: Path) -> tuple[DiagramRecord | PhaseDiagramRecord, Stored | None, Array | None]:
     """Read a diagram, its Functions, and any moved nodes. Without an archive, read the index, which has neither."""
     if (path := folder / ARCHIVE).exists():
         with explained_damage(path, "compute it again"), np.load(path, allow_pickle=False) as archive:
             record = json.loads(archive["summary"].tobytes())
             diagram = _without_functions(record)
-            count = sum(len(branch.parameter) for branch in diagram.branches)
+            count = sum(len(branch["points"]) for branch in record.get("branches", ()))
             stored, moved = unpacked(archive, record, count) if "mesh" in record else None, archive.get("moved_x")
             if stored and moved is not None and moved.shape != (len(stored.values), *stored.cells.x.shape):
                 raise ValueError("its arrays do not fit together")
@@ -169,7 +140,7 @@ def _read(folder: Path) -> tuple[DiagramRecord, Stored | None, Array | None]:
         return _without_functions(json.loads(path.read_text(encoding="utf-8"))), None, None
 
 
-def load(folder: Path, comm: MPI.Comm) -> DiagramRecord:
+def load(folder: Path, comm: MPI.Comm) -> DiagramRecord | PhaseDiagramRecord:
     """Read a saved diagram on rank 0, and distribute it over the communicator. Collective."""
     read = stored = moved = None
     with shared_errors(comm):

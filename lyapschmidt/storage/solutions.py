@@ -1,5 +1,6 @@
 """Saving and loading the result of `solve`. `docs/reference/results.md` describes the format."""
 
+import itertools
 import json
 from collections.abc import Iterator
 from pathlib import Path
@@ -8,7 +9,9 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
+from dolfinx import fem
 
+from ..records.connections import Connection
 from ..records.pde import PDECertificate, PDESolution
 from ..records.refined import Refined
 from ..records.solutions import Region, Solution, SolutionsRecord
@@ -21,7 +24,7 @@ from .provenance import provenance
 from .saving import Drawing, Picture, Stage, check_version, explained_damage, save_files, write_summary
 from .vtu import straight_grid, write_vtu
 
-FORMAT, VERSION = "lyapschmidt-solutions", 5
+FORMAT, VERSION = "lyapschmidt-solutions", 6
 SUMMARY, ARCHIVE, VTU = "summary.json", "solutions.npz", "solutions.vtu"
 _PICTURES = "solutions", "slopes", "fiber", "boxes"
 #: The prefix of the names of the PDE certificate's arrays in the archive.
@@ -54,7 +57,8 @@ def save(solutions: SolutionsRecord, folder: Path, pictures: Iterator[Picture], 
     drawing = Drawing()
     if not solutions.interrupted:
         check_folder(folder, comm, format)
-    stored = Stored.gathered(solutions.V, [s.u for s in solutions])
+    between = [u for connection in solutions.orbits or () for u in connection.states[1:-1]]
+    stored = Stored.gathered(solutions.V, [*(s.u for s in solutions), *between])
     pde_functions = [s.u for s in solutions.pde.solutions] if solutions.pde else []
     pde_stored = Stored.gathered(pde_functions[0].function_space, pde_functions) if pde_functions else None
     prepared: list[Picture] = []
@@ -62,7 +66,7 @@ def save(solutions: SolutionsRecord, folder: Path, pictures: Iterator[Picture], 
         prepared.extend(pictures)
 
     def write(stage: Path) -> list[str]:
-        grid = straight_grid(stored.cells, stored.element, stored.values)
+        grid = straight_grid(stored.cells, stored.element, stored.values[: len(solutions)])
         names = []
         with drawing.optional(ImportError, what=VTU):
             write_vtu(stage / VTU, grid)
@@ -98,7 +102,8 @@ def _read(folder: Path) -> tuple[dict[str, Any], Stored, Stored | None]:
     with explained_damage(path, "solve again"), np.load(path, allow_pickle=False) as archive:
         summary = json.loads(archive["summary"].tobytes())
         check_version(summary, FORMAT, VERSION)
-        stored = Stored.read(archive, summary, len(summary["solutions"]))
+        between = sum(len(connection["energies"]) - 2 for connection in summary.get("connections", ()))
+        stored = Stored.read(archive, summary, len(summary["solutions"]) + between)
         count = len(summary["pde"]["solutions"]) if "pde" in summary else 0
         pde_stored = Stored.read(archive, summary["pde_space"], count, _PDE) if count else None
     return summary, stored, pde_stored
@@ -116,6 +121,16 @@ def _certificate(record: dict[str, Any], stored: Stored | None, comm: MPI.Comm) 
     return PDECertificate(**{**record, "solutions": solutions})
 
 
+def _connections(record: dict[str, Any], functions: list[fem.Function]) -> list[Connection]:
+    """Rebuild the connections. Their states follow the solutions among the Functions, without the two ends of each."""
+    between, connections = iter(functions[len(record["solutions"]) :]), []
+    for entry in record["connections"]:
+        inner = itertools.islice(between, len(entry["energies"]) - 2)
+        states = [functions[entry["source"] - 1], *inner, functions[entry["target"] - 1]]
+        connections.append(Connection(**{**entry, "energies": np.array(entry["energies"])}, states=states))
+    return connections
+
+
 def load(folder: Path, comm: MPI.Comm) -> SolutionsRecord:
     """Read saved solutions on rank 0, and distribute them over the communicator. Collective."""
     summary = stored = pde_stored = None
@@ -130,6 +145,7 @@ def load(folder: Path, comm: MPI.Comm) -> SolutionsRecord:
         solutions=tuple(Solution(u, **entry) for u, entry in zip(functions, entries)),
         pde=_certificate(record["pde"], pde_stored, comm) if "pde" in record else None,
         refined=[Refined(**entry) for entry in record["refined"]] if "refined" in record else None,
+        orbits=_connections(record, functions) if "connections" in record else None,
         undecided=[Region(np.array(r["lower"]), np.array(r["upper"]), r["cause"]) for r in record["undecided"]],
         V=V,
         slopes=_ends(record["slopes"]),

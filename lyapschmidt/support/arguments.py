@@ -16,6 +16,8 @@ BOUNDED_ABOVE = -math.inf, sys.float_info.max
 ANYWHERE = -math.inf, math.inf
 #: The default number of values of the parameter at which a diagram searches for all solutions.
 SAMPLES = 11
+#: In two parameters, they are sought on a grid of so many values of each.
+PHASE_SAMPLES = 5
 #: The default bound on the relative residual of a solution.
 RTOL = 1e-9
 #: The default relative error, where the program chooses the mesh.

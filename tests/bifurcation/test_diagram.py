@@ -28,7 +28,16 @@ def test_chafee_infante_branches_at_the_eigenvalues(monkeypatch):
     monkeypatch.setattr(ls.FiberWalker, "thresholds", None)
     diagram = ls.diagram(F, 0, r, (0.5, 12), samples=4)
     assert special(diagram) == [("branch", 1), ("branch", 4), ("branch", 9)]
-    assert sorted(set(branch.morse_index) for branch in diagram.branches if branch.l2_norm.any()) == [{0}, {1}, {2}]
+    assert sorted(set(branch.morse_index) for branch in diagram.branches if branch.l2_norm.any()) == [
+        {0},
+        {0},
+        {1},
+        {1},
+        {2},
+        {2},
+    ]
+    assert [branch.symmetry_class for branch in diagram.branches] == [1, 2, 2, 3, 3, 4, 4]
+    assert [branch.parameter[0] for branch in diagram.branches[1::2]] == [z.parameter for z in diagram.special_points]
     assert max(branch.residual.max() for branch in diagram.branches) <= 1e-9
     assert float(r.value) == 12
 
@@ -81,13 +90,13 @@ def test_a_sampled_solution_from_which_no_branch_starts_gets_a_note(monkeypatch)
     assert diagram.notes[1:] == [f"A branch could not be followed further near r = {value}." for value in (1, 2)]
 
 
-def test_the_parameter_must_be_in_the_equation_and_not_in_the_weight():
-    V, x = line()
+def test_the_parameter_must_be_in_the_equation_and_the_range_not_empty():
+    V, _ = line()
     c = fem.Constant(V.mesh, 1.0)
     with pytest.raises(ls.InputError, match="neither f nor g"):
         ls.diagram(ls.FlatMap(V, lambda x, u: u / 2), 1, c, (0, 1))
-    with pytest.raises(ls.InputError, match="cannot vary the weight"):
-        ls.diagram(ls.FlatMap(V, lambda x, u: c * u, weight=1 + c * x), 1, c, (0, 1))
+    with pytest.raises(ls.InputError, match="range of parameter is empty"):
+        ls.diagram(ls.FlatMap(V, lambda x, u: c * u), 1, c, (1, 1))
 
 
 @pytest.fixture

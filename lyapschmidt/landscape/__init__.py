@@ -1,0 +1,1 @@
+"""The landscape between the solutions: the orbits of the gradient flow that join them."""

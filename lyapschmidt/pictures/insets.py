@@ -1,0 +1,49 @@
+"""The solutions along the branches of a diagram that get a small picture. Choosing them needs no Matplotlib."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..meshes.cells import Cells
+from ..records.diagram import DiagramRecord, by_class
+from ..storage.functions import Stored
+from ..storage.vtu import straight_grid
+from ..support.arguments import as_count
+from ..support.arrays import lengths
+
+#: No more solutions are shown than this.
+_MOST = 40
+
+
+class Inset(NamedTuple):
+    """A point of a branch, with its solution as rank 0 has it."""
+
+    branch: int
+    point: int
+    stored: Stored
+
+    @property
+    def grid(self) -> Cells:
+        """The solution on straight cells."""
+        return straight_grid(self.stored.cells, self.stored.element, self.stored.values)
+
+
+def most_positive(diagram: DiagramRecord, positions: list[int]) -> int:
+    """Return the branch that stands for a symmetry class. Of u and -u, that is the more positive one."""
+    sums = [np.mean(diagram.branches[n].max + diagram.branches[n].min) for n in positions]
+    size = max(float(diagram.branches[positions[0]].l2_norm.max()), 1e-300)
+    return positions[int(np.argmax(np.round(np.array(sums) / size, 2)))]
+
+
+def insets_of(diagram: DiagramRecord, count: int) -> list[Inset]:
+    """Gather so many solutions from one branch of each class, evenly spread along it. u = 0 is left out. Collective."""
+    chosen = []
+    for positions in by_class(diagram.branches) if as_count(count, "insets", 0) else ():
+        branch = diagram.branches[number := most_positive(diagram, positions)]
+        if branch.l2_norm.any():
+            path = np.column_stack([branch.parameter / np.ptp(diagram.range), branch.l2_norm / branch.l2_norm.max()])
+            along = np.append(0.0, np.cumsum(lengths(np.diff(path, axis=0))))
+            points = np.searchsorted(along, along[-1] * (np.arange(count) + 0.7) / (count + 0.4))
+            chosen += [(number, int(point)) for point in np.unique(points)]
+    functions = ((number, point, diagram.branches[number].solution(point).u) for number, point in chosen[:_MOST])
+    return [Inset(number, point, Stored.gathered(u.function_space, [u])) for number, point, u in functions]
