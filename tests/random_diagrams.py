@@ -125,13 +125,14 @@ def is_special(problem, point, u):
     return abs(residual(problem, p, u)).max() < 1e-6 and null.sum() >= point.multiplicity and is_of_its_kind
 
 
-def crossings(diagram, p, order):
-    """The nodal values, by linear interpolation, wherever a branch passes p."""
+def crossings(problem, diagram, p, order):
+    """The nodal values, by linear interpolation, wherever a branch passes p; and the residual of the point before."""
     for branch in diagram.branches:
         offsets = branch.parameter - p
         for i in np.flatnonzero(offsets[:-1] * offsets[1:] < 0):
             s = offsets[i] / (offsets[i] - offsets[i + 1])
-            yield ((1 - s) * branch.functions[i].x.array + s * branch.functions[i + 1].x.array)[order]
+            a, b = (branch.functions[n].x.array[order] for n in (i, i + 1))
+            yield (1 - s) * a + s * b, abs(residual(problem, branch.parameter[i], a)).max()
 
 
 def check(seed):
@@ -144,15 +145,19 @@ def check(seed):
     for value in np.interp((np.arange(VALUES) + 0.437) / VALUES, [0, 1], problem.ends):
         if (expected := solutions(problem, value)) is None:
             continue
-        found = list(crossings(diagram, value, order))
+        found = list(crossings(problem, diagram, value, order))
         for u in expected:
-            distances = [abs(u - z).max() for z in found]
+            distances = [abs(u - z).max() for z, _ in found]
             if distances and min(distances) < 0.03 * max(abs(u).max(), 0.1 * np.ptp(problem.u_range)):
                 del found[int(np.argmin(distances))]
                 tally["solutions"] += 1
             else:
                 tally["missing"] += 1
-        tally["surplus"] += len(found)
+        # Shooting loses a solution whose shot is too sensitive. It stands if it is a solution, and is there but once.
+        everything = [z for z, _ in crossings(problem, diagram, value, order)]
+        for z, error in found:
+            is_single = sum(abs(z - other).max() < 1e-3 for other in everything) == 1
+            tally["beyond shooting" if error < 1e-6 and is_single else "surplus"] += 1
         tally["values"] += 1
     for point in diagram.special_points:
         tally[point.kind if is_special(problem, point, point.u.x.array[order]) else "false"] += 1

@@ -1,5 +1,6 @@
 """Following the curves of a diagram in two parameters, from the special points of diagrams along lines."""
 
+import functools
 import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
@@ -25,8 +26,10 @@ _MOST_POINTS = 1000
 _SECANT_STEPS = 4
 #: Two such points, or a point and a curve, that are this close in the plane and in the norm of t are one.
 _SAME = 2e-3
-#: A point has the symmetries that move it by less than this fraction of its size, or the cube root of the asymmetry.
-_SYMMETRIC = 0.01
+#: A step is divided into so many, to find where it passes a more symmetric solution.
+_FINE = 2001
+#: The factors on a step that would end too near such a solution.
+_LONGER = 1.7, 3.0
 #: A relative eigenvalue below this has no reliable sign.
 _SIGNLESS = 1e-5
 #: Two arms coincide if they part by less than this fraction of their length.
@@ -128,7 +131,7 @@ class Atlas:
             if moving.stalled or len(curve.points) > _MOST_POINTS:
                 self.lost.append(last.place)
                 break
-            if (new := moving.propose()) is None or not locus.is_in_range(new):
+            if (new := self._proposal(locus, moving)) is None or not locus.is_in_range(new):
                 if new is not None and moving.step <= _EDGE:
                     break
                 moving.reject()
@@ -144,6 +147,29 @@ class Atlas:
                 break
         return curve
 
+    def _proposal(self, locus: Locus, moving: Continuation[LocusPoint]) -> LocusPoint | None:
+        """Return the next point. Where a curve of more symmetric solutions crosses this one, a longer step passes it."""
+        step = moving.step
+        for moving.step in (
+            step,
+            *(factor * step for factor in _LONGER if _EDGE < factor * step <= 2 * _CONTROL.longest),
+        ):
+            new = moving.propose()
+            if new is not None and self._more_symmetric(locus, new.y[None], new, ON_CURVE) is None:
+                return new
+            if (
+                self._more_symmetric(
+                    locus,
+                    moving.point.y + np.linspace(0, 3 * step, _FINE)[:, None] * moving.point.tangent,
+                    moving.point,
+                    step / 2,
+                )
+                is None
+            ):
+                break
+        moving.step = step
+        return None
+
     def _ends_between(self, curve: Followed, a: LocusPoint, b: LocusPoint) -> bool:
         """Add the special points between two points of a curve, and say whether it ends at one.
 
@@ -151,23 +177,43 @@ class Atlas:
         solution, beyond which it would only retrace its own mirror image.
         """
         locus, velocity = curve.locus, a.tangent[-2:] / (lengths(a.tangent[-2:]) + TINY)
-        if b.tangent[-2:] @ velocity < 0:
+        reverses = bool(b.tangent[-2:] @ velocity < 0)
+        tolerance = _SAME + self._family.asymmetry(a.y[:-2]) ** (1 / 3) * reverses
+        y = self._more_symmetric(locus, between(a, b, np.linspace(0, 1, _FINE)), a, tolerance)
+        if y is not None:
+            point = replace(a, y=y, point=locus.family.point(y[:-2], y[-2:], a.point) or a.point)
+            self._note(DEGENERATE if locus.kind == FOLD else DOUBLE, locus, point)
+            curve.append(replace(point, tangent=(b.y - a.y) / a.distance(b.y)))
+            return reverses
+        if reverses and locus.kind == FOLD:
             point = _located(locus, a, b, lambda z: float(z.tangent[-2:] @ velocity))
-            ends = self._is_more_symmetric(locus, point) or self._retraces(locus, point, b)
-            if locus.kind == FOLD or ends:
-                self._note(DOUBLE if locus.kind != FOLD else DEGENERATE if ends else CUSP, locus, point)
-                curve.append(point)
+            ends = self._retraces(locus, point, b)
+            self._note(DEGENERATE if ends else CUSP, locus, point)
+            curve.append(point)
             return ends
         crossed = (a.others * b.others < 0) & (abs(a.others - b.others) > _SIGNLESS)
-        for position in np.flatnonzero(crossed):
-            self._note(DOUBLE, locus, _located(locus, a, b, lambda z, n=position: float(z.others[n])))  # type: ignore[misc]
+        for position in np.flatnonzero(crossed).tolist():
+            self._note(DOUBLE, locus, _located(locus, a, b, functools.partial(_other, position)))
         return False
 
-    def _is_more_symmetric(self, locus: Locus, point: LocusPoint) -> bool:
-        family, t = self._family, point.y[:-2]
-        tolerance = max(_SYMMETRIC, family.asymmetry(t) ** (1 / 3)) / point.metric[0]
-        bases = [*family.homogeneous, family.group.isotropy(t, tolerance / float(lengths(t) + TINY)).fixed]
-        return any(len(z) < len(locus.stratum.basis) and lengths(t - t @ z.T @ z) <= tolerance for z in bases)
+    def _more_symmetric(self, locus: Locus, line: Array, near: LocusPoint, tolerance: float) -> Array | None:
+        """Return the point of a short line that comes nearest to a smaller subspace than the curve's, if it is that near.
+
+        It is projected on that subspace. Of a line with several points, the ends do not count.
+        """
+        family, t, scale = self._family, line[:, :-2], near.metric[0]
+        middle = t[len(t) // 2]
+        reach = 2 * (lengths(t[-1] - t[0]) + tolerance / scale) / (lengths(middle) + TINY)
+        for basis in [*family.homogeneous, family.group.isotropy(middle, float(reach)).fixed]:
+            distances = lengths(t - t @ basis.T @ basis) * scale
+            best = int(np.argmin(distances))
+            if (
+                len(basis) < len(locus.stratum.basis)
+                and distances[best] <= tolerance
+                and (len(t) == 1 or 0 < best < len(t) - 1)
+            ):
+                return np.append(t[best] @ basis.T @ basis, line[best, -2:])
+        return None
 
     def _retraces(self, locus: Locus, point: LocusPoint, beyond: LocusPoint) -> bool:
         """Say whether the two arms of a supposed cusp coincide in the plane, as under a symmetry that is not known."""
@@ -191,6 +237,10 @@ class Atlas:
         )
         if not any(lengths(offset) <= within for offset in offsets):
             self.special.append((kind, replace(point, point=None), locus.l2_norm(point)))
+
+
+def _other(position: int, point: LocusPoint) -> float:
+    return float(point.others[position])
 
 
 def _located(locus: Locus, a: LocusPoint, b: LocusPoint, test: Callable[[LocusPoint], float]) -> LocusPoint:

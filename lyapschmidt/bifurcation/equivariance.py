@@ -2,17 +2,13 @@
 
 import contextlib
 
-import numpy as np
-
 from ..fiber.walker import FiberWalker
 from ..support.errors import ConvergenceError, InputError
 from ..symmetry.action import Action, Fit
 from ..symmetry.exact import ExactSymmetries
 from ..symmetry.vertical import with_invariant_modes
+from .parameters import GENERIC
 from .problem import Problem
-
-#: Places that have nothing special, one to a row. What holds at both is taken to hold at all.
-GENERIC = np.array([[0.381966, 0.709017], [0.763932, 0.276393]])
 
 _TOO_COARSE = (
     "The mesh is too coarse for the highest modes to show all the symmetries of the problem. So it may split a multiple "

@@ -21,7 +21,8 @@ from ..support.parallel import extent
 from ..support.progress import Monitor
 from ..symmetry.action import EXACT, Action
 from .arcs import Node
-from .equivariance import GENERIC, equivariant
+from .equivariance import equivariant
+from .parameters import GENERIC
 from .problem import Problem
 from .sampling import Sampler
 

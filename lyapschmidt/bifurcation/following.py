@@ -25,6 +25,8 @@ _EDGE = 1e-3
 #: A step goes at most this many times as far as to where an eigenvalue is about to vanish, but may have this length.
 #: So an eigenvalue that changes its sign twice is seen in between.
 _TO_A_CROSSING, _LEAST_CAP = 1.3, 1e-3
+#: The factors on a step that would end at a singular node.
+_LONGER = 1.5, 3.0
 #: A curve that stays on a known one for this many long steps retraces it.
 _RETRACED = 3
 #: From this distance on, a curve takes account of a branch point.
@@ -116,7 +118,7 @@ class Follower[Record]:
                     arc.stops.append(arrival)
                     break
                 moving.step, last = min(moving.step, room, _to_a_crossing(last, node)), node
-            new, at_corner = moving.propose(), moving.step <= control.corner
+            new, at_corner = _proposal(moving), moving.step <= control.corner
             if new is None or not (at_corner or self._holds_at_samples(corrector, node, new)):
                 moving.reject()
                 continue
@@ -220,6 +222,18 @@ def check_symmetries(node: Node, corrector: Corrector) -> None:
         isotropy = family.group.isotropy(node.t, tolerance / float(lengths(node.t)))
         if len(isotropy.fixed) < len(corrector.stratum.basis):
             raise MoreSymmetric(node, Stratum(family.group, isotropy))
+
+
+def _proposal(moving: Continuation[Node]) -> Node | None:
+    """Return the next node. One with an eigenvalue too small to have a sign is passed by a longer step, if one will do."""
+    new, step = moving.propose(), moving.step
+    for factor in _LONGER if new is not None and moving.point.regular and not new.regular else ():
+        moving.step = factor * step
+        if (farther := moving.propose()) is not None and farther.regular:
+            new = farther
+            break
+    moving.step = step
+    return new
 
 
 def _to_a_crossing(before: Node, node: Node) -> float:

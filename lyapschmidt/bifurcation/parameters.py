@@ -10,6 +10,9 @@ from dolfinx import fem
 from ..meshes.motion import Motion
 from ..support.arrays import Array
 
+#: Places that have nothing special, one to a row. What holds at both is taken to hold at all.
+GENERIC = np.array([[0.381966, 0.709017], [0.763932, 0.276393]])
+
 
 @dataclass(frozen=True)
 class Parameters:

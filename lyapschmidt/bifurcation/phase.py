@@ -19,7 +19,7 @@ from ..records.phase import PhaseCurve, PhasePoint, PhaseRegion
 from ..records.solutions import INTERRUPTED
 from ..results.phase import PhaseDiagram
 from ..support.arguments import PHASE_SAMPLES, RTOL, as_count
-from ..support.arrays import Array
+from ..support.arrays import Array, lengths
 from ..support.errors import InputError, Interrupted
 from ..support.parallel import numerics
 from ..support.progress import Monitor, Progress
@@ -151,7 +151,8 @@ class _Plane:
         """Return the counts that lie well inside a region, the nearest to its centre first."""
         places = np.array([count.place for count in self._counts])
         inside = np.flatnonzero(part.holds(places) & (clearances >= min(_CLEAR, _OF_THE_RADIUS * part.radius)))
-        return [self._counts[n] for n in inside[np.argsort(np.linalg.norm(places[inside] - part.centre, axis=1))]]
+        on_an_edge = np.isin(places[inside], (0, 1)).any(axis=1)
+        return [self._counts[n] for n in inside[np.argsort(lengths(places[inside] - part.centre) + 2 * on_an_edge)]]
 
     def regions(self) -> list[PhaseRegion]:
         """Return the regions with their counts. A further line goes through each that no line passes."""

@@ -131,13 +131,14 @@ class Recorder:
             if (sharp := walker.sharpen(row, root.residual) if residual <= equation.limit else root) is None:
                 raise ConvergenceError(UNEVEN)
             roots.append(replace(sharp, error=ACCURACY * sharp.size + sharp.error))
-        index, records = self._morse_index(walker, node, v[0]), []
+        index, records = self._morse_index(walker, node, v[0]), list[Record]()
         with parameters.at(values := parameters.values(place)):  # the measures may assemble forms that hold them
             for root in roots:
                 u, measures = measure(equation, root)
                 if not measures.in_range:
                     return None
                 heights = walker.heights(self._split.coordinates(root.v[None])[0])
-                value = energy(state, walker.source, equation.source, u)
+                is_known = records and family.action.is_exact
+                value = records[0].energy if is_known else energy(state, walker.source, equation.source, u)
                 records.append(Record(values[self._axis], heights, index, root.residual, *measures[:3], value, u))
             return Records(records, parameters.motion.mesh.geometry.x.copy() if parameters.motion else None)

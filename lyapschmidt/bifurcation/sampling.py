@@ -1,5 +1,6 @@
 """All the solutions at single values of the parameters. They are the seeds of the branches, and their check."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -8,6 +9,7 @@ import numpy as np
 from dolfinx import fem
 
 from ..certificate.a_priori import without_unreachable_values
+from ..fiber.walker import FiberWalker
 from ..flat_map.guesses import guess_vectors
 from ..plan.diagram import Stiffness
 from ..plan.plan import Plan
@@ -16,6 +18,7 @@ from ..search.routes import find_all, find_near
 from ..support.arrays import Array
 from ..support.errors import ConvergenceError, InputError, LyapschmidtError
 from ..support.progress import Monitor
+from .parameters import GENERIC
 from .problem import Problem
 
 
@@ -62,8 +65,10 @@ class Sampler:
     def _searched(self, place: Array, guesses: Sequence[fem.Function], monitor: Monitor, whole: bool) -> Sample:
         problem, sample = self._problem, Sample(place)
         try:
+            unknowns = self._unknowns if "measure" in problem.changing else None
             with problem.parameters.at(problem.parameters.values(place)):
                 slopes, walker = problem.slopes(), without_unreachable_values(problem.walker())
+                _check_unknowns(walker, unknowns)
                 search = FiberSearch(walker, Plan.of(walker, problem.request), monitor)
                 hints = guess_vectors(guesses if search.plan.factorises or not whole else [], problem.F.state())
                 (find_all if whole else find_near)(search, hints)
@@ -82,6 +87,12 @@ class Sampler:
         except (ConvergenceError, InputError) as error:
             return Sample(place, failure=error)
         return sample
+
+    @functools.cached_property
+    def _unknowns(self) -> int:
+        parameters = self._problem.parameters
+        with parameters.at(parameters.values(GENERIC[0, : len(parameters)])):
+            return self._problem.F.state().space.dofs.size
 
     def along(self, places: Array) -> list[Sample]:
         """Return the samples at some places in turn. Each search also starts from the solutions of the one before.
@@ -108,3 +119,12 @@ class Sampler:
             except InputError:
                 continue  # the branches will end there, with a note
         return min(slopes), max(slopes)
+
+
+def _check_unknowns(walker: FiberWalker, unknowns: int | None) -> None:
+    """Refuse a value at which the weight makes an axis of another part of the boundary than it does elsewhere."""
+    if unknowns not in (None, walker.split.space.dofs.size):
+        raise InputError(
+            "the weight vanishes on another part of the boundary than at the other values, and so u is given on "
+            "another part. State the condition there, as by left = { neumann = 0 }"
+        )

@@ -25,6 +25,10 @@ _NARROWEST, _MARGIN = 1e-6, 0.02
 #: The most searches in gaps.
 _MOST_GAPS = 80
 _STAGE = "checking between the special points"
+_STRAY = (
+    "At {} a solution of the mesh lies on no branch. Either a branch is missing, or the mesh's lack of symmetry has "
+    "moved a bifurcation past that value. A finer mesh would tell."
+)
 
 
 class Survey:
@@ -132,7 +136,9 @@ class Survey:
                 yield f"At {parameters.text(sample.place)} there was no search for solutions, since {cause}."
             elif any(at == p and not self._is_accounted_for(p, seed) for at, seed in self._stray):
                 if not any(end.node.y[-1] == p for end in self.tracer.ends):
-                    yield f"A branch {Ending.LOST.value} near {parameters.text(sample.place)}."
+                    where = parameters.text(sample.place)
+                    exact = family.action.is_exact
+                    yield f"A branch {Ending.LOST.value} near {where}." if exact else _STRAY.format(where)
             elif family.action.is_exact and not len(family.group.generators) and self._is_clear_of_breaks(p):
                 yield from self._about_the_count(p, sample)
 

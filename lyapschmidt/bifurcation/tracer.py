@@ -225,7 +225,9 @@ class Tracer[Record]:
                 is_new = breaks_symmetry or not self._covers_node(first, corrector)
                 if is_new and (arc := self._from(corrector, first, both_ways=False)):
                     tangent = (first.y - vertex.node.y) / first.distance(vertex.node.y)
-                    arc.stops.insert(0, Stop(replace(first, y=vertex.node.y, tangent=tangent, point=None), vertex=vertex))
+                    arc.stops.insert(
+                        0, Stop(replace(first, y=vertex.node.y, tangent=tangent, point=None), vertex=vertex)
+                    )
                     self._keep(arc)
                     halves.append(arc)
             if len(halves) == 2 and (len(vertex.event.null) == 1 or not vertex.event.crossing):

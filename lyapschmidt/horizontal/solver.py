@@ -245,7 +245,7 @@ class HorizontalSolver(Rebuildable):
         scales = np.fmax(np.maximum(-least, greatest), highest)
         if self._factorises:
             with MeshSystem(equation) as system:
-                Z = np.array([tangents_from_factors(split, system.linearise(v))[0] for v in points])
+                Z = np.array([tangents_from_factors(split, system, v)[0] for v in points])
             images = equation.derivative(slope_values, owners, Z.reshape(m * k, n))
             return Tangents(Z, images.reshape(m, k, n), np.full((m, k), np.nan), scales)
 

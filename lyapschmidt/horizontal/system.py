@@ -123,13 +123,21 @@ def follow_segment(
     return end.v, [first.residual_norm, *stages.norms]
 
 
-def tangents_from_factors(split: IDecomposition, jacobian: FactorisedJacobian) -> tuple[Array, Array]:
-    """Return the fiber's tangents Z = J^-1 M Phi S as rows, and the inverse of the Schur complement S."""
-    responses = jacobian.solve(split.mass_phi)
-    inverse = split.coordinates(responses)
+def tangents_from_factors(split: IDecomposition, system: MeshSystem, v: Array) -> tuple[Array, FactorisedJacobian]:
+    """Return the fiber's tangents Z = J^-1 M Phi S at v as rows, and the factors of J.
+
+    At a fold or a branch point J is singular, though the horizontal equation is not. K is then made a little stiffer.
+    """
+    for stiffness_shift in (0.0, STIFFER):
+        jacobian = system.linearise(v, stiffness_shift)
+        responses = jacobian.solve(split.mass_phi)
+        inverse = split.coordinates(responses)
+        scaled = abs(inverse * np.outer(split.sqrt_eigenvalues, split.sqrt_eigenvalues))
+        if scaled.max() < 1 / DEGENERATE and not jacobian.has_null_pivot():
+            break
     if not np.isfinite(inverse).all():
         raise ConvergenceError("the Jacobian could not be factorised")
-    return np.linalg.pinv(inverse, rcond=0.0) @ responses, inverse
+    return np.linalg.pinv(inverse, rcond=0.0) @ responses, jacobian
 
 
 def correct_by_factors(equation: Equation, split: IDecomposition, start: Array, fraction: float) -> Array:
@@ -139,11 +147,7 @@ def correct_by_factors(equation: Equation, split: IDecomposition, start: Array, 
     """
 
     def inverse(v: Array) -> Linearisation:
-        for stiffness_shift in (0.0, STIFFER):  # the horizontal equation is regular at a fold, where J is not
-            jacobian = whole.linearise(v, stiffness_shift)
-            Z, inverse_of_S = tangents_from_factors(split, jacobian)
-            if abs(inverse_of_S * np.outer(split.sqrt_eigenvalues, split.sqrt_eigenvalues)).max() < 1 / DEGENERATE:
-                break
+        Z, jacobian = tangents_from_factors(split, whole, v)
         return _Inverse(lambda rows: (steps := jacobian.solve(rows)) - split.coordinates(steps) @ Z)
 
     def stop(here: Iterate) -> bool:

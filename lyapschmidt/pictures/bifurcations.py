@@ -26,9 +26,9 @@ _SAME_LINE = 0.004
 #: A label stands this far from its branch, as a fraction of the axes. Each branch offers so many places for it.
 _ASIDE, _PLACES = 0.032, 24
 #: The side of a small picture in inches, and the height of a row of them.
-_INSET, _ROW = 1.15, 1.45
+_INSET, _ROW = 1.15, 1.55
 #: The most entries in a row of the legend under several panels.
-_MOST_IN_A_ROW = 7
+_MOST_IN_A_ROW = 8
 
 
 def _line_style(index: int) -> dict[str, object]:
@@ -86,38 +86,48 @@ def _draw_once(axes: Axes, pieces: list[tuple[int, Array]], sides: Array) -> Non
                 plot_once(axes, line[run], _name(index), _line_style(index))
 
 
-def _label(axes: Axes, diagram: DiagramRecord, lines: list[Array]) -> None:
-    """Write the numbers of each class of branches beside one of them, where no other line or label is near."""
-    corner, sides = np.array([axes.get_xlim(), axes.get_ylim()]).T
-    scaled = [(line - corner) / (sides - corner) for line in lines]
-    fine = [
-        np.column_stack([np.interp(np.linspace(0, len(z) - 1, 4 * len(z)), range(len(z)), c) for c in z.T])
-        for z in scaled
-    ]
-    taken = [np.full(2, np.inf)]
-    for positions in by_class(diagram.branches):
-        own = fine[most_positive(diagram, positions)]
-        others = np.vstack([taken[0], *(z[::2] for n, z in enumerate(fine) if n not in positions)])
-        steps = np.unique(np.linspace(len(own) // 8, len(own) - 2, _PLACES).astype(int))
-        normals = (own[steps + 1] - own[steps]) @ [[0, 1], [-1, 0]]
-        normals *= _ASIDE / (lengths(normals)[:, None] + TINY)
-        places = np.vstack([own[steps] + normals, own[steps] - normals])
-        rooms = [
-            lengths(places[:, None] - others).min(axis=1).clip(max=3 * _ASIDE),
-            lengths(places[:, None] - np.array(taken)).min(axis=1) * 0.7,
-            3 * np.minimum(places, 1 - places).min(axis=1) - _ASIDE,
-            4 * lengths(places[:, None] - own).min(axis=1),
+class _Labels:
+    """Writes short texts beside the lines of a panel, each where no other line or text is near."""
+
+    def __init__(self, axes: Axes, lines: list[Array]) -> None:
+        self._axes, (lower, upper) = axes, np.array([axes.get_xlim(), axes.get_ylim()]).T
+        self._lines = [(line - lower) / (upper - lower) for line in lines]
+        self._fine = [
+            np.column_stack([np.interp(np.arange(4 * len(z) - 3) / 4, range(len(z)), axis) for axis in z.T])
+            for z in self._lines
         ]
-        taken.append(places[np.argmax(np.min(rooms, axis=0) + 1e-3 * places[:, 1])])
-        axes.text(
-            *taken[-1],
-            numbers_of(positions),
-            transform=axes.transAxes,
-            ha="center",
-            va="center",
-            fontsize=8,
-            gid="label",
-        )
+        self._taken = [np.full(2, np.inf)]
+
+    def _write(self, text: str, places: Array, own: Array, others: list[Array], **style: str) -> None:
+        half = np.array([_ASIDE * len(text) / 3, _ASIDE / 2])
+
+        def gaps(points: Array) -> Array:
+            return lengths(np.maximum(abs(places[:, None] - points) - half, 0.0)).min(axis=1)
+
+        rooms = [
+            gaps(np.vstack([self._taken[0], *others])).clip(max=2 * _ASIDE) + _ASIDE / 4,
+            gaps(np.array(self._taken)) - _ASIDE / 2,
+            4 * (np.minimum(places, 1 - places) - half).min(axis=1),
+            20 * gaps(own) + _ASIDE / 3,
+        ]
+        place = places[np.argmax(np.min(rooms, axis=0) + 1e-3 * places[:, 1])]
+        self._taken += [place + side * np.array([half[0] / 2, 0.0]) for side in (-1, 1)]
+        self._axes.text(*place, text, transform=self._axes.transAxes, ha="center", va="center", fontsize=8, **style)
+
+    def at_point(self, text: str, branch: int, point: int) -> None:
+        """Write a letter beside one point of a branch."""
+        angles = np.arange(12) * np.pi / 6
+        places = self._lines[branch][point] + 0.8 * _ASIDE * np.column_stack([np.cos(angles), np.sin(angles)])
+        self._write(text, places, self._fine[branch], self._fine, fontstyle="italic", gid="inset")
+
+    def on_branch(self, text: str, branch: int, images: list[int]) -> None:
+        """Write a text somewhere along a branch. Its images may pass near it."""
+        own = self._fine[branch]
+        steps = np.unique(np.linspace(len(own) // 8, len(own) - 1, _PLACES).astype(int))
+        normals = (own[steps] - own[steps - 1]) @ [[0, 1], [-1, 0]]
+        normals *= _ASIDE * np.array([0.4 + len(text) / 3, 0.9]) / (lengths(normals)[:, None] + TINY)
+        others = [line[::2] for number, line in enumerate(self._fine) if number not in images]
+        self._write(text, np.vstack([own[steps] + normals, own[steps] - normals]), own, others, gid="label")
 
 
 def _draw(axes: Axes, diagram: DiagramRecord, measure: Measure, insets: Sequence[Inset], labels: bool) -> None:
@@ -132,12 +142,12 @@ def _draw(axes: Axes, diagram: DiagramRecord, measure: Measure, insets: Sequence
     spread = np.ptp(np.concatenate(measure.values)) if lines else 0.0
     _draw_once(axes, pieces, np.array([np.ptp(diagram.range), spread or 1.0]))
     axes.set(xlim=diagram.range, ylabel=measure.label, xlabel=as_label(diagram.name))
+    writer, classes = _Labels(axes, lines), by_class(diagram.branches)
     for inset, letter in zip(insets, _letters()):
-        place = tuple(lines[inset.branch][inset.point])
-        axes.plot(*place, ".", color="black", markersize=5, zorder=6, gid="inset")
-        axes.annotate(letter, place, (3, -3), textcoords="offset points", va="top", fontsize=8, fontstyle="italic")
-    if labels and len(by_class(diagram.branches)) > 1:
-        _label(axes, diagram, lines)
+        axes.plot(*lines[inset.branch][inset.point], ".", color="black", markersize=5, zorder=6, gid="inset")
+        writer.at_point(letter, inset.branch, inset.point)
+    for positions in classes if labels and len(classes) > 1 else ():
+        writer.on_branch(numbers_of(positions), most_positive(diagram, positions), positions)
 
 
 def _letters() -> Iterator[str]:
@@ -156,7 +166,12 @@ def _with_insets(diagram: DiagramRecord, count: int, insets: Sequence[Inset]) ->
         grid, branch = inset.grid, diagram.branches[inset.branch]
         axes = below.add_subplot(rows, max(math.ceil(len(insets) / rows), 4), place, projection=projection_for(grid))
         draw_thumbnail(axes, grid, grid.x[:, 3], branch.morse_index[inset.point], Scale.of(grid.x[:, 3], None))
-        axes.set_title(f"${letter}$: {as_label(diagram.name)} = {branch.parameter[inset.point]:.4g}", fontsize=8, pad=3)
+        numbers = next(numbers_of(z) for z in by_class(diagram.branches) if inset.branch in z)
+        axes.set_title(
+            f"${letter}$: branch {numbers}\n{as_label(diagram.name)} = {branch.parameter[inset.point]:.4g}",
+            fontsize=8,
+            pad=3,
+        )
     return above.subplots(1, count, sharex=True)
 
 

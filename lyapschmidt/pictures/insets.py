@@ -37,13 +37,15 @@ def most_positive(diagram: DiagramRecord, positions: list[int]) -> int:
 
 def insets_of(diagram: DiagramRecord, count: int) -> list[Inset]:
     """Gather so many solutions from one branch of each class, evenly spread along it. u = 0 is left out. Collective."""
-    chosen = []
+    chosen: list[tuple[int, int]] = []
     for positions in by_class(diagram.branches) if as_count(count, "insets", 0) else ():
         branch = diagram.branches[number := most_positive(diagram, positions)]
         if branch.l2_norm.any():
             path = np.column_stack([branch.parameter / np.ptp(diagram.range), branch.l2_norm / branch.l2_norm.max()])
             along = np.append(0.0, np.cumsum(lengths(np.diff(path, axis=0))))
-            points = np.searchsorted(along, along[-1] * (np.arange(count) + 0.7) / (count + 0.4))
+            # The offset differs from class to class, so that the points of neighbouring branches lie apart.
+            offset = 0.45 + 0.5 * (0.618 * len(chosen) % 1)
+            points = np.searchsorted(along, along[-1] * (np.arange(count) + offset) / count)
             chosen += [(number, int(point)) for point in np.unique(points)]
     functions = ((number, point, diagram.branches[number].solution(point).u) for number, point in chosen[:_MOST])
     return [Inset(number, point, Stored.gathered(u.function_space, [u])) for number, point, u in functions]

@@ -9,7 +9,8 @@ from matplotlib.figure import Figure
 from ..meshes.cells import Cells
 from ..records.connections import Connection
 from ..records.solutions import Solution
-from ..support.arrays import Array
+from ..support.arrays import TINY, Array
+from .flat import MAX_ASPECT
 from .gallery import representatives
 from .scales import Scale
 from .style import Given, figure, figure_of, panels
@@ -17,6 +18,8 @@ from .thumbnails import draw_thumbnail, projection_for
 
 #: The side of a small picture, and the least distance between the centres of two, across and upwards, in inches.
 _SIDE, _ACROSS, _UPWARDS = 0.95, 1.45, 1.55
+#: The height of a picture's title, in inches.
+_TITLE = 0.2
 #: With more solutions than this, only one of each symmetry class is shown by default.
 _MANY = 12
 #: The rounds in which each class moves towards the mean place of its neighbours.
@@ -83,12 +86,19 @@ def draw_landscape(
         axes.set_yticks(np.unique(indices))
     axes.spines[["top", "right", "bottom"]].set_visible(False)
     half = np.array([_SIDE / _ACROSS, _SIDE / _UPWARDS * unit * (0.7 if grid.dim == 1 else 1.0)]) / 2
+    if grid.dim == 2 and not projection_for(grid):
+        sides = np.ptp(grid.x[:, :2], axis=0)
+        half[1] *= np.clip(sides[1] / sides[0], 1 / MAX_ASPECT, 1.0)
     values = grid.x[:, [3 + group[0] for group in members]].T
     for a, b in edges:
         start, end = np.array([x[a], levels[a]]), np.array([x[b], levels[b]])
-        trim = min(float((1.12 * half / np.maximum(abs(end - start), 1e-12)).min()), 0.45) * (end - start)
+        # An arrow keeps clear of the picture that it leaves, and of the title above the one that it reaches.
+        boxes = np.array([1.05 * half, half * [1.05, 1.0] + [0.0, _TITLE * unit / _UPWARDS]])
+        leaving, arriving = (boxes / np.maximum(abs(end - start), TINY)).min(axis=1).clip(max=0.48)[:, None] * (
+            end - start
+        )
         style = {"arrowstyle": "-|>", "color": "dimgrey", "linewidth": 0.9, "shrinkA": 0, "shrinkB": 0}
-        axes.annotate("", tuple(end - trim), tuple(start + trim), arrowprops=style, gid="connection", zorder=1)
+        axes.annotate("", tuple(end - arriving), tuple(start + leaving), arrowprops=style, gid="connection", zorder=1)
     for group, s, index, row, centre in zip(members, shown, indices, values, np.column_stack([x, levels])):
         inset = axes.inset_axes(
             (*(centre - half), *(2 * half)), transform=axes.transData, projection=projection_for(grid)
@@ -97,7 +107,5 @@ def draw_landscape(
         count = len({solutions[n].family or -1 - n for n in group})
         label = f"$u_{{{group[0] + 1}}}$" + rf" $\times{count}$" * (count > 1) + ", family" * bool(s.family)
         label += f", $E={s.energy:.3g}$" if by == "index" else f", index {index}"
-        inset.set_title(
-            label, fontsize=7.5, pad=2, bbox={"facecolor": "white", "edgecolor": "none", "pad": 0.5, "alpha": 0.85}
-        )
+        inset.set_title(label, fontsize=7.5, pad=3)
     return figure_of(axes)

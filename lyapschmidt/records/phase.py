@@ -43,8 +43,8 @@ class PhasePoint:
     """A bifurcation of codimension two."""
 
     kind: str
-    """At a "cusp", two folds merge. At a "degenerate" point, a curve of folds ends on one of pitchforks, which there
-    change from subcritical to supercritical. At a "double" point, two bifurcations happen to one solution."""
+    """At a "cusp", two folds merge. At a "degenerate" point, a curve of folds touches one of branch points, whose side
+    branches there change their direction. At a "double" point, two bifurcations happen to one solution."""
     parameters: tuple[float, float]
     """The two parameters."""
     l2_norm: float
