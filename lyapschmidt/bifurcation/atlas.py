@@ -78,7 +78,7 @@ class Atlas:
         """The places at which a curve could not be followed."""
 
     def _seeds(self, survey: Survey) -> Iterator[tuple[Locus, Node, Array]]:
-        """Yield the kind of curve through each special point and each end on a line, with that node and a null vector."""
+        """Yield the curve through each special point and each end on a line, with that node and a null vector."""
         family = self._family
         for vertex in survey.tracer.vertices:
             null = vertex.event.null
@@ -148,24 +148,15 @@ class Atlas:
         return curve
 
     def _proposal(self, locus: Locus, moving: Continuation[LocusPoint]) -> LocusPoint | None:
-        """Return the next point. Where a curve of more symmetric solutions crosses this one, a longer step passes it."""
-        step = moving.step
-        for moving.step in (
-            step,
-            *(factor * step for factor in _LONGER if _EDGE < factor * step <= 2 * _CONTROL.longest),
-        ):
+        """Return the next point. A longer step passes the place where a more symmetric curve crosses this one."""
+        step, last = moving.step, moving.point
+        longer = [factor * step for factor in _LONGER if _EDGE < factor * step <= 2 * _CONTROL.longest]
+        ahead = last.y + np.linspace(0, _LONGER[-1] * step, _FINE)[:, None] * last.tangent
+        for moving.step in (step, *longer):
             new = moving.propose()
             if new is not None and self._more_symmetric(locus, new.y[None], new, ON_CURVE) is None:
                 return new
-            if (
-                self._more_symmetric(
-                    locus,
-                    moving.point.y + np.linspace(0, 3 * step, _FINE)[:, None] * moving.point.tangent,
-                    moving.point,
-                    step / 2,
-                )
-                is None
-            ):
+            if self._more_symmetric(locus, ahead, last, step / 2) is None:
                 break
         moving.step = step
         return None
@@ -197,7 +188,7 @@ class Atlas:
         return False
 
     def _more_symmetric(self, locus: Locus, line: Array, near: LocusPoint, tolerance: float) -> Array | None:
-        """Return the point of a short line that comes nearest to a smaller subspace than the curve's, if it is that near.
+        """Return the point at which a short line comes within a tolerance of a smaller subspace than the curve's.
 
         It is projected on that subspace. Of a line with several points, the ends do not count.
         """
@@ -207,11 +198,8 @@ class Atlas:
         for basis in [*family.homogeneous, family.group.isotropy(middle, float(reach)).fixed]:
             distances = lengths(t - t @ basis.T @ basis) * scale
             best = int(np.argmin(distances))
-            if (
-                len(basis) < len(locus.stratum.basis)
-                and distances[best] <= tolerance
-                and (len(t) == 1 or 0 < best < len(t) - 1)
-            ):
+            is_inside = len(t) == 1 or 0 < best < len(t) - 1
+            if len(basis) < len(locus.stratum.basis) and distances[best] <= tolerance and is_inside:
                 return np.append(t[best] @ basis.T @ basis, line[best, -2:])
         return None
 
@@ -244,7 +232,7 @@ def _other(position: int, point: LocusPoint) -> float:
 
 
 def _located(locus: Locus, a: LocusPoint, b: LocusPoint, test: Callable[[LocusPoint], float]) -> LocusPoint:
-    """Return the point between two at which a test changes its sign. If the curve is singular there, it is interpolated."""
+    """Return the point between two at which a test changes its sign. A singular one is interpolated."""
     best = None
     for _ in range(_SECANT_STEPS):
         y = between(a, b, test(a) / (test(a) - test(b)))

@@ -1,4 +1,4 @@
-"""From the traced curves to the branches and special points that the user gets, with all their images, and the notes."""
+"""From the traced curves to the branches and special points of the result, with their images and the notes."""
 
 import contextlib
 from collections.abc import Iterator, Sequence
@@ -96,12 +96,16 @@ class Assembly:
         family, tracer, rtol = self._family, self._tracer, self._family.problem.request.rtol
         yield from family.remarks
         if any(branch.orbit_dimension for branch in self.branches):
-            yield "A branch that is marked as a family stands for all its rotations or shifts. Its Morse index is that across the family."
+            yield (
+                "A branch that is marked as a family stands for all its rotations or shifts. Its Morse index is that "
+                "across the family."
+            )
         worst = max((float(branch.residual.max()) for branch in self.branches), default=0.0)
         if worst > rtol and (not family.action.is_exact or any(vertex.asymmetry for vertex in tracer.vertices)):
             yield (
                 "The mesh lacks a symmetry of the problem, and the diagram shows the problem's own bifurcations. Near "
-                f"them, and on a family, a point solves the mesh's equations only to its residual, which reaches {worst:.0e}."
+                "them, and on a family, a point solves the mesh's equations only to its residual, which reaches "
+                f"{worst:.0e}."
             )
         for kind in Ending:
             causes = {end.node.y[-1]: end.cause for end in tracer.ends if end.kind is kind}
@@ -110,5 +114,5 @@ class Assembly:
                 yield f"A branch {kind.value} near {family.parameters.text(family.place(p))}{reason}."
         if tracer.unexplored:
             where = self._values([vertex.node.y[-1] for vertex in tracer.unexplored])
-            yield f"A side branch could not be started at {where}. It may be a continuum of solutions at that one value."
+            yield f"A side branch could not be started at {where}. It may be a continuum of solutions at one value."
         yield from self._survey.doubts

@@ -1,7 +1,8 @@
 """Multiple eigenvalues that no symmetry explains, such as 10 pi^2 on the unit square, and that a mesh splits.
 
-Where df/du is a constant, the branch points are at the operator's eigenvalues. Two of those are one for the PDE if their
-distance falls fast with the degree of the elements, twice in a row. A true distance, however small, stops falling.
+Where df/du is a constant, the branch points are at the operator's eigenvalues. Two of those are one for the PDE if
+their distance falls fast with the degree of the elements, twice in a row. A true distance, however small, stops
+falling.
 """
 
 import functools

@@ -1,8 +1,9 @@
 """The correction that makes a branch point perfect where only the mesh breaks it.
 
-At such a point the reduced map has a small residual e, and its Jacobian differs by a small E from one with the right null
-space. A branch that ends there is followed for r(t) - w (e + E (t - t0)), where the weight w is 1 at the point, and
-gives way to that of any other such point. The weights are those of Shepard's interpolation, in the form of Franke and Little.
+At such a point the reduced map has a small residual e, and its Jacobian differs by a small E from one with the right
+null space. A branch that ends there is followed for r(t) - w (e + E (t - t0)), where the weight w is 1 at the point,
+and gives way to that of any other such point. The weights are those of Shepard's interpolation, in the form of Franke
+and Little.
 """
 
 from typing import NamedTuple
@@ -11,7 +12,7 @@ import numpy as np
 
 from ..support.arrays import TINY, Array, lengths
 
-#: At this distance from a lone point, its weight has fallen by a half. That is far, since the mesh's error varies slowly.
+#: At this distance from a lone point, its weight is a half. That is far, since the mesh's error varies slowly.
 _DECAY = 5.0
 #: The step of a difference quotient, in the points' metric.
 _STEP = 1e-7

@@ -78,10 +78,8 @@ def diagram(
     """
     request = Request(certify=False, effort=effort, max_dim=max_dim, max_index=max_index, rtol=rtol, seed=seed)
     problem = Problem.checked(F, g, [parameter], [range], [name], map, request)
-    samples, goal = (
-        as_count(samples, "samples", 2),
-        Goal.of(problem.F.V, tolerance, max_dofs, max_degree, SHARE_OF_DOFS),
-    )
+    samples = as_count(samples, "samples", 2)
+    goal = Goal.of(problem.F.V, tolerance, max_dofs, max_degree, SHARE_OF_DOFS)
     monitor = Monitor(problem.F.state().space.comm, progress)
     with numerics(), held(), problem.parameters.at(problem.parameters.present, true_shape=True):
         if goal is None:

@@ -11,8 +11,8 @@ from .parameters import GENERIC
 from .problem import Problem
 
 _TOO_COARSE = (
-    "The mesh is too coarse for the highest modes to show all the symmetries of the problem. So it may split a multiple "
-    "branch point, or open one into a fold. Refine it, or narrow u_range."
+    "The mesh is too coarse for the highest modes to show all the symmetries of the problem. So it may split a "
+    "multiple branch point, or open one into a fold. Refine it, or narrow u_range."
 )
 
 

@@ -38,7 +38,7 @@ class Event:
     null: Array
     """An orthonormal basis of the null space of S there, one vector to a row."""
     crossing: bool
-    """Whether an eigenvalue changes its sign. Otherwise the curve only turns, as the side branch of a pitchfork does."""
+    """Whether an eigenvalue changes its sign. Otherwise the curve only turns, like a pitchfork's side branch."""
     sharpness: float = 1.0
     """How fast that eigenvalue changes with p, if faster than p itself. It makes distances independent of the range."""
 
@@ -73,7 +73,7 @@ class EventLocator:
         )
 
     def _crossings(self, a: Node, b: Node, block: int, force: bool) -> list[Event] | None:
-        """Return a branch point for each eigenvalue of a block that changes its sign, with a multiple one taken once."""
+        """Return a branch point for each eigenvalue of a block that changes its sign. A multiple one counts once."""
         (position, stop), events = sorted((a.blocks[block].index, b.blocks[block].index)), list[Event]()
         while position < stop:
             if (event := self._locate(BRANCH, a, b, (block, position), force)) is None:

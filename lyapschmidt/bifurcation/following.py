@@ -225,7 +225,7 @@ def check_symmetries(node: Node, corrector: Corrector) -> None:
 
 
 def _proposal(moving: Continuation[Node]) -> Node | None:
-    """Return the next node. One with an eigenvalue too small to have a sign is passed by a longer step, if one will do."""
+    """Return the next node. If one of its eigenvalues is too small to have a sign, try a longer step to pass it."""
     new, step = moving.propose(), moving.step
     for factor in _LONGER if new is not None and moving.point.regular and not new.regular else ():
         moving.step = factor * step

@@ -1,8 +1,8 @@
 """The curves of folds and branch points in two parameters, by minimally augmented systems.
 
 The unknowns are y = (t, p, q). A curve is where r vanishes in the subspace of its symmetries, and one more scalar does
-too. For a fold or a branch point that is an eigenvalue z' S z. Its gradient in t is z' times the derivative of S along z,
-since second derivatives commute, so one further point of the fiber gives all of it. A branch point that breaks no
+too. For a fold or a branch point that is an eigenvalue z' S z. Its gradient in t is z' times the derivative of S along
+z, since second derivatives commute, so one further point of the fiber gives all of it. A branch point that breaks no
 symmetry also needs z' dr/dp = z' dr/dq = 0, and that system is solved by least squares.
 """
 

@@ -102,10 +102,8 @@ def phase_diagram(
         raise InputError("the two parameters must be different")
     request = Request(certify=False, effort=effort, max_dim=max_dim, max_index=max_index, rtol=rtol, seed=seed)
     problem = Problem.checked(F, g, parameters, ranges, names, map, request)
-    samples, goal = (
-        as_count(samples, "samples", 2),
-        Goal.of(problem.F.V, tolerance, max_dofs, max_degree, SHARE_OF_DOFS),
-    )
+    samples = as_count(samples, "samples", 2)
+    goal = Goal.of(problem.F.V, tolerance, max_dofs, max_degree, SHARE_OF_DOFS)
     monitor = Monitor(problem.F.state().space.comm, progress)
     with numerics(), held(), problem.parameters.at(problem.parameters.present, true_shape=True):
         if goal is None:
@@ -179,8 +177,9 @@ class _Plane:
             )
             for other in [count for count in counts if count[1:] != counts[0][1:]][:1]:
                 self.notes.append(
-                    f"A curve is missing: there are {solutions} solutions at {text(place)}, of which {stable} are stable, "
-                    f"and in the same region {other.solutions} at {text(other.place)}, of which {other.stable} are."
+                    f"A curve is missing: there are {solutions} solutions at {text(place)}, of which {stable} are "
+                    f"stable, and in the same region {other.solutions} at {text(other.place)}, of which "
+                    f"{other.stable} are."
                 )
         return sorted(regions, key=lambda region: (region.count, region.stable, *region.parameters))
 
@@ -234,8 +233,8 @@ def _on_one_mesh(problem: Problem, samples: int, monitor: Monitor) -> PhaseDiagr
 def _notes(plane: _Plane) -> Iterator[str]:
     family = plane.family
     yield (
-        f"The curves were followed from the diagrams along {plane.lines} lines, on which the solutions were also counted. "
-        "A closed curve that meets none of those may be missed; more samples (--samples) narrow the gaps."
+        f"The curves were followed from the diagrams along {plane.lines} lines, on which the solutions were also "
+        "counted. A closed curve that meets none of those may be missed; more samples (--samples) narrow the gaps."
     )
     if u_range := family.problem.F.u_range:
         yield f"Only solutions within u_range [{u_range[0]:.12g}, {u_range[1]:.12g}] are counted."

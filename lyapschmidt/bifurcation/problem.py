@@ -156,7 +156,6 @@ def _changing(F: FlatMap, source: Source, parameters: Parameters, number: int) -
             states.append(F.checksums() | {"nodes": (nodes_checksum(F.V.mesh),)})
     changing = {part for part in states[0] if anywhere(comm, any(z[part] != states[0][part] for z in states))}
     if not changing and not holds(source.expression, parameters.constants[number]):
-        raise InputError(
-            f"neither f nor g depends on {parameters.names[number]}, nor do the operator, the boundary values and the shape"
-        )
+        name = parameters.names[number]
+        raise InputError(f"neither f nor g depends on {name}, nor do the operator, the boundary values and the shape")
     return _WITH_THE_MEASURE if changing & {"nodes", "measure"} else changing

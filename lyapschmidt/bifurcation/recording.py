@@ -89,7 +89,7 @@ class Recorder:
         return vectors, residuals
 
     def _check_residual(self, node: Node, stratum: Stratum, residual: float, regular: bool) -> None:
-        """Raise a `ConvergenceError` unless a residual is below rtol, or is explained by the mesh's lack of symmetry."""
+        """Raise a `ConvergenceError` unless a residual is below rtol, or the mesh's asymmetry explains it."""
         family, rtol = self._family, self._family.problem.request.rtol
         assert node.point is not None
         corrected = lengths((node.point.r[0] - node.r) / family.eigenvalues) / node.size
@@ -98,7 +98,8 @@ class Recorder:
             varies = "operator" in family.problem.changing
             advice = "Split the range into shorter ones" if varies else "Rewrite f to avoid cancellation"
             raise ConvergenceError(
-                f"rounding allows no residual below {residual:.1e}. {advice}, use a coarser mesh, or raise rtol (--rtol)"
+                f"rounding allows no residual below {residual:.1e}. {advice}, use a coarser mesh, or raise rtol "
+                "(--rtol)"
             )
 
     def _morse_index(self, walker: FiberWalker, node: Node, v: Array) -> int:

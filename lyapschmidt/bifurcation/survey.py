@@ -143,7 +143,7 @@ class Survey:
                 yield from self._about_the_count(p, sample)
 
     def _is_clear_of_breaks(self, p: float) -> bool:
-        """Say whether p is far enough from the special points, and from the ends of curves, to count solutions there."""
+        """Say whether p is far enough from the special points and the ends of curves to count solutions there."""
         near = [abs(end.node.y[-1] - p) < _MARGIN for end in self.tracer.ends]
         near += [abs(z.node.y[-1] - p) < _NARROWEST + _MARGIN * bool(z.asymmetry) for z in self.tracer.vertices]
         return not any(near)
@@ -177,11 +177,11 @@ class Survey:
                     passed += len(stop.vertex.event.null) if stop.vertex else 0
                     continue
                 index = stop.record.images[0].morse_index
-                if (
-                    last is not None
-                    and stop.node.regular
-                    and (abs(index - last) > passed or (index - last - passed) % 2)
-                ):
+                change = abs(index - last) if last is not None and stop.node.regular else passed
+                if change > passed or (change - passed) % 2:
                     where = self.family.parameters.text(self.family.place(stop.node.y[-1]))
-                    yield f"Near {where} the Morse index on a branch changes from {last} to {index}, which its special points do not explain."
+                    yield (
+                        f"Near {where} the Morse index on a branch changes from {last} to {index}, which its special "
+                        "points do not explain."
+                    )
                 last, passed = (index, 0) if stop.node.regular else (last, passed)

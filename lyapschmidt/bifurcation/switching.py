@@ -1,10 +1,10 @@
 """The branches that leave a branch point, at any multiplicity.
 
-Let the rows of N span the null space of S there. For x on a small sphere, eliminate the other coordinates, and let g(x) be
-the part of r(t0 + x N) along N. Let A be the derivative of N S N' along the known curve. The side branches then leave in
-the directions x that solve g(x) + mu A x = 0 for some mu, which is Keller's algebraic bifurcation equation with the
-terms of third order kept. g is fitted by a polynomial, whose zeros are sought from many starts. Each axis of a symmetry
-is taken too: by the equivariant branching lemma a branch leaves along it, however degenerate g is.
+Let the rows of N span the null space of S there. For x on a small sphere, eliminate the other coordinates, and let
+g(x) be the part of r(t0 + x N) along N. Let A be the derivative of N S N' along the known curve. The side branches then
+leave in the directions x that solve g(x) + mu A x = 0 for some mu, which is Keller's algebraic bifurcation equation
+with the terms of third order kept. g is fitted by a polynomial, whose zeros are sought from many starts. Each axis of a
+symmetry is taken too: by the equivariant branching lemma a branch leaves along it, however degenerate g is.
 """
 
 import itertools
@@ -31,7 +31,7 @@ _ZERO, _ISOLATED = 1e-9, 0.01
 _STEP, _ALONG = 1e-6, 1e-3
 #: A direction has the symmetries that move it by less than this.
 _SYMMETRIC = 0.15
-#: The first node of a side branch lies within this distance of the branch point's p, if a smaller amplitude allows that.
+#: The first node of a side branch lies this near the branch point's p, if a smaller amplitude allows that.
 NEAR_IN_P = 0.02
 #: It is far enough from there once its eigenvalues are above this, if a larger amplitude allows that.
 CLEAR = 3 * NULL

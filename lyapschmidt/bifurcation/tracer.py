@@ -91,16 +91,11 @@ class Tracer[Record]:
                 fixed = group.isotropy(t, tolerance).fixed
                 if len(fixed) not in dims:
                     dims.add(len(fixed))
-                    yield Stratum(
-                        group,
-                        group.isotropy(
-                            t @ fixed.T @ fixed,
-                            tolerance and max(tolerance, _TOLERANCES[2] * bool(self.family.asymmetry(t))),
-                        ),
-                    )
+                    least = _TOLERANCES[2] if tolerance and self.family.asymmetry(t) else 0.0
+                    yield Stratum(group, group.isotropy(t @ fixed.T @ fixed, max(tolerance, least)))
 
     def order_of(self, t: Array) -> int:
-        """Return the dimension of the least subspace that a zero may belong to. The seeds are best taken in this order."""
+        """Return the dimension of the least subspace that a zero may belong to. Seeds are best taken in this order."""
         return len(next(self._strata(t, float(lengths(t)))).basis)
 
     def _corrector(self, stratum: Stratum, y: Array, near: Points | None) -> Corrector:
@@ -135,7 +130,7 @@ class Tracer[Record]:
         return None
 
     def add(self, start: tuple[Corrector, Node] | None) -> bool:
-        """Trace the curve through a node unless it is known, and then all that branch off it. Say if it is known now."""
+        """Trace the curve through a node unless it is known, and all that branch off it. Say if it is known now."""
         if start is None or not start[1].regular:
             return False
         corrector, node = start

@@ -12,8 +12,8 @@ from .arcs import Corrector, Family, Node, Stratum
 from .defect import Anchor
 from .events import ALSO_NULL, Event, orthonormal
 
-#: Events this close are one: folds, branch points found by a crossing, and those found by a turn. Two crossings that one
-#: curve passes in turn must be closer than `ALSO_NULL`.
+#: Events this close are one: folds, branch points found by a crossing, and those found by a turn. Two crossings that
+#: one curve passes in turn must be closer than `ALSO_NULL`.
 _SAME_FOLD, _SAME_CROSSING, _SAME_TURN = 1e-5, 3e-4, 3e-3
 #: The images of one point on a mesh that lacks a symmetry agree to this multiple of the asymmetry.
 _ASYMMETRIES = 3.0
@@ -43,7 +43,7 @@ class Vertex:
 
     @property
     def imperfections(self) -> tuple[float, float]:
-        """By how much the mesh misses the point: its relative residual, and its relative eigenvalues on the null space."""
+        """By how much the mesh misses the point, relatively: in the residual, and in the null eigenvalues."""
         point, null, eigenvalues = self.node.point, self.event.null, self.family.eigenvalues
         assert point is not None
         on_null = np.linalg.norm(null @ point.S[0] @ null.T, 2) / np.linalg.norm(null * eigenvalues @ null.T, 2)
@@ -78,7 +78,7 @@ class Vertex:
         return bool(lengths(gaps * self.node.metric[-2:]) <= distance)
 
     def blurs(self, y: Array, least_eigenvalue: float) -> bool:
-        """Say whether a solution of the mesh is so near that the mesh's error decides its symmetry, or its existence."""
+        """Say whether a solution of the mesh is so near that the mesh's error decides its symmetry or existence."""
         if self.event.kind == FOLD or not self.asymmetry:
             return False
         residual, splitting = self.imperfections
@@ -96,7 +96,7 @@ class Vertex:
         return Anchor(y, self.node.metric, radius, evaluated[0].r[0], evaluated[0].S[0] - perfect)
 
     def transverse(self, offset: Array) -> Array:
-        """Return the part in the null space of an offset in y from the point, less what the known curve accounts for."""
+        """Project an offset in y from the point on the null space, after removing its part along the known curve."""
         offset, tangent = offset * self.node.metric, self.node.tangent * self.node.metric
         if self.event.crossing:
             offset = offset - (offset @ tangent) * tangent

@@ -103,11 +103,8 @@ class Landscape:
         def constrain(rows: Array) -> Array:
             return rows - split.coordinates(rows) @ across @ split.phi if across.any() else rows
 
-        lower = [
-            z
-            for n, z in self._targets.items()
-            if (self._listed[n].energy or 0.0) < (self._listed[source].energy or 0.0)
-        ]
+        energies = {n: s.energy or 0.0 for n, s in self._listed.items()}
+        lower = [target for n, target in self._targets.items() if energies[n] < energies[source]]
         return Descent(self._system, lower, rate, self._scale, constrain, lambda: self._monitor("following the orbits"))
 
     def _unstable_modes(self, source: int) -> tuple[Array, Array]:
@@ -137,9 +134,8 @@ class Landscape:
         own = self._isotropy(self._group, self._t[source])
         for mode, direction in zip(modes, t):
             descent = self._descent(source, rates[0], self._isotropy(own, direction))
-            for sign in (1.0, -1.0)[
-                : 1 + (own.nearest(direction, -direction)[1] > _SAME_DIRECTION * lengths(direction))
-            ]:
+            is_mirrored = own.nearest(direction, -direction)[1] <= _SAME_DIRECTION * lengths(direction)
+            for sign in (1.0,) if is_mirrored else (1.0, -1.0):
                 yield descent.follow(v + sign * descent.constrain(mode[None])[0], ROUGH / 2, to_the_end=True)
         angles = (np.arange(_ON_A_CIRCLE) + 1 / 2) * 2 * np.pi / _ON_A_CIRCLE
         circle, tried = np.column_stack([np.cos(angles), np.sin(angles)]), list[Array]()

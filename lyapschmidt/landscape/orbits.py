@@ -15,13 +15,15 @@ from ..support.arrays import Array
 _STABLE, _IN_THE_BASIN, _SADDLE, _BRACKETED = 0.01, 0.15, 1e-4, 0.02
 #: The tolerance of the flow, where only the basin matters.
 ROUGH = 0.08
-#: Two orbits on either side of a border are brought within the first fraction of the scale, and followed until they are
-#: the second apart.
+#: Two orbits on either side of a border are brought within the first fraction of the scale, and are followed until
+#: they are the second apart.
 _CLOSE, _PARTED = 1e-3, 8e-3
+#: Near their source, that scale is this many times their distance from it.
+_NEAR_THE_SOURCE = 30.0
 #: An orbit has left the range if it passes an end by this fraction of its size, or has this many times the scale.
 _OUTSIDE, _FAR = 0.02, 1e3
-#: It has come to rest if a step moves it by this fraction of the scale, while the time step is not shrinking.
-_AT_REST = 1e-9
+#: It has come to rest if, after so many steps, one moves it by this fraction of the scale and the time step stays.
+_LEAST_STEPS, _AT_REST = 50, 1e-9
 _MOST_STEPS, _MOST_BISECTIONS = 1500, 120
 
 LEAVES, UNLISTED, STALLS = "leaves", "unlisted", "stalls"
@@ -88,15 +90,11 @@ class Descent:
                 break
             orbit.states.append(following[0])
             fate = self._lost(following[0])
-            fate = (
-                self._reached(following[0], _STABLE if to_the_end else _IN_THE_BASIN, _SADDLE) if fate is None else fate
-            )
-            if (
-                fate is None
-                and self.system.norm(following[0] - v) < _AT_REST * self.scale
-                and flow.time_step >= time_step
-            ):
-                fate = (UNLISTED, 0.0) if len(orbit.states) > _MOST_STEPS // 30 else None
+            if fate is None:
+                fate = self._reached(following[0], _STABLE if to_the_end else _IN_THE_BASIN, _SADDLE)
+            rests = self.system.norm(following[0] - v) < _AT_REST * self.scale and flow.time_step >= time_step
+            if fate is None and rests and len(orbit.states) > _LEAST_STEPS:
+                fate = UNLISTED, 0.0
             if fate is not None:
                 orbit.fate = fate
                 break
@@ -110,10 +108,12 @@ class Descent:
         basin. `before` has the states that have led to them.
         """
         pair, states, flow = pair.copy(), list(before), self._flow(ROUGH / 2)
+
+        def scale() -> float:
+            return min(self.scale, _NEAR_THE_SOURCE * self.system.norm(pair[0] - states[0]))
+
         for _ in range(_MOST_BISECTIONS):
-            if self.system.norm(pair[0] - pair[1]) > _CLOSE * min(
-                self.scale, 30 * self.system.norm(pair[0] - states[0])
-            ):
+            if self.system.norm(pair[0] - pair[1]) > _CLOSE * scale():
                 middle = self.follow(pair.mean(axis=0))
                 if middle.fate not in fates:
                     if self._is_saddle(middle.fate):
@@ -126,9 +126,7 @@ class Descent:
                 pair[fates.index(middle.fate)] = middle.states[0]
                 continue
             limit = _PARTED / _CLOSE * self.system.norm(pair[0] - pair[1])
-            while self.system.norm(pair[0] - pair[1]) <= max(
-                limit, _PARTED * min(self.scale, 30 * self.system.norm(pair[0] - states[0]))
-            ):
+            while self.system.norm(pair[0] - pair[1]) <= max(limit, _PARTED * scale()):
                 self.on_step()
                 if (following := flow.step(pair)) is None or len(states) > _MOST_STEPS:
                     return

@@ -1,7 +1,7 @@
 """The flow M v' = -R(v) of an elliptic system, by the linearly implicit method ROS2 of Verwer and others (1999).
 
-Only the orbit matters, and not the time along it. So the error of a step is held to a fraction of the step's own length,
-which keeps its direction right however slowly the flow leaves a saddle.
+Only the orbit matters, and not the time along it. So the error of a step is held to a fraction of the step's own
+length, which keeps its direction right however slowly the flow leaves a saddle.
 """
 
 from collections.abc import Callable
@@ -13,7 +13,7 @@ from .system import EllipticSystem
 
 #: The method's parameter, with which it is L-stable.
 _GAMMA = 1 - np.sqrt(0.5)
-#: A step may have an error of this fraction of the scale, whatever its length, and the second fraction of its tolerance.
+#: Any step may have an error of the first fraction of the scale. One beyond the second gets no more than that would.
 _NEGLIGIBLE, _OF_THE_SCALE = 1e-9, 0.1
 #: The time step changes by a factor between these, and aims at this fraction of the error that is allowed.
 _SHRINKING, _GROWTH, _SAFETY = 0.25, 2.5, 0.8

@@ -9,10 +9,12 @@ from ..records.diagram import DiagramRecord, by_class
 from ..storage.functions import Stored
 from ..storage.vtu import straight_grid
 from ..support.arguments import as_count
-from ..support.arrays import lengths
+from ..support.arrays import TINY, lengths
 
 #: No more solutions are shown than this.
 _MOST = 40
+#: A solution lies between these fractions of its part of a branch, which the golden section spreads evenly.
+_OFFSETS, _GOLDEN = (0.45, 0.95), 0.618
 
 
 class Inset(NamedTuple):
@@ -31,7 +33,7 @@ class Inset(NamedTuple):
 def most_positive(diagram: DiagramRecord, positions: list[int]) -> int:
     """Return the branch that stands for a symmetry class. Of u and -u, that is the more positive one."""
     sums = [np.mean(diagram.branches[n].max + diagram.branches[n].min) for n in positions]
-    size = max(float(diagram.branches[positions[0]].l2_norm.max()), 1e-300)
+    size = max(float(diagram.branches[positions[0]].l2_norm.max()), TINY)
     return positions[int(np.argmax(np.round(np.array(sums) / size, 2)))]
 
 
@@ -44,7 +46,7 @@ def insets_of(diagram: DiagramRecord, count: int) -> list[Inset]:
             path = np.column_stack([branch.parameter / np.ptp(diagram.range), branch.l2_norm / branch.l2_norm.max()])
             along = np.append(0.0, np.cumsum(lengths(np.diff(path, axis=0))))
             # The offset differs from class to class, so that the points of neighbouring branches lie apart.
-            offset = 0.45 + 0.5 * (0.618 * len(chosen) % 1)
+            offset = np.interp(_GOLDEN * len(chosen) % 1, [0, 1], _OFFSETS)
             points = np.searchsorted(along, along[-1] * (np.arange(count) + offset) / count)
             chosen += [(number, int(point)) for point in np.unique(points)]
     functions = ((number, point, diagram.branches[number].solution(point).u) for number, point in chosen[:_MOST])

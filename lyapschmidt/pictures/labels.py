@@ -7,7 +7,7 @@ from matplotlib.mathtext import MathTextParser
 from ..formulas.typography import spelt
 from ..support.errors import printable
 
-_SMALL = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau upsilon phi chi psi omega"
+_SMALL = "alpha beta gamma delta zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau upsilon phi chi psi omega"
 _CAPITAL = "Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"
 _GREEK = {name: name for name in f"{_SMALL} {_CAPITAL}".split()} | {
     "eps": "varepsilon",
@@ -21,7 +21,7 @@ _SYMBOL = re.compile(r"([A-Za-z]+)(?:(\d+)|_([A-Za-z0-9]+))?")
 
 
 def as_label(name: str) -> str:
-    """Set a letter in italics, and a Greek name as its letter. Dollar signs are escaped unless they are valid mathtext."""
+    """Set a letter in italics, and a Greek name as its letter. Escape dollar signs unless they are valid mathtext."""
     name = printable(name)
     if (symbol := _SYMBOL.fullmatch(spelt(name))) and (len(symbol[1]) == 1 or symbol[1] in _GREEK):
         letter, subscript = rf"\{_GREEK[symbol[1]]}" if symbol[1] in _GREEK else symbol[1], symbol[2] or symbol[3]

@@ -27,7 +27,7 @@ _ROUNDS = 6
 
 
 def _edges(classes: Array, connections: Sequence[Connection], indices: Array) -> set[tuple[int, int]]:
-    """Return the pairs of classes to join. One that passes over an index is left out if two others lead the same way."""
+    """Return the pairs of classes to join. One that passes over an index is left out if others lead the same way."""
     edges = {(classes[z.source - 1], classes[z.target - 1]) for z in connections}
     reach = np.zeros((len(indices),) * 2, dtype=bool)
     for edge in edges:

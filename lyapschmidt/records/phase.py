@@ -18,7 +18,7 @@ class PhaseCurve:
     """A curve in the plane of the two parameters, across which the number of solutions may change."""
 
     kind: str
-    """What happens on it: "fold" or "branch". Among the `limits`, a solution leaves the "range", or goes to "infinity"."""
+    """Either "fold" or "branch". On one of the `limits`, a solution leaves the "range", or goes to "infinity"."""
     parameters: Array
     """The two parameters at each of its points, with the shape (points, 2)."""
     l2_norm: Array

@@ -22,7 +22,7 @@ from ..support.startup import load_matplotlib
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PhaseDiagram(PhaseDiagramRecord):
-    """A bifurcation diagram in two parameters: its curves, and the number of solutions between them. It is not certified."""
+    """A diagram in two parameters: its curves, and the number of solutions between them. It is not certified."""
 
     _comm: MPI.Comm = field(default_factory=lambda: MPI.COMM_SELF, kw_only=True)
     _solve_at: Callable[[Array, list[Solution]], Sequence[Solution]] | None = field(default=None, kw_only=True)

@@ -1,4 +1,4 @@
-"""Saving and reading diagrams in two parameters, in the files of a diagram. `docs/reference/results.md` has the format."""
+"""Saving and reading diagrams in two parameters. `docs/reference/results.md` has the format."""
 
 from collections.abc import Callable
 from pathlib import Path
