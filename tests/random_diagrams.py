@@ -16,7 +16,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from random_problems import GAUSS, NUMPY
-from support import line
+from support import doubts, line
 
 import lyapschmidt as ls
 
@@ -161,7 +161,7 @@ def check(seed):
         tally["values"] += 1
     for point in diagram.special_points:
         tally[point.kind if is_special(problem, point, point.u.x.array[order]) else "false"] += 1
-    tally["doubts"] += sum(note.startswith(("At ", "Near ", "A side")) or "could not" in note for note in diagram.notes)
+    tally["doubts"] += len(doubts(diagram))
     return problem, diagram, tally
 
 

@@ -97,6 +97,16 @@ def indices(solutions):
     return sorted(s.morse_index for s in solutions)
 
 
+def count_at(diagram, value):
+    """How often the branches pass a value of the parameter."""
+    return sum(np.count_nonzero(np.diff(branch.parameter > value)) for branch in diagram.branches)
+
+
+def doubts(diagram):
+    """The notes that say where a diagram has failed, or has not passed its own check."""
+    return [note for note in diagram.notes if note.startswith(("At ", "Near ", "A curve is")) or "could not" in note]
+
+
 def integral(form):
     return form.ufl_domain().ufl_cargo().comm.allreduce(fem.assemble_scalar(fem.form(form)))
 

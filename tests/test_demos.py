@@ -6,7 +6,8 @@ import draw
 import numpy as np
 import pytest
 from dolfinx import fem
-from support import ROOT, assert_matches, parallel, run, slow
+from sine_galerkin import PRIMARY, SineGalerkin
+from support import ROOT, assert_matches, count_at, doubts, parallel, run, slow
 
 pytestmark = slow
 
@@ -94,6 +95,48 @@ def test_bratu(demo):
     assert [(p.kind, p.parameter) for p in demo["diagram"].special_points] == [
         ("fold", pytest.approx(3.513830719, abs=1e-6))
     ]
+
+
+def test_neuberger_swift(demo):
+    """The expansion in sines shares no code with the package."""
+    diagram, square = demo["diagram"], SineGalerkin(16)
+    on_zero = [(p.parameter / np.pi**2, p.multiplicity) for p in diagram.special_points if not p.l2_norm]
+    assert on_zero == [(pytest.approx(n, rel=1e-4), count) for n, count in [(2, 1), (5, 2), (8, 1), (10, 2)]]
+    assert [count_at(diagram, r * np.pi**2) for r in (9.99, 7.99, 4.99, 1.99)] == [9, 11, 25, 39]
+
+    # Each branch point on a primary branch is there, as far as the index stays within the limit.
+    secondary = sorted({p.parameter for p in diagram.special_points if p.kind == "branch" and p.l2_norm})
+    crossings = [r for modes in PRIMARY for r in square.changes_of_index(modes, 6)]
+    assert len(crossings) == 2
+    assert [min(secondary, key=lambda p: abs(p - r)) for r in crossings] == pytest.approx(crossings, rel=5e-3)
+
+    # Each special point and each branch is one of the expansion's too.
+    for point in {p.symmetry_class: p for p in diagram.special_points if p.l2_norm}.values():
+        assert square.singular_near(point.u, point.parameter) == pytest.approx(point.parameter, rel=5e-3)
+    for branch in {b.symmetry_class: b for b in diagram.branches}.values():
+        middle = len(branch.parameter) // 2
+        c = square.solved(square.coefficients(branch.functions[middle]), r := branch.parameter[middle])
+        assert np.linalg.norm(c) == pytest.approx(branch.l2_norm[middle], rel=5e-3, abs=1e-9)
+        assert square.index(c, r) == branch.morse_index[middle]
+    assert not doubts(diagram)
+
+
+def test_ignition_cusp(demo):
+    """The cusp is from shooting."""
+    diagram = demo["diagram"]
+    assert [(p.kind, p.parameters) for p in diagram.special_points] == [
+        ("cusp", pytest.approx((1.3073736, 0.2457804), rel=1e-6))
+    ]
+    assert [(region.count, region.stable) for region in diagram.regions] == [(1, 1), (3, 2)]
+
+
+def test_dumbbell(demo):
+    """The halves are two nearly independent double wells, so the minima and the saddles alternate on a ring."""
+    solutions, connections = demo["solutions"], demo["connections"]
+    assert ([s.morse_index for s in solutions], solutions.completeness) == ([2, 1, 1, 1, 1, 0, 0, 0, 0], "certified")
+    targets = {n: sorted(z.target for z in connections if z.source == n) for n in range(1, 6)}
+    assert targets.pop(1) == list(range(2, 10))
+    assert sorted(targets.values()) == [[6, 8], [6, 9], [7, 8], [7, 9]]
 
 
 def test_own_preconditioner(demo):

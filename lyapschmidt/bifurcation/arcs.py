@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from ..nonlinear.continuation import Curve, CurvePoint
 from ..nonlinear.newton import Iterate, newton
@@ -30,6 +31,8 @@ _RANK = 1e-12
 _R_ERROR = 1e-5
 #: A unit vector lies in a subspace if this much of it does, and is orthogonal to it otherwise.
 _LIES_IN = 0.7
+#: A mesh splits a multiple eigenvalue of the averaged Jacobian by less than this.
+_SPLIT = 0.01
 
 INSIDE, OUTSIDE = 0, 1
 
@@ -84,6 +87,17 @@ class Block(NamedTuple):
             values, axes = (part.real for part in np.linalg.eig(scaled))
         vectors = axes.T[np.argsort(values)] @ basis
         return cls(np.sort(values), vectors / lengths(vectors)[:, None])
+
+    def with_multiplets(self, group: Group, eigenvalues: Array) -> "Block":
+        """Give their mean to the eigenvalues that a group makes equal, which inexact matrices leave a little apart."""
+        close = abs(self.values[:, None] - self.values) < _SPLIT
+        if close.sum() == len(close):
+            return self
+        rows = self.vectors * np.sqrt(eigenvalues)
+        labels = connected_components(close & group.mixes(rows / lengths(rows)[:, None]), directed=False)[1]
+        values = (np.bincount(labels, self.values) / np.bincount(labels))[labels]
+        order = np.argsort(values, kind="stable")
+        return Block(values[order], self.vectors[order])
 
     @property
     def index(self) -> int:  # type: ignore[override]
@@ -174,6 +188,12 @@ class Stratum:
 
         return across(self.basis), across(self._complement)
 
+    def blocks(self, t: Array, S: Array, averaged: Array, eigenvalues: Array) -> tuple[Block, Block]:
+        """Return the eigenpairs at t: those of S inside the subspace, and those of its average outside."""
+        inside, outside = self.frames(t)
+        multiplets = Block.of(averaged, outside, eigenvalues).with_multiplets(self.isotropy, eigenvalues)
+        return Block.of(S, inside, eigenvalues), multiplets
+
 
 class BorderedSystem(System, Linearisation):
     """r(t, p) = 0 on a hyperplane, in scaled variables. It is its own linearisation, at the last y that it has seen.
@@ -238,11 +258,8 @@ class BorderedSystem(System, Linearisation):
         orientation = float(np.linalg.slogdet(np.vstack([self._jacobian, tangent]))[0])
         S = stratum.isotropy.averaged(self._S)
         # The inner block is that of Newton's method, so that it is singular exactly where the curve turns.
-        inside = Block.of(self._whole[:, :-1], self._basis, eigenvalues)
-        outside = Block.of(S, stratum.frames(y[:-1])[OUTSIDE], eigenvalues)
-        return Node(
-            y, self.metric, tangent @ self._steps / self.metric, (inside, outside), orientation, self._r, S, self.point
-        )
+        blocks = stratum.blocks(y[:-1], self._whole[:, :-1], S, eigenvalues)
+        return Node(y, self.metric, tangent @ self._steps / self.metric, blocks, orientation, self._r, S, self.point)
 
 
 class Corrector(Curve[Node]):

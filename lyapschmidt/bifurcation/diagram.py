@@ -149,6 +149,8 @@ def _scope(survey: Survey) -> list[str]:
             f"The heights are those on the lowest {family.split.dim} modes alone, since df/du meets too many "
             f"eigenvalues to compute them all."
         )
+    if (max_index := family.problem.request.max_index) is not None:
+        notes.append(f"A branch ends at any special point beyond which its Morse index is above {max_index}.")
     if u_range:
         notes.append(f"Only solutions within u_range [{u_range[0]:.12g}, {u_range[1]:.12g}] are followed.")
     return notes

@@ -130,7 +130,7 @@ class EventLocator:
         node = replace(node, tangent=node.tangent if kind == FOLD else a.tangent, orientation=a.orientation)
         values, vectors = node.blocks[block]
         z = vectors[position if eigenvalue else np.argmin(abs(values))]
-        if kind == BRANCH and block == INSIDE and not force and bracketed() and self._is_imperfect(node, z):
+        if kind == BRANCH and block == INSIDE and not force and self._is_imperfect(node, z):
             return None
         others = vectors[abs(values) <= ALSO_NULL] if kind == BRANCH else vectors[:0]
         null = orthonormal(np.vstack([self._corrector.stratum.isotropy.span(z[None]), others]))

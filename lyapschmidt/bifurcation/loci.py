@@ -204,9 +204,9 @@ class Singularities(Locus):
         self._is_transcritical = kind == BRANCH and self._block == INSIDE
         self.multiplicity = len(null)
 
-    def _blocks(self, y: Array, point: Points) -> list[Block]:
-        matrices = point.S[0], self.stratum.isotropy.averaged(point.S[0])
-        return [Block.of(S, basis, self.family.eigenvalues) for S, basis in zip(matrices, self.stratum.frames(y[:-2]))]
+    def _blocks(self, y: Array, point: Points) -> tuple[Block, Block]:
+        S = point.S[0]
+        return self.stratum.blocks(y[:-2], S, self.stratum.isotropy.averaged(S), self.family.eigenvalues)
 
     def _eigenpair(self, y: Array, point: Points, z: Array) -> tuple[float, Array]:
         values, vectors = self._blocks(y, point)[self._block]

@@ -12,7 +12,7 @@ from ..fiber.walker import FiberWalker
 from ..flat_map.energy import energy
 from ..horizontal.whole import UNEVEN
 from ..nonlinear.roots import ACCURACY, Root
-from ..support.arrays import Array, lengths
+from ..support.arrays import TINY, Array, lengths
 from ..support.errors import ConvergenceError, SlopeError
 from .arcs import NULL, Corrector, Node, Stratum
 from .family import FiberFamily
@@ -94,7 +94,9 @@ class Recorder:
         assert node.point is not None
         corrected = lengths((node.point.r[0] - node.r) / family.eigenvalues) / node.size
         allowed = _ASYMMETRIES * (family.action.misfits.max() * (not family.action.is_exact) + corrected)
-        if not residual <= rtol + allowed + _OF_SPECIAL_POINTS * (not regular or bool(stratum.orbit_dimension)):
+        if not regular or stratum.orbit_dimension:  # it is located to a fraction of `size`, however small u is
+            allowed += _OF_SPECIAL_POINTS * node.size / (node.point.size[0] + TINY)
+        if not residual <= rtol + allowed:
             varies = "operator" in family.problem.changing
             advice = "Split the range into shorter ones" if varies else "Rewrite f to avoid cancellation"
             raise ConvergenceError(

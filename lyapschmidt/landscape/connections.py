@@ -12,7 +12,8 @@ from ..discrete.factorisation import can_factorise, why_no_factorisation
 from ..discrete.mesh_system import MeshSystem
 from ..fiber.walker import FiberWalker
 from ..flat_map.energy import energy
-from ..records.connections import Connection
+from ..flat_map.period import period_in_u
+from ..records.connections import Connection, shifted
 from ..records.solutions import Solution, once_for_each_family
 from ..support.arrays import Array, lengths
 from ..support.errors import InputError
@@ -59,6 +60,7 @@ class Landscape:
         self._walker, self._action, _ = with_invariant_modes(walker.on(equation, split), [Fit(ExactSymmetries(walker))])
         self._system, self._split, self._group = MeshSystem(equation), self._walker.split, self._action.group
         self._motions = Group(self._group.matrices[:1], self._group.generators)
+        self._period = period_in_u(F)
         self._listed = {number - 1: s for number, s in once_for_each_family(solutions)}
         self._v = {n: equation.unknowns(s.u) for n, s in self._listed.items()}
         self._t = {n: self._split.coordinates(v[None])[0] for n, v in self._v.items()}
@@ -72,7 +74,16 @@ class Landscape:
         s = self._listed[position]
         return s.morse_index if s.transverse_index is None else s.transverse_index
 
+    def _shift(self, position: int, v: Array) -> float:
+        """Return the multiple of f's period in u that takes a solution nearest to v, or 0 if there is no period."""
+        if self._period is None:
+            return 0.0
+        weights = self._system.mass(ones := np.ones_like(v))
+        mean = self._system.dot(weights, v - self._v[position]) / self._system.dot(weights, ones)
+        return self._period * round(mean / self._period)
+
     def _distance(self, position: int, v: Array) -> float:
+        v = v - self._shift(position, v)
         if not self._listed[position].family:
             return float(self._system.norm(v - self._v[position]))
         return self._group.nearest(self._split.coordinates(v[None])[0], self._t[position])[1]
@@ -86,10 +97,10 @@ class Landscape:
     def _image(self, position: int, number: int) -> int | None:
         """Return the position of a solution's image under one of the group's matrices, if that is listed."""
         image = self._group.matrices[number] @ self._t[position]
-        alike = [n for n in self._t if self._index(n) == self._index(position)]
-        distances = [
-            (self._group if self._listed[n].family else self._motions).nearest(image, self._t[n])[1] for n in alike
-        ]
+        alike, distances = [n for n in self._t if self._index(n) == self._index(position)], []
+        for n in alike:
+            t = self._split.coordinates(self._v[n][None] + self._shift(n, image @ self._split.phi))[0]
+            distances.append((self._group if self._listed[n].family else self._motions).nearest(image, t)[1])
         best = alike[int(np.argmin(distances))]
         return best if min(distances) < self._targets[best].room / 3 else None
 
@@ -103,7 +114,8 @@ class Landscape:
         def constrain(rows: Array) -> Array:
             return rows - split.coordinates(rows) @ across @ split.phi if across.any() else rows
 
-        energies = {n: s.energy or 0.0 for n, s in self._listed.items()}
+        # Under a period in u, a copy of a solution may have less energy than the listed one.
+        energies = {n: -np.inf if self._period and n != source else s.energy or 0.0 for n, s in self._listed.items()}
         lower = [target for n, target in self._targets.items() if energies[n] < energies[source]]
         return Descent(self._system, lower, rate, self._scale, constrain, lambda: self._monitor("following the orbits"))
 
@@ -164,12 +176,13 @@ class Landscape:
         return path[1 + np.unique(np.searchsorted(along, np.linspace(0, along[-1], _STATES)[1:-1]))]
 
     def _add(self, source: int, target: int, states: Array) -> None:
-        walker, equation, ends = self._walker, self._walker.equation, (self._listed[source], self._listed[target])
-        functions = [ends[0].u, *map(equation.function, states), ends[1].u]
+        walker, equation = self._walker, self._walker.equation
+        states = states - self._shift(source, states[0])
+        shift = self._shift(target, states[-1])
+        functions = [self._listed[source].u, *map(equation.function, states), shifted(self._listed[target].u, shift)]
         energies = np.array([energy(walker.solver.F.state(), walker.source, equation.source, u) for u in functions])
-        self.connections.append(
-            Connection(source + 1, target + 1, float(energies[0] - energies[-1]), energies, functions)
-        )
+        barrier = float(energies[0] - energies[-1])
+        self.connections.append(Connection(source + 1, target + 1, barrier, energies, functions, shift))
 
     def _leave(self, source: int) -> set[int]:
         """Add the connections from a solution and from its images, and return the positions of all those."""

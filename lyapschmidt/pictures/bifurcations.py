@@ -4,6 +4,7 @@ import itertools
 import math
 import string
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -25,6 +26,9 @@ _MARK_STYLE = {"color": "black", "markerfacecolor": "white", "markersize": 6, "l
 _SAME_LINE = 0.004
 #: A label stands this far from its branch, as a fraction of the axes. Each branch offers so many places for it.
 _ASIDE, _PLACES = 0.032, 24
+#: A label gets a stroke to its branch if another branch is within this many times that one's distance.
+_CROWDED = 2.0
+_STROKE = {"arrowstyle": "-", "color": "dimgrey", "linewidth": 0.5, "shrinkA": 0, "shrinkB": 0}
 #: The side of a small picture in inches, and the height of a row of them.
 _INSET, _ROW = 1.15, 1.55
 #: The most entries in a row of the legend under several panels.
@@ -98,7 +102,8 @@ class _Labels:
         ]
         self._taken = [np.full(2, np.inf)]
 
-    def _write(self, text: str, places: Array, own: Array, others: list[Array], **style: str) -> None:
+    def _write(self, text: str, places: Array, own: Array, others: list[Array], **style: Any) -> None:
+        """Write at the place that has most room. Where another line is near, a stroke leads to the text's own."""
         half = np.array([_ASIDE * len(text) / 3, _ASIDE / 2])
 
         def gaps(points: Array) -> Array:
@@ -112,7 +117,11 @@ class _Labels:
         ]
         place = places[np.argmax(np.min(rooms, axis=0) + 1e-3 * places[:, 1])]
         self._taken += [place + side * np.array([half[0] / 2, 0.0]) for side in (-1, 1)]
-        self._axes.text(*place, text, transform=self._axes.transAxes, ha="center", va="center", fontsize=8, **style)
+        nearest = own[np.argmin(lengths(own - place))]
+        is_ambiguous = any(lengths(line - place).min() < _CROWDED * lengths(nearest - place) for line in others)
+        stroke = _STROKE if is_ambiguous and style["gid"] == "label" else None
+        options = {"xycoords": "axes fraction", "ha": "center", "va": "center", "fontsize": 8, **style}
+        self._axes.annotate(text, tuple(nearest), tuple(place), arrowprops=stroke, **options)
 
     def at_point(self, text: str, branch: int, point: int) -> None:
         """Write a letter beside one point of a branch."""

@@ -23,6 +23,8 @@ class Connection:
     """The energy of each of its `states`, which falls from one to the next."""
     states: Sequence[fem.Function] = field(repr=False)
     """Functions along the orbit, at about equal distances. The first is the source, and the last the target."""
+    shift: float = 0.0
+    """If f has a period in u, the orbit may end at the target plus this multiple of that. `barrier` counts it in."""
 
     def summary(self) -> dict[str, Any]:
         """Return everything but the Functions, as plain data for JSON."""
@@ -31,7 +33,16 @@ class Connection:
             "target": self.target,
             "barrier": self.barrier,
             "energies": self.energies.tolist(),
+            **({"shift": self.shift} if self.shift else {}),
         }
+
+
+def shifted(u: fem.Function, shift: float) -> fem.Function:
+    """Return u plus a constant, which for 0 is u itself."""
+    if shift:
+        u = u.copy()
+        u.x.array[:] += shift
+    return u
 
 
 def connection_rows(connections: Sequence[Connection]) -> list[list[str]]:

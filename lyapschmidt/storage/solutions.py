@@ -11,7 +11,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from ..records.connections import Connection
+from ..records.connections import Connection, shifted
 from ..records.pde import PDECertificate, PDESolution
 from ..records.refined import Refined
 from ..records.solutions import Region, Solution, SolutionsRecord
@@ -126,7 +126,11 @@ def _connections(record: dict[str, Any], functions: list[fem.Function]) -> list[
     between, connections = iter(functions[len(record["solutions"]) :]), []
     for entry in record["connections"]:
         inner = itertools.islice(between, len(entry["energies"]) - 2)
-        states = [functions[entry["source"] - 1], *inner, functions[entry["target"] - 1]]
+        states = [
+            functions[entry["source"] - 1],
+            *inner,
+            shifted(functions[entry["target"] - 1], entry.get("shift", 0)),
+        ]
         connections.append(Connection(**{**entry, "energies": np.array(entry["energies"])}, states=states))
     return connections
 

@@ -44,6 +44,8 @@ class ExactSymmetries:
         centres, u_range = [loose.centre], walker.equation.u_range or (0.0, 0.0)
         # Under u -> -u, the cut-off equation must be odd too, and in v = u - offset.
         is_odd = u_range[0] == -u_range[1] and not walker.solver.F.state().lift.offset
+        # If that alone is a symmetry, u = 0 must be a solution, and not only nearly one.
+        is_odd &= walker.equation.zero_solves or not any(z.sign < 0 and not z.moves for z in loose.discrete)
         if self._rule is not None:
             centres = [total(loose.space.comm, self._rule[1] @ self._rule[0])]
         elif loose.error_radius > 2 * COINCIDENT * loose.shape.radius:

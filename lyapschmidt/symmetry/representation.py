@@ -22,6 +22,8 @@ _SAME = 0.7
 _PROBES = 6
 #: A vector is fixed if the elements move it by less than this, in the mean of the squares.
 _FIXED = 0.1
+#: So many elements are enough to show which vectors belong to one irreducible subspace.
+_MIXING = 24
 #: A motion moves a vector if it changes it by this fraction for each radian.
 _MOVES = 1e-6
 #: Where a group is known by a sample, an average over that is taken so many times.
@@ -175,6 +177,11 @@ class Group:
         for _ in range(_SWEEPS if len(self.generators) else 1):
             S = (elements.swapaxes(1, 2) @ S @ elements).mean(axis=0)
         return S
+
+    def mixes(self, rows: Array) -> Array:
+        """Say for each two of some orthonormal rows whether the elements turn a good part of one into the other."""
+        some = self.elements[np.random.default_rng(0).permutation(len(self.elements))[:_MIXING]]
+        return ((rows @ some @ rows.T) ** 2).max(axis=0) > _FIXED
 
     def span(self, rows: Array) -> Array:
         """Return an orthonormal basis of the least invariant subspace that holds some rows of length 1."""

@@ -89,7 +89,7 @@ def test_missing_damaged_and_newer_diagrams_are_refused(bratu, tmp_path):
         ls.load_diagram(tmp_path)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_the_stored_sample_of_each_version(version, tmp_path):
     diagram = ls.load_diagram(STORED / f"diagram-{version}")
     stored = json.loads((STORED / f"diagram-{version}" / "diagram.json").read_text())
@@ -101,7 +101,7 @@ def test_the_stored_sample_of_each_version(version, tmp_path):
             with pytest.raises(ls.InputError, match="version 1"):
                 call()
     else:
-        s = diagram.branches[0].solution(3)
+        s = diagram.branches[-1].solution(3)
         assert integral(s.u**2 * ufl.dx) == pytest.approx(s.l2_norm**2)
 
 

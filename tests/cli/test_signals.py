@@ -89,7 +89,7 @@ def test_a_finished_result_outlives_a_signal_in_a_later_stage(tmp_path, place):
 @slow
 def test_a_diagram_keeps_the_branches_that_were_followed(tmp_path):
     arguments = "diagram", CASES / "chafee-infante.toml", "--parameter", "r", "--range", 0.5, 3, "--samples", 2
-    signalled(signal.SIGTERM, "bifurcation.tracer:Tracer:_follow", *arguments, "--out", tmp_path, call=3)
+    signalled(signal.SIGTERM, "bifurcation.following:Follower:follow", *arguments, "--out", tmp_path, call=3)
     saved = json.loads((tmp_path / "diagram.json").read_text())
     assert (len(saved["branches"]), len(saved["special_points"])) == (1, 1)
 

@@ -1,5 +1,6 @@
 """The pictures, by what is in their Figures."""
 
+import dataclasses
 import re
 import sys
 
@@ -124,6 +125,22 @@ def test_a_branch_is_not_drawn_through_a_special_point_that_it_only_passes():
     lines = ls.plot.diagram(diagram, y="l2_norm").axes[0].lines
     assert min(line.get_ydata().min() for line in lines if line.get_gid() == "stable") > 0.1
     assert max(line.get_ydata().max() for line in lines if line.get_gid() == "Morse index 2") < 1e-3
+
+
+@pytest.mark.parametrize(
+    "name, label",
+    [("lambda", r"$\lambda$"), ("μ1", r"$\mu_{\mathrm{1}}$"), ("r", "$r$"), ("speed", "speed"), ("$a_$", r"\$a_\$")],
+)
+def test_a_parameter_is_set_as_a_symbol_and_any_other_text_stays_text(pitchforks, name, label):
+    assert ls.plot.diagram(dataclasses.replace(pitchforks, name=name), y="max").axes[0].get_xlabel() == label
+
+
+def test_each_class_of_branches_has_its_label_and_small_pictures_of_the_positive_solution(pitchforks):
+    panel, *small = sorted(ls.plot.diagram(pitchforks, y="max", insets=2).axes, key=lambda axes: axes.get_title())
+    assert [text.get_text() for text in panel.texts if text.get_gid() == "label"] == ["1", "2-3", "4-5"]
+    assert [axes.get_title().split("\n")[0][5:] for axes in small] == ["branch 2-3"] * 2 + ["branch 4-5"] * 2
+    assert small[0].lines[0].get_ydata().min() >= 0
+    assert not ls.plot.diagram(pitchforks, y="max", labels=False).axes[0].texts
 
 
 def test_the_vertical_axis_can_be_chosen(pitchforks):

@@ -55,7 +55,7 @@ def test_saved_on_two_ranks_loads_exactly_on_one_and_back(tmp_path):
         assert [by_position(s.u).tolist() for s in ls.load(tmp_path / str(degree))] == saved != []
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5, 6])
 def test_the_stored_sample_of_each_version(version):
     """-u'' - 2 atan(u) = 0.1 on [0, pi], with 8 cells of degree 3."""
     solutions = ls.load(ROOT / "tests" / "stored" / f"solutions-{version}")
@@ -72,6 +72,9 @@ def test_the_stored_sample_of_each_version(version):
     assert solutions.resolved is (True if version > 4 else None)
     assert "certified" in repr(solutions)
     assert (solutions.pde is None) == (version < 3)
+    if version > 5:
+        assert sorted(z.target for z in solutions.connections()) == [2, 3]
+        assert all(len(z.states) == len(z.energies) > 2 for z in solutions.connections())
     assert [entry.morse_index for entry in solutions.refined or ()] == ([1, 0, 0] if version > 3 else [])
     for old, new in zip(solutions.pde.solutions if solutions.pde else (), fresh):
         assert integral(old.u**2 * ufl.dx) == pytest.approx(old.l2_norm**2)
@@ -100,7 +103,7 @@ def test_missing_damaged_and_newer_results_are_refused(tmp_path):
         ls.load(tmp_path)
     solved().save(tmp_path, pictures=False)
     summary = (tmp_path / "summary.json").read_text()
-    (tmp_path / "summary.json").write_text(summary.replace('"format_version": 5', '"format_version": 99'))
+    (tmp_path / "summary.json").write_text(summary.replace('"format_version": 6', '"format_version": 99'))
     with pytest.raises(ls.InputError, match="version 99"):
         ls.load(tmp_path)
     (tmp_path / "summary.json").write_text(summary)
@@ -249,7 +252,7 @@ def test_a_damaged_or_missing_index_does_not_block_its_folder(tmp_path, damage):
         index.unlink() if damage is None else index.write_text(damage)
         assert len(ls.load(tmp_path)) == 2
         result.save(tmp_path, pictures=False)
-        assert json.loads(index.read_text())["format_version"] == (3 if result is diagram else 5)
+        assert json.loads(index.read_text())["format_version"] == (4 if result is diagram else 6)
 
 
 @slow
