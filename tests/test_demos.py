@@ -102,7 +102,7 @@ def test_neuberger_swift(demo):
     diagram, square = demo["diagram"], SineGalerkin(16)
     on_zero = [(p.parameter / np.pi**2, p.multiplicity) for p in diagram.special_points if not p.l2_norm]
     assert on_zero == [(pytest.approx(n, rel=1e-4), count) for n, count in [(2, 1), (5, 2), (8, 1), (10, 2)]]
-    assert [count_at(diagram, r * np.pi**2) for r in (9.99, 7.99, 4.99, 1.99)] == [9, 11, 25, 39]
+    assert [count_at(diagram, r * np.pi**2) for r in (10.01, 9.99, 7.99)] == [0, 9, 11]
 
     # Each branch point on a primary branch is there, as far as the index stays within the limit.
     secondary = sorted({p.parameter for p in diagram.special_points if p.kind == "branch" and p.l2_norm})

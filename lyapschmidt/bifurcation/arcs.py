@@ -29,8 +29,6 @@ _LONGEST_STEP = 0.1
 _RANK = 1e-12
 #: r is computed to about this fraction of itself, which matters where the mesh keeps it from vanishing.
 _R_ERROR = 1e-5
-#: A unit vector lies in a subspace if this much of it does, and is orthogonal to it otherwise.
-_LIES_IN = 0.7
 #: A mesh splits a multiple eigenvalue of the averaged Jacobian by less than this.
 _SPLIT = 0.01
 
@@ -171,6 +169,9 @@ class Stratum:
         self.images = group.images(self.basis)
         """The positions of the group's matrices that take one of the points to its distinct images."""
         self._complement = np.linalg.svd(self.basis)[2][len(self.basis) :] if len(self.basis) else np.eye(group.dim)
+        # So many directions of an orbit lie inside the subspace. A typical point shows that, whatever the mesh's error.
+        typical = np.random.default_rng(0).standard_normal(len(self.basis)) @ self.basis
+        self._inside = round(float(np.sum((group.tangents(typical, self.orbit_dimension) @ self.basis.T) ** 2)))
 
     def projected(self, y: Array) -> Array:
         """Return y = (t, ...) with t projected on the subspace."""
@@ -180,13 +181,10 @@ class Stratum:
         """Return orthonormal bases of the subspace and of its complement, less the directions along the orbit of t."""
         tangents = self.group.tangents(t, self.orbit_dimension)
 
-        def across(basis: Array) -> Array:
-            if not len(tangents) or not len(basis):
-                return basis
-            _, cosines, axes = np.linalg.svd(tangents @ basis.T)
-            return axes[np.sum(cosines > _LIES_IN) :] @ basis
+        def across(basis: Array, count: int) -> Array:
+            return np.linalg.svd(tangents @ basis.T)[2][count:] @ basis if count else basis
 
-        return across(self.basis), across(self._complement)
+        return across(self.basis, self._inside), across(self._complement, self.orbit_dimension - self._inside)
 
     def blocks(self, t: Array, S: Array, averaged: Array, eigenvalues: Array) -> tuple[Block, Block]:
         """Return the eigenpairs at t: those of S inside the subspace, and those of its average outside."""

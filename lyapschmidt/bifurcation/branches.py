@@ -115,4 +115,10 @@ class Assembly:
         if tracer.unexplored:
             where = self._values([vertex.node.y[-1] for vertex in tracer.unexplored])
             yield f"A side branch could not be started at {where}. It may be a continuum of solutions at one value."
+        if tracer.unclear:
+            yield (
+                f"Near {self._values([vertex.node.y[-1] for vertex in tracer.unclear])} the mesh's lack of symmetry "
+                "may decide the course and the Morse index of a side branch, and put false branch points on it. "
+                "Use a finer mesh, or one that has the symmetries."
+            )
         yield from self._survey.doubts

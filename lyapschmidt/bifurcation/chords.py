@@ -1,7 +1,7 @@
 """Curves as broken lines in y = (t, p), and whether a point or one of its images lies on one."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -42,14 +42,24 @@ class Chords:
         self._lengths = lengths(np.diff(self._line[:, :-1], axis=0))
         self._invariants = np.column_stack([lengths(self._line[:, :-1]), self._line[:, -1]])
 
-    def indices_at(self, y: Array, metric: Array, group: Group, tolerance: float = ON_CURVE) -> set[int]:
-        """Return the indices of the segments that pass within a tolerance of y, or of one of its images."""
+    def _candidates(self, y: Array, metric: Array, group: Group, tolerance: float) -> Iterator[tuple[Array, Array]]:
+        """Yield each image of y that passes within a tolerance of some segments, with the indices on those."""
         distances = distances_from(self._invariants, np.array([lengths(y[:-1]), y[-1]]), metric[-2:])
-        near, found = np.flatnonzero(distances <= tolerance + self._lengths * metric[0]), set()
+        near = np.flatnonzero(distances <= tolerance + self._lengths * metric[0])
         for run in np.split(near, 1 + np.flatnonzero(np.diff(near) > 1)) if len(near) else ():
             for segment in {run[np.argmin(distances[run])], *run[:: _POINTS * 2]}:
                 image = np.append(group.nearest(y[:-1], self._line[segment, :-1])[0] @ y[:-1], y[-1])
-                found |= set(
-                    self._indices[run][distances_from(self._line[run[0] : run[-1] + 2], image, metric) <= tolerance]
-                )
-        return found
+                passing = distances_from(self._line[run[0] : run[-1] + 2], image, metric) <= tolerance
+                if passing.any():
+                    yield image, self._indices[run][passing]
+
+    def indices_at(self, y: Array, metric: Array, group: Group, tolerance: float = ON_CURVE) -> set[int]:
+        """Return the indices of the segments that pass within a tolerance of y, or of one of its images."""
+        return {int(index) for _, indices in self._candidates(y, metric, group, tolerance) for index in indices}
+
+    def images_near(self, y: Array, metric: Array, group: Group, tolerance: float) -> list[Array]:
+        """Return the images of y that lie within a tolerance of the curve. Of two that are that close, one is taken."""
+        images: list[Array] = []
+        for image, _ in self._candidates(y, metric, group, tolerance):
+            images += [image] * all(lengths((image - other) * metric) > tolerance for other in images)
+        return images

@@ -14,8 +14,8 @@ from .arcs import MOST_TURN, NULL, Corrector, Node, Stratum, between
 from .chords import ON_CURVE, chord, passes
 from .events import Event, EventLocator
 from .growth import Ending, Growth
-from .switching import CLEAR, NEAR_IN_P
-from .vertices import Vertex, Vertices
+from .switching import NEAR_IN_P
+from .vertices import CLEAR, Vertex, Vertices
 
 #: The steps along a curve, in the nodes' metric. Below `corner`, a pile of events too is passed as it is.
 _WITH_KINKS = StepControl(longest=0.05, shortest=1e-6, most_turn=MOST_TURN, corner=2e-4)

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..support.arrays import TINY, Array, lengths
 from ..symmetry.representation import Group
-from .arcs import NULL, Corrector, Node, Stratum
+from .arcs import Corrector, Node, Stratum
 from .defect import Defect
 from .events import orthonormal
 from .vertices import Vertex
@@ -29,12 +29,12 @@ _STARTS, _STEPS, _LONGEST_STEP = 60, 40, 0.3
 _ZERO, _ISOLATED = 1e-9, 0.01
 #: The step of a difference quotient: on the sphere, and along the known curve.
 _STEP, _ALONG = 1e-6, 1e-3
+#: About so many of the symmetries are sampled.
+_MOST_ELEMENTS = 100
 #: A direction has the symmetries that move it by less than this.
 _SYMMETRIC = 0.15
 #: The first node of a side branch lies this near the branch point's p, if a smaller amplitude allows that.
 NEAR_IN_P = 0.02
-#: It is far enough from there once its eigenvalues are above this, if a larger amplitude allows that.
-CLEAR = 3 * NULL
 #: The amplitude shrinks or grows by this factor, up to so many times, and stays below the third.
 _FACTOR, _MOST_TRIES, _LARGEST = 4.0, 7, 0.35
 #: Newton's steps to a first node.
@@ -78,7 +78,7 @@ def bifurcating_directions(coefficients: Array, A: Array) -> tuple[Array, Array]
 
 def _axes(isotropy: Group, null: Array) -> Iterator[Array]:
     """Yield the directions in the null space that are all that one or two of the symmetries fix of it."""
-    changes = null @ isotropy.elements[:: 1 + len(isotropy.elements) // 100] @ null.T - np.eye(len(null))
+    changes = null @ isotropy.sample(_MOST_ELEMENTS) @ null.T - np.eye(len(null))
     squares = changes.swapaxes(1, 2) @ changes
     values, axes = np.linalg.eigh((squares[:, None] + squares)[np.triu_indices(len(squares))])
     lines = axes[(values < _SYMMETRIC**2 / 10).sum(axis=1) == 1, :, 0]
@@ -118,8 +118,13 @@ class Switch:
         if ends[0] is None or ends[1] is None:
             return
         coefficients = np.linalg.lstsq(_monomials(x), np.array(values), rcond=None)[0]
-        zeros, dimensions = bifurcating_directions(coefficients, null @ (ends[1].S - ends[0].S) @ null.T)
         isotropy = self._vertex.stratum.isotropy
+        # Both are averaged over the point's symmetries, or the mesh's error would add zeros of its own.
+        elements = null @ isotropy.sample(_MOST_ELEMENTS) @ null.T
+        averaged = (_monomials(x @ elements.swapaxes(1, 2)) @ coefficients @ elements).mean(axis=0)
+        coefficients = np.linalg.lstsq(_monomials(x), averaged, rcond=None)[0]
+        A = null @ isotropy.averaged(ends[1].S - ends[0].S) @ null.T
+        zeros, dimensions = bifurcating_directions(coefficients, A)
         for row in np.unique(zeros.round(2), axis=0, return_index=True)[1]:
             direction = zeros[row] @ null
             moved = np.linalg.svd(isotropy.generators @ direction, compute_uv=False) > _SYMMETRIC
@@ -137,7 +142,7 @@ class Switch:
                 amplitude, shrunk = amplitude / _FACTOR, True
                 continue
             best, amplitude = first, amplitude * _FACTOR
-            if first.least_eigenvalue > CLEAR or shrunk or amplitude > _LARGEST:
+            if self._vertex.is_clear(first) or shrunk or amplitude > _LARGEST:
                 break
         return best
 

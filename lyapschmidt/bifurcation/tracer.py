@@ -10,6 +10,7 @@ from ..nonlinear.reduced import Points
 from ..records.diagram import BRANCH
 from ..support.arrays import TINY, Array, lengths
 from ..support.errors import ConvergenceError, InputError
+from ..symmetry.representation import Group
 from .arcs import Corrector, Family, Node, Stratum
 from .chords import ON_CURVE, Chords
 from .events import Event
@@ -28,6 +29,10 @@ _TOLERANCES, _ASYMMETRIES = (0.4, 0.15, 0.04, 0.01, 1e-3, 1e-5), 100.0
 #: On a mesh that lacks a symmetry, a zero is known to this many times the asymmetry over its least eigenvalue, but at
 #: least to the second.
 _BLUR, _MOST_BLUR = 3.0, 0.05
+#: Beyond this asymmetry, the side branches cannot be trusted.
+_TOO_COARSE = 0.05
+#: An image of a node that is this near a known curve is corrected, to see whether it lies on that.
+_IMAGE_ERROR = 0.15
 
 
 class Tracer[Record]:
@@ -58,6 +63,8 @@ class Tracer[Record]:
         """Why curves stopped within the range of p, or could not be started."""
         self.unexplored: list[Vertex] = []
         """The branch points from which a side branch could not be started."""
+        self.unclear: list[Vertex] = []
+        """Those beside which the mesh's error may decide the Morse index of a side branch."""
         self._follower = Follower(record, growth, sampled, max_index, self.vertices, self._covers_node)
         self._chords: list[Chords] = []
         self._switched: set[Vertex] = set()
@@ -72,6 +79,23 @@ class Tracer[Record]:
         )
         found = (chords.indices_at(node.y, node.metric, self.family.group, tolerance) for chords in alike)
         return any(node.index in indices or (indices and tolerance <= 2 * ON_CURVE) for indices in found)
+
+    def _stands_for_known(self, node: Node, corrector: Corrector) -> bool:
+        """Say whether a node, or an image of it, lies on a known curve.
+
+        On a mesh that lacks a symmetry, each image is a little off. So it is corrected as the known curve was.
+        """
+        if self._covers_node(node, corrector):
+            return True
+        along_p, identity = np.eye(len(node.y))[-1], Group.trivial(len(node.t))
+        for arc, chords in zip(self.arcs, self._chords) if self.family.asymmetry(node.t) else ():
+            if _as_symmetric(arc.corrector.stratum, corrector.stratum):
+                for image in chords.images_near(node.y, node.metric, self.family.group, _IMAGE_ERROR):
+                    near = node.point if node.distance(image) < _IMAGE_ERROR else None
+                    found = arc.corrector.node(image, along_p, along_p, near, _STEPS_FROM_SEED)
+                    if found and chords.indices_at(found.y, found.metric, identity):
+                        return True
+        return False
 
     def arc_through(self, y: Array, size: float, least_eigenvalue: float) -> Arc[Record] | None:
         """Return the curve that a zero of the mesh, or one of its images, clearly lies on."""
@@ -123,18 +147,34 @@ class Tracer[Record]:
         for stratum in self._strata(t, size):
             corrector = self._corrector(stratum, y, guess)
             node = corrector.node(y, along_p if exact else None, along_p, guess, _STEPS_FROM_SEED)
-            if node is not None and node.point is not None and not exact:
+            if node is None or node.point is None:
+                continue
+            if not exact:
                 return self.start_at(node.point, node.y[-1], exact=True)
-            if node is not None and _explains(node, stratum, t):
-                return corrector, node
+            if _explains(node, stratum, node.point.r[0], node.point.S[0], t):
+                return self._most_symmetric(corrector, node)
         return None
+
+    def _most_symmetric(self, corrector: Corrector, node: Node) -> tuple[Corrector, Node]:
+        """Return the more symmetric node that a node stands for, or else that itself.
+
+        Near a branch point, a zero of the mesh may be far from its node, and show none of that one's symmetries.
+        """
+        along_p = np.eye(len(node.y))[-1]
+        for stratum in self._strata(node.t, node.size) if corrector.defect.anchors else ():
+            if len(stratum.basis) < len(corrector.stratum.basis):
+                other = Corrector(self.family, stratum, corrector.defect)
+                found = other.node(node.y, along_p, along_p, node.point, _STEPS_FROM_SEED)
+                if found is not None and _explains(found, stratum, found.r, found.S, node.t):
+                    return other, found
+        return corrector, node
 
     def add(self, start: tuple[Corrector, Node] | None) -> bool:
         """Trace the curve through a node unless it is known, and all that branch off it. Say if it is known now."""
         if start is None or not start[1].regular:
             return False
         corrector, node = start
-        if self._covers_node(node, corrector):
+        if self._stands_for_known(node, corrector):
             return True
         arc = self._from(corrector, node, both_ways=True)
         if arc is not None:
@@ -153,6 +193,7 @@ class Tracer[Record]:
                 raise ConvergenceError(f"a diagram is limited to {_MOST_CURVES} classes of branches. Give a max_index")
             check_symmetries(start, corrector)
             if (first := follower.record(start, corrector)) is None:
+                self.ends += [End(Ending.LEAVES_RANGE, replace(start, point=None), corrector)] * (not both_ways)
                 return None
             arc = follower.follow(corrector, start, first)
             if both_ways and not arc.closed:
@@ -216,6 +257,8 @@ class Tracer[Record]:
                 if first is None or not first.regular:
                     self.unexplored += [vertex] * (vertex not in self.unexplored)
                     continue
+                if (vertex.is_nearly_round(first) or vertex.asymmetry > _TOO_COARSE) and vertex not in self.unclear:
+                    self.unclear.append(vertex)
                 breaks_symmetry = len(corrector.stratum.basis) > len(vertex.stratum.basis)
                 is_new = breaks_symmetry or not self._covers_node(first, corrector)
                 if is_new and (arc := self._from(corrector, first, both_ways=False)):
@@ -227,6 +270,7 @@ class Tracer[Record]:
                     halves.append(arc)
             if len(halves) == 2 and (len(vertex.event.null) == 1 or not vertex.event.crossing):
                 self._join(*halves)
+        self.unexplored += [vertex] * (not vertex.departures and vertex not in self.unexplored)
 
     def _join(self, first: Arc[Record], second: Arc[Record]) -> None:
         """Make one curve of two that leave a branch point in opposite directions of p, as at a transcritical one."""
@@ -261,10 +305,9 @@ def _as_symmetric(a: Stratum, b: Stratum) -> bool:
     return len(a.isotropy.fixed) == len(b.isotropy.fixed)
 
 
-def _explains(node: Node, stratum: Stratum, t: Array) -> bool:
-    """Say whether Newton's step on the mesh leads from a node most of the way to the zero t."""
-    assert node.point is not None
+def _explains(node: Node, stratum: Stratum, r: Array, S: Array, t: Array) -> bool:
+    """Say whether Newton's step for this r and S leads from a node most of the way to the zero t."""
     across = np.vstack(stratum.frames(node.t))
-    step = np.linalg.lstsq(across @ node.point.S[0] @ across.T, across @ node.point.r[0], rcond=None)[0] @ across
+    step = np.linalg.lstsq(across @ S @ across.T, across @ r, rcond=None)[0] @ across
     offset = (t - node.t) @ across.T @ across
     return bool(lengths(offset + step) <= lengths(offset) / 2 + ON_CURVE * node.size)

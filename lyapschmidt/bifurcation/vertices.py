@@ -8,7 +8,7 @@ import numpy as np
 from ..nonlinear.reduced import Points
 from ..records.diagram import BRANCH, FOLD
 from ..support.arrays import TINY, Array, lengths
-from .arcs import Corrector, Family, Node, Stratum
+from .arcs import NULL, Corrector, Family, Node, Stratum
 from .defect import Anchor
 from .events import ALSO_NULL, Event, orthonormal
 
@@ -21,6 +21,8 @@ _ASYMMETRIES = 3.0
 _LEAST_AMPLITUDE, _MOST_AMPLITUDE, _IMPERFECTIONS = 2.5e-4, 0.12, 5.0
 #: Two directions from a branch point that are this close belong to the same branch.
 _SAME_DIRECTION = 0.2
+#: A relative eigenvalue above this clearly has a sign.
+CLEAR = 3 * NULL
 #: An imperfection below this is rounding.
 _PERFECT = 1e-6
 
@@ -60,6 +62,19 @@ class Vertex:
         """The relative amplitude below which the mesh's error may decide the shape of the side branches."""
         amplitude = _ASYMMETRIES * self.asymmetry + _IMPERFECTIONS * sum(self.imperfections) * bool(self.asymmetry)
         return float(np.clip(amplitude, _LEAST_AMPLITUDE, _MOST_AMPLITUDE))
+
+    def is_nearly_round(self, node: Node) -> bool:
+        """Say whether the mesh may decide the sign of an eigenvalue across a side branch, at a node near the point.
+
+        That is a difference of terms as large as the least eigenvalue along the branch. They cancel where the cubic
+        terms have the symmetries of a circle, and the problem has only those of a hexagon.
+        """
+        along, across = (float(abs(block.values).min(initial=np.inf)) for block in node.blocks)
+        return across < self.asymmetry * along
+
+    def is_clear(self, node: Node) -> bool:
+        """Say whether a node on a side branch is so far away that its eigenvalues have the signs of the problem's."""
+        return node.least_eigenvalue > max(CLEAR, self.asymmetry**2) and not self.is_nearly_round(node)
 
     def image_near(self, y: Array) -> tuple[Array, Array]:
         """Return the symmetry that takes the point nearest to y = (t, p), and the image."""

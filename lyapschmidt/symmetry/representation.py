@@ -90,6 +90,11 @@ class Group:
         """All the elements of a finite group, or a sample of any other."""
         return (self._rotations[:, None] @ self.matrices).reshape(-1, self.dim, self.dim)
 
+    def sample(self, count: int) -> Array:
+        """Return some of the `elements`, evenly spread along every component. That is about `count` of them."""
+        components = self.elements.reshape(len(self._rotations), -1, self.dim, self.dim)
+        return components[:: 1 + len(self.elements) // count].reshape(-1, self.dim, self.dim)
+
     def _improved(self, matrices: Array, rows: Array, targets: Array) -> Array:
         """Move each matrix within its component, so that it takes the rows nearer to the targets."""
         for _ in range(_STEPS if len(self.generators) else 0):
@@ -173,15 +178,14 @@ class Group:
 
     def averaged(self, S: Array) -> Array:
         """Return the mean of h' S h over the group, which commutes with all its elements."""
-        elements = self.elements[:: 1 + len(self.elements) // _MOST_SAMPLED]
+        elements = self.sample(_MOST_SAMPLED)
         for _ in range(_SWEEPS if len(self.generators) else 1):
             S = (elements.swapaxes(1, 2) @ S @ elements).mean(axis=0)
         return S
 
     def mixes(self, rows: Array) -> Array:
         """Say for each two of some orthonormal rows whether the elements turn a good part of one into the other."""
-        some = self.elements[np.random.default_rng(0).permutation(len(self.elements))[:_MIXING]]
-        return ((rows @ some @ rows.T) ** 2).max(axis=0) > _FIXED
+        return ((rows @ self.sample(_MIXING) @ rows.T) ** 2).max(axis=0) > _FIXED
 
     def span(self, rows: Array) -> Array:
         """Return an orthonormal basis of the least invariant subspace that holds some rows of length 1."""

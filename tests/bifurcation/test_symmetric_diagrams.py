@@ -11,6 +11,7 @@ import lyapschmidt as ls
 from lyapschmidt.bifurcation.switching import Switch
 from lyapschmidt.search.fiber_search import FiberSearch
 
+SQUARE = 'SetFactory("OpenCASCADE");\nRectangle(1) = {0, 0, 0, 1, 1};\nMesh.MeshSizeMax = 0.08;\n'
 DISK = 'SetFactory("OpenCASCADE");\nDisk(1) = {{0, 0, 0, {}, 1}};\nMesh.MeshSizeMax = 0.3;\nMesh.ElementOrder = 2;\n'
 
 
@@ -38,6 +39,19 @@ def test_eight_branches_leave_a_double_eigenvalue_on_any_mesh(cell):
     assert [branch.symmetry_class for branch in diagram.branches] == [1, 2, 2, 2, 2, 3, 3, 3, 3]
     assert {branch.parameter.max() for branch in diagram.branches[1:]} == {diagram.special_points[0].parameter}
     assert (count_at(diagram, 49), count_at(diagram, 50.5), doubts(diagram)) == (9, 1, [])
+
+
+@slow
+@pytest.mark.parametrize("a, b, reach", [(0, -1, 0.03), (2, -1, 0.15), *further((0, 1, 0.1), (2, -1, 0.6))])
+def test_a_sample_that_the_splitting_of_an_eigenvalue_distorts_starts_no_second_copy(tmp_path, a, b, reach):
+    """The mesh has none of the square's symmetries, and an end of the range lies just past the double eigenvalue."""
+    (tmp_path / "square.geo").write_text(SQUARE)
+    V = fem.functionspace(ls.read_mesh(tmp_path / "square.geo"), ("Lagrange", 1))
+    r = fem.Constant(V.mesh, 0.0)
+    F = ls.FlatMap(V, lambda x, u: r * u + a * u**2 + b * u**3, u_range=(-3.5, 3.5))
+    double = ls.eigenpairs(F, 3)[0][1:].mean()
+    diagram = ls.diagram(F, 0, r, sorted([double + 1.5 * b, double - reach * b]), samples=2)
+    assert (kinds(diagram), len(diagram.branches)) == ([("branch", 2)], 9)
 
 
 @slow
@@ -74,6 +88,7 @@ def test_henons_radial_solution_loses_its_symmetry(tmp_path):
     diagram = ls.diagram(F, 0, p, (0.3, 0.9), samples=2)
     assert (kinds(diagram), doubts(diagram)) == ([("branch", 2)], [])
     assert diagram.special_points[0].parameter == pytest.approx(0.600515, rel=0.03)
+    assert [branch.orbit_dimension for branch in diagram.branches] == [0, 0, 1]
 
 
 @slow
@@ -146,7 +161,7 @@ def test_a_value_at_which_the_search_fails_costs_a_note(monkeypatch):
 
 
 @slow
-@pytest.mark.parametrize("seed", [1, 12, *further(*range(2, 12))])
+@pytest.mark.parametrize("seed", [2, *further(1, *range(3, 13))])
 def test_random_diagrams_against_shooting(seed):
     tally = random_diagrams.check(seed)[2]
     assert tally["solutions"] >= tally["values"] >= 15
