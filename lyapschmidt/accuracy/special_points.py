@@ -24,8 +24,10 @@ class Shift(NamedTuple):
     z: fem.Function
     """The null vector, of norm 1 in L2."""
     scalar: float
+    change: float
+    """The scalar on the present mesh, and what the enrichment adds to it."""
     error: float
-    """The scalar on the present mesh, and its estimated error."""
+    """The estimated error of the scalar."""
     indicators: Array
 
 
@@ -64,4 +66,5 @@ def shift_of(walker: FiberWalker, u: fem.Function, fold: bool) -> Shift:
         indicators = of_a_solution(point, lack[0])
         if not fold:
             indicators += of_approximation(rich, lack[0], lack[0], point.diagonal)
-    return Shift(walker.equation.function(v), z, scalar, estimator.safety * abs(float(better - scalar)), indicators)
+    gain = float(better - scalar)
+    return Shift(walker.equation.function(v), z, scalar, gain, estimator.safety * abs(gain), indicators)

@@ -35,17 +35,18 @@ class Assembly:
 
     def __init__(self, survey: Survey) -> None:
         self._survey, self._family, self._tracer = survey, survey.family, survey.tracer
-        self._at: dict[Vertex, Records] = {}
+        self.recorded: dict[Vertex, Records] = {}
+        """The solutions at the special points."""
         for vertex in self._tracer.vertices:
             with contextlib.suppress(ConvergenceError, InputError):  # the change of the index then gets a note
                 if records := survey.recorder.of(vertex.node, vertex.stratum, regular=False):
-                    self._at[vertex] = records
+                    self.recorded[vertex] = records
         self.branches = [z for number, arc in enumerate(self._tracer.arcs, start=1) for z in self._images(arc, number)]
 
     def _images(self, arc: Arc[Records], symmetry_class: int) -> Iterator[Branch]:
         """Yield a curve and its images. A special point has the index of the curve beside it, or the lower of two."""
         group, stratum = self._family.group, arc.corrector.stratum
-        stops = [stop for stop in arc.stops if stop.record or stop.vertex in self._at]
+        stops = [stop for stop in arc.stops if stop.record or stop.vertex in self.recorded]
         for position in self._tracer.distinct_images(arc):
             records, nodes = [], []
             for number, stop in enumerate(stops):
@@ -54,7 +55,7 @@ class Assembly:
                     nodes.append(stop.record.nodes)
                     continue
                 assert stop.vertex is not None
-                images, image = self._at[stop.vertex], group.matrices[stratum.images[position]] @ stop.node.t
+                images, image = self.recorded[stop.vertex], group.matrices[stratum.images[position]] @ stop.node.t
                 motions = replace(group, matrices=group.matrices[:1])
                 places = group.matrices[stop.vertex.stratum.images] @ stop.vertex.node.t
                 record = images.images[int(np.argmin([motions.nearest(t, image)[1] for t in places]))]
@@ -65,7 +66,7 @@ class Assembly:
 
     def special_points(self) -> tuple[list[SpecialPoint], Moved | None]:
         """Return them in order of the parameter and the heights. If the mesh moves, also return their Functions."""
-        entries = [(vertex, z, records.nodes) for vertex, records in self._at.items() for z in records.images]
+        entries = [(vertex, z, records.nodes) for vertex, records in self.recorded.items() for z in records.images]
         entries.sort(key=lambda entry: (float(f"{entry[1].parameter:.7g}"), *entry[1].heights))
         classes = {
             vertex: number for number, vertex in enumerate(dict.fromkeys(entry[0] for entry in entries), start=1)

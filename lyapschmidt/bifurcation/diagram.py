@@ -23,6 +23,7 @@ from ..support.progress import Monitor, Progress
 from ..support.signals import held
 from .branches import Assembly
 from .family import family_of
+from .near_misses import about_near_branch_points
 from .problem import Problem
 from .refinement import SHARE_OF_DOFS, DiagramRefinement
 from .sampling import Sampler
@@ -106,6 +107,8 @@ def _on_one_mesh(problem: Problem, samples: int, monitor: Monitor) -> Diagram:
         if not survey.tracer.arcs and (causes := [end.cause for end in survey.tracer.ends if end.cause]):
             raise causes[0]
         special_points, moved = assembly.special_points()
+    notes = [*_scope(survey), *assembly.notes()]
+    notes += [INTERRUPTED] if interruption else about_near_branch_points(problem, survey.tracer.arcs, assembly.recorded)
     result = Diagram(
         branches=assembly.branches,
         special_points=special_points,
@@ -114,7 +117,7 @@ def _on_one_mesh(problem: Problem, samples: int, monitor: Monitor) -> Diagram:
         indices=family.split.indices,
         thresholds=thresholds,
         thresholds_at=float(parameters.present[0]),
-        notes=list(dict.fromkeys([*_scope(survey), *assembly.notes(), *[INTERRUPTED] * bool(interruption)])),
+        notes=list(dict.fromkeys(notes)),
         problem=problem.description(),
         max_index=problem.request.max_index,
         moved_points=moved,

@@ -138,6 +138,28 @@ def pitchfork():
     return ls.diagram(ls.FlatMap(V, lambda x, u: r * ufl.atan(u)), 0, r, (0.5, 2), samples=2, name="r")
 
 
+def test_two_branch_points_that_the_mesh_just_misses_get_a_note():
+    """The slope at u = 0 passes the first eigenvalue, 1, at r = -0.03 and 0.03. On 16 cells that is 1.0032."""
+    V, _ = line(16)
+    r = fem.Constant(V.mesh, 0.0)
+    diagram = ls.diagram(ls.FlatMap(V, lambda x, u: (1.0009 - r**2) * u - u**3), 0, r, (-0.5, 0.4), samples=2, name="r")
+    (note,) = doubts(diagram)
+    assert "the PDE may have branch points" in note and abs(float(note.split()[3])) < 0.03
+
+
+@slow
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize(("gap", "in_doubt"), [(0.0, True), (0.005, False)])
+def test_a_crossing_that_the_mesh_opens_gets_a_note(sign, gap, in_doubt):
+    """With no gap, u = sin x solves the PDE for every r, and another branch crosses it at r = 1."""
+    V, x = line(30)
+    r = fem.Constant(V.mesh, 0.0)
+    F = ls.FlatMap(V, lambda _, u: r * (u - ufl.sin(x)) + sign * (u - ufl.sin(x)) ** 2, u_range=(-1, 2))
+    diagram = ls.diagram(F, (1 - gap) * ufl.sin(x), r, (0.5, 1.5), samples=2)
+    assert "branch" not in dict(kinds(diagram))
+    assert any("the PDE may have branch points" in note for note in diagram.notes) == in_doubt
+
+
 def test_a_side_branch_that_cannot_be_started_gets_a_note_and_is_followed_from_a_sample(monkeypatch):
     monkeypatch.setattr(Switch, "_first_node", lambda *_: None)
     diagram = pitchfork()
