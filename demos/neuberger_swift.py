@@ -12,9 +12,10 @@ from dolfinx import fem, mesh
 
 import lyapschmidt as ls
 
-square = mesh.create_unit_square(MPI.COMM_WORLD, 8, 8, mesh.CellType.quadrilateral)
+# With six cells to a side, the mesh repeats with a pattern of two or of three stripes, as the solutions do.
+square = mesh.create_unit_square(MPI.COMM_WORLD, 6, 6, mesh.CellType.quadrilateral)
 r = fem.Constant(square, 0.0)
-F = ls.FlatMap(fem.functionspace(square, ("Lagrange", 3)), lambda x, u: r * u + u**3, u_range=(-18, 18))
+F = ls.FlatMap(fem.functionspace(square, ("Lagrange", 5)), lambda x, u: r * u + u**3, u_range=(-18, 18))
 
 # There are solutions of every Morse index, so we limit that.
 diagram = ls.diagram(F, 0, r, (0, 105), name="r", max_index=6, samples=2)

@@ -2,6 +2,7 @@
 
 import numpy as np
 from dolfinx import geometry
+from scipy.optimize import brentq
 
 #: One primary branch of each class, by the modes (i, j) that it starts from. At 10 pi^2 the last is only near the
 #: branch's direction, which Newton's method then finds.
@@ -44,6 +45,9 @@ class SineGalerkin:
             c = c - np.linalg.solve(self.hessian(c, r), residual)
         raise AssertionError(f"Newton's method fails at r = {r}")
 
+    def _eigenvalue(self, r, near, position):
+        return np.linalg.eigvalsh(self.hessian(self.solved(near, r), r))[position]
+
     def coefficients(self, u):
         """Those of a DOLFINx Function on one rank."""
         mesh, points = u.function_space.mesh, np.array([(x, y, 0.0) for x in self.x for y in self.x])
@@ -63,9 +67,7 @@ class SineGalerkin:
             c = self.solved(c * np.sqrt((start - r) / (start - before)), r)
             last, index = index, self.index(c, r)
             if last not in (None, index):
-                position = min(last, index)
-                ends = [np.linalg.eigvalsh(self.hessian(self.solved(c, z), z))[position] for z in (before, r)]
-                found.append(before + (r - before) * ends[0] / (ends[0] - ends[1]))
+                found.append(brentq(self._eigenvalue, before, r, (c, min(last, index)), xtol=1e-3))
             if index > max_index:
                 break
         return found

@@ -99,15 +99,15 @@ def test_bratu(demo):
 
 def test_neuberger_swift(demo):
     """The expansion in sines shares no code with the package."""
-    diagram, square = demo["diagram"], SineGalerkin(16)
+    diagram, square = demo["diagram"], SineGalerkin(20)
     on_zero = [(p.parameter / np.pi**2, p.multiplicity) for p in diagram.special_points if not p.l2_norm]
     assert on_zero == [(pytest.approx(n, rel=1e-4), count) for n, count in [(2, 1), (5, 2), (8, 1), (10, 2)]]
-    assert [count_at(diagram, r * np.pi**2) for r in (10.01, 9.99, 7.99)] == [0, 9, 11]
+    assert [count_at(diagram, r * np.pi**2) for r in (10.01, 9.99, 7.99)] == [1, 9, 11]
 
     # Each branch point on a primary branch is there, as far as the index stays within the limit.
     secondary = sorted({p.parameter for p in diagram.special_points if p.kind == "branch" and p.l2_norm})
     crossings = [r for modes in PRIMARY for r in square.changes_of_index(modes, 6)]
-    assert len(crossings) == 2
+    assert len(crossings) == 5
     assert [min(secondary, key=lambda p: abs(p - r)) for r in crossings] == pytest.approx(crossings, rel=5e-3)
 
     # Each special point and each branch is one of the expansion's too.

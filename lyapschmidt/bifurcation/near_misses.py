@@ -70,15 +70,16 @@ class _Comparison:
     def erodes_eigenvalue(self, record: Record, moves_along_it: bool) -> bool:
         """Say whether much of the least eigenvalue is lost. A symmetry may keep the branch from moving along it."""
         eigenvalue, slope, fraction = self._shift(record, of_residual=False)
-        change = eigenvalue.change + (slope * self._change_of_parameter(record)[0] if moves_along_it else 0.0)
-        loss = -change * np.sign(eigenvalue.scalar) - _ACCURACY * abs(eigenvalue.change)
-        return bool(loss > fraction * abs(eigenvalue.scalar))
+        loss = -eigenvalue.change * np.sign(eigenvalue.scalar)
+        if moves_along_it:  # the branches may also pass each other the other way round, and farther apart
+            loss = abs(eigenvalue.change + slope * self._change_of_parameter(record)[0])
+        return bool(loss - _ACCURACY * abs(eigenvalue.change) > fraction * abs(eigenvalue.scalar))
 
-    def erodes_gap(self, first: Record, second: Record) -> bool:
-        """Say whether much of the gap in the parameter between two folds is lost."""
+    def changes_gap(self, first: Record, second: Record) -> bool:
+        """Say whether the gap in the parameter between two folds changes by much."""
         (one, fraction), (other, _) = map(self._change_of_parameter, (first, second))
         gap = second.parameter - first.parameter
-        return bool((one - other) * np.sign(gap) - _ACCURACY * abs(one + other) > fraction * abs(gap))
+        return bool(abs(one - other) - _ACCURACY * abs(one + other) > fraction * abs(gap))
 
 
 def _minima(arc: Arc[Records], comparison: _Comparison) -> Iterator[_Suspect]:
@@ -95,7 +96,7 @@ def _facing_folds(special: Mapping[Vertex, Records], comparison: _Comparison) ->
         first, second = special[one].images[0], special[other].images[0]
         distance = float(one.node.distance(other.image_near(one.node.y)[1]))
         middle = (first.parameter + second.parameter) / 2
-        yield _Suspect(distance, middle, functools.partial(comparison.erodes_gap, first, second))
+        yield _Suspect(distance, middle, functools.partial(comparison.changes_gap, first, second))
 
 
 def about_near_branch_points(

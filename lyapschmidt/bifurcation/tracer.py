@@ -72,8 +72,8 @@ class Tracer[Record]:
     def _blur(self, t: Array, least_eigenvalue: float) -> float:
         return ON_CURVE + min(_BLUR * self.family.asymmetry(t) / (least_eigenvalue + TINY), _MOST_BLUR)
 
-    def _covers_node(self, node: Node, corrector: Corrector) -> bool:
-        tolerance = min(self._blur(node.t, node.least_eigenvalue), ON_CURVE + node.least_eigenvalue)
+    def _covers_node(self, node: Node, corrector: Corrector, within: float = np.inf) -> bool:
+        tolerance = min(self._blur(node.t, node.least_eigenvalue), ON_CURVE + node.least_eigenvalue, within)
         alike = (
             z for arc, z in zip(self.arcs, self._chords) if _as_symmetric(arc.corrector.stratum, corrector.stratum)
         )
@@ -260,7 +260,10 @@ class Tracer[Record]:
                 if (vertex.is_nearly_round(first) or vertex.asymmetry > _TOO_COARSE) and vertex not in self.unclear:
                     self.unclear.append(vertex)
                 breaks_symmetry = len(corrector.stratum.basis) > len(vertex.stratum.basis)
-                is_new = breaks_symmetry or not self._covers_node(first, corrector)
+                # The curve on which the point was found passes near too, and must not count.
+                offset = first.y - vertex.node.y
+                apart = lengths(vertex.transverse(offset) if vertex.event.crossing else offset * first.metric)
+                is_new = breaks_symmetry or not self._covers_node(first, corrector, float(apart) / 2)
                 if is_new and (arc := self._from(corrector, first, both_ways=False)):
                     tangent = (first.y - vertex.node.y) / first.distance(vertex.node.y)
                     arc.stops.insert(

@@ -88,7 +88,7 @@ def follow_from_root(search: SystemSearch, root: Root) -> Iterator[None]:
     system = search.system
     values, modes = nearest_eigenpairs(system, root, round(_DIRECTIONS * np.sqrt(search.effort)) + root.near_singular)
     regular = abs(values) > NEAR_SINGULAR * np.array([system.dot(z, system.stiffness(z)) for z in modes])
-    for (_, direction), sign in itertools.product(with_mixtures(values[regular], modes[regular]), (1.0, -1.0)):
+    for (_, direction), sign in itertools.product(with_mixtures(search, values[regular], modes[regular]), (1.0, -1.0)):
         follow_path(search, root.v, system.mass(direction), sign)
         yield
 
@@ -119,9 +119,26 @@ def _orthonormal(system: EllipticSystem, rows: Array) -> Array:
     return basis
 
 
-def with_mixtures(values: Array, modes: Array) -> Iterator[tuple[int, Array]]:
-    """Yield each mode with its number, and after two that may share a double eigenvalue, their sum and difference."""
-    for number, mode in enumerate(modes):
-        yield number, mode
-        if number and abs(values[number] - values[number - 1]) < _DOUBLE * abs(values[number - 1]):
-            yield from ((number, modes[number - 1] + sign * mode) for sign in (1, -1))
+def _on_the_axes(search: SystemSearch, pair: Array) -> Array:
+    """Turn two modes in their plane until one is even and one is odd under a symmetry that reflects that plane."""
+    system = search.system
+    loads = np.array([system.mass(mode) / system.norm(mode) ** 2 for mode in pair])
+    for image in search.images:
+        action = np.array([system.dot(loads, image(mode)) for mode in pair])
+        if abs(np.linalg.det(action) + 1) < _DOUBLE:
+            return np.linalg.eigh(action + action.T)[1].T @ pair
+    return pair
+
+
+def with_mixtures(search: SystemSearch, values: Array, modes: Array) -> Iterator[tuple[int, Array]]:
+    """Yield each mode with its number, and after two that may share a double eigenvalue, their sum and difference.
+
+    The eigenvectors of a double eigenvalue are arbitrary, and the solutions lie along those that have a symmetry.
+    """
+    modes, is_double = modes.copy(), abs(np.diff(values)) < _DOUBLE * abs(values[:-1])
+    for number in range(len(modes)):
+        if is_double[number : number + 1].any():
+            modes[number : number + 2] = _on_the_axes(search, modes[number : number + 2])
+        yield number, modes[number].copy()
+        if number and is_double[number - 1]:
+            yield from ((number, modes[number - 1] + sign * modes[number]) for sign in (1, -1))
