@@ -146,7 +146,8 @@ def diagram(
         ax: Axes for each choice of y. None makes a new Figure.
         y: The quantity on the vertical axis, or a list with one for each panel: "l2_norm", "min", "max", "energy",
             "height_1" and the like, "heights" for their sum, or a function of a `Solution`, which all ranks call.
-            None is "l2_norm" beside "heights", or "l2_norm" alone on a single pair of axes.
+            None is "l2_norm" beside "heights", or beside "max" if there are many heights or a family. On a single pair
+            of axes it is "l2_norm" alone.
         labels: Whether to write the branches' numbers beside them, as in the printed table.
         insets: How many solutions to draw for each class of branches, in small pictures below a new Figure.
     """
@@ -165,7 +166,7 @@ def diagram(
         raise InputError(f"plot.diagram takes the result of diagram or load_diagram, not {type(result).__name__}")
     if insets and ax is not None:
         raise InputError("insets need a Figure of their own. On your axes, use plot.solutions(branch.solution(i), ax)")
-    choices = checked("l2_norm" if y is None and isinstance(ax, Axes) else y)
+    choices = checked("l2_norm" if y is None and isinstance(ax, Axes) else y, result)
     measures, small = [measure(result, choice) for choice in choices], insets_of(result, insets)
     return _on_root(comm_of(result), lambda: draw_diagram(result, measures, ax, small, labels))
 

@@ -20,7 +20,7 @@ from .scales import Scale
 from .style import Given, figure, figure_of, index_colour, panels, plot_once
 from .thumbnails import draw_thumbnail, projection_for
 
-_MARKS = {"fold": ("o", "fold"), "branch": ("s", "branch point")}
+_MARKS = {"fold": ("o", "fold"), "branch": ("s", "branch point"), "end": ("x", "not followed further")}
 _MARK_STYLE = {"color": "black", "markerfacecolor": "white", "markersize": 6, "linestyle": "", "zorder": 5}
 #: A line within this fraction of the axes' size of another with its Morse index is left out, lest their dashes merge.
 _SAME_LINE = 0.004
@@ -30,9 +30,11 @@ _ASIDE, _PLACES = 0.032, 24
 _CROWDED = 2.0
 _STROKE = {"arrowstyle": "-", "color": "dimgrey", "linewidth": 0.5, "shrinkA": 0, "shrinkB": 0}
 #: The side of a small picture in inches, and the height of a row of them.
-_INSET, _ROW = 1.15, 1.55
+_INSET, _ROW = 1.15, 1.7
+#: A row of small pictures is divided into at least so many columns.
+_LEAST_COLUMNS = 4
 #: The most entries in a row of the legend under several panels.
-_MOST_IN_A_ROW = 8
+_MOST_IN_A_ROW = 6
 
 
 def _line_style(index: int) -> dict[str, object]:
@@ -65,6 +67,15 @@ def _place_of(diagram: DiagramRecord, special: SpecialPoint) -> tuple[int, int]:
     return branch, int(np.argmin(distances[branch]))
 
 
+def _loose_ends(diagram: DiagramRecord) -> Iterator[tuple[int, int]]:
+    """Yield the branch and the point of each end that is neither at a special point nor at an end of the range."""
+    stops = np.array([*diagram.range, *(special.parameter for special in diagram.special_points)])
+    for number, branch in enumerate(diagram.branches):
+        for point in () if branch.closed else (0, -1):
+            if abs(stops - branch.parameter[point]).min() > _SAME_LINE * np.ptp(diagram.range):
+                yield number, point
+
+
 def _distances(points: Array, line: Array) -> Array:
     """The Euclidean distance from each point to a polyline, which has a row for each vertex."""
     starts, along = line[:-1] - points[:, None], np.diff(line, axis=0)
@@ -93,14 +104,14 @@ def _draw_once(axes: Axes, pieces: list[tuple[int, Array]], sides: Array) -> Non
 class _Labels:
     """Writes short texts beside the lines of a panel, each where no other line or text is near."""
 
-    def __init__(self, axes: Axes, lines: list[Array]) -> None:
+    def __init__(self, axes: Axes, lines: list[Array], marks: list[Array]) -> None:
         self._axes, (lower, upper) = axes, np.array([axes.get_xlim(), axes.get_ylim()]).T
         self._lines = [(line - lower) / (upper - lower) for line in lines]
         self._fine = [
             np.column_stack([np.interp(np.arange(4 * len(z) - 3) / 4, range(len(z)), axis) for axis in z.T])
             for z in self._lines
         ]
-        self._taken = [np.full(2, np.inf)]
+        self._taken = [np.full(2, np.inf), *((mark - lower) / (upper - lower) for mark in marks)]
 
     def _write(self, text: str, places: Array, own: Array, others: list[Array], **style: Any) -> None:
         """Write at the place that has most room. Where another line is near, a stroke leads to the text's own."""
@@ -142,16 +153,18 @@ class _Labels:
 def _draw(axes: Axes, diagram: DiagramRecord, measure: Measure, insets: Sequence[Inset], labels: bool) -> None:
     """Draw one panel: the measure against the parameter, with a marker at each special point."""
     lines = [np.column_stack([branch.parameter, values]) for branch, values in zip(diagram.branches, measure.values)]
+    marks = [("end", lines[branch][point]) for branch, point in _loose_ends(diagram)]
     for number, special in enumerate(diagram.special_points):
         branch, point = _place_of(diagram, special)
         height = lines[branch][point, 1] if measure.special is None else measure.special[number]
-        marker, kind = _MARKS[special.kind]
-        plot_once(axes, np.array([special.parameter, height]), kind, {"marker": marker, **_MARK_STYLE})
+        marks.append((special.kind, np.array([special.parameter, height])))
+    for kind, place in marks:
+        plot_once(axes, place, _MARKS[kind][1], {"marker": _MARKS[kind][0], **_MARK_STYLE})
     pieces = [piece for parts in zip(diagram.branches, lines) for piece in _pieces(*parts)]
     spread = np.ptp(np.concatenate(measure.values)) if lines else 0.0
     _draw_once(axes, pieces, np.array([np.ptp(diagram.range), spread or 1.0]))
     axes.set(xlim=diagram.range, ylabel=measure.label, xlabel=as_label(diagram.name))
-    writer, classes = _Labels(axes, lines), by_class(diagram.branches)
+    writer, classes = _Labels(axes, lines, [place for _, place in marks]), by_class(diagram.branches)
     for inset, letter in zip(insets, _letters()):
         axes.plot(*lines[inset.branch][inset.point], ".", color="black", markersize=5, zorder=6, gid="inset")
         writer.at_point(letter, inset.branch, inset.point)
@@ -171,16 +184,18 @@ def _with_insets(diagram: DiagramRecord, count: int, insets: Sequence[Inset]) ->
     if not insets:
         return picture.subplots(1, count, sharex=True)
     above, below = picture.subfigures(2, 1, height_ratios=[4.4, rows * _ROW])
-    for place, (inset, letter) in enumerate(zip(insets, _letters()), start=1):
+    in_a_row = math.ceil(len(insets) / rows)
+    margin = max(_LEAST_COLUMNS - in_a_row, 0)
+    halves = below.add_gridspec(rows, 2 * (in_a_row + margin))  # half columns, so that a short row is centred
+    for place, (inset, letter) in enumerate(zip(insets, _letters())):
+        row, left = place // in_a_row, 2 * (place % in_a_row) + margin
         grid, branch = inset.grid, diagram.branches[inset.branch]
-        axes = below.add_subplot(rows, max(math.ceil(len(insets) / rows), 4), place, projection=projection_for(grid))
+        axes = below.add_subplot(halves[row, left : left + 2], projection=projection_for(grid))
         draw_thumbnail(axes, grid, grid.x[:, 3], branch.morse_index[inset.point], Scale.of(grid.x[:, 3], None))
         numbers = next(numbers_of(z) for z in by_class(diagram.branches) if inset.branch in z)
-        axes.set_title(
-            f"${letter}$: branch {numbers}\n{as_label(diagram.name)} = {branch.parameter[inset.point]:.4g}",
-            fontsize=8,
-            pad=3,
-        )
+        value = f"{as_label(diagram.name)} = {branch.parameter[inset.point]:.4g}"
+        values = rf"${branch.min[inset.point]:.3g} \leq u \leq {branch.max[inset.point]:.3g}$"
+        axes.set_title(f"${letter}$: branch {numbers}\n{value}\n{values}", fontsize=8, pad=3)
     return above.subplots(1, count, sharex=True)
 
 
@@ -194,7 +209,7 @@ def draw_diagram(
         _draw(axes, diagram, measure, insets, labels)
     indices = sorted({int(index) for branch in diagram.branches for index in branch.morse_index})
     keys = [Line2D([], [], label=_name(i), **_line_style(i)) for i in indices]
-    kinds = sorted({special.kind for special in diagram.special_points})
+    kinds = sorted({special.kind for special in diagram.special_points}) + ["end"] * any(_loose_ends(diagram))
     keys += [Line2D([], [], marker=_MARKS[kind][0], label=_MARKS[kind][1], **_MARK_STYLE) for kind in kinds]
     if keys and ax is None:
         columns = min(len(keys), _MOST_IN_A_ROW if count > 1 else _MOST_IN_A_ROW // 2)

@@ -15,6 +15,8 @@ from ..support.arrays import TINY, lengths
 _MOST = 40
 #: A solution lies between these fractions of its part of a branch, which the golden section spreads evenly.
 _OFFSETS, _GOLDEN = (0.45, 0.95), 0.618
+#: It keeps this far from the special points, as a fraction of the axes.
+_CLEARANCE = 0.04
 
 
 class Inset(NamedTuple):
@@ -47,7 +49,10 @@ def insets_of(diagram: DiagramRecord, count: int) -> list[Inset]:
             along = np.append(0.0, np.cumsum(lengths(np.diff(path, axis=0))))
             # The offset differs from class to class, so that the points of neighbouring branches lie apart.
             offset = np.interp(_GOLDEN * len(chosen) % 1, [0, 1], _OFFSETS)
-            points = np.searchsorted(along, along[-1] * (np.arange(count) + offset) / count)
+            wanted = along[-1] * (np.arange(count) + offset) / count
+            special = along[np.isin(branch.parameter, [point.parameter for point in diagram.special_points])]
+            on_a_marker = (abs(along[:, None] - special) < _CLEARANCE).any(axis=1)
+            points = np.argmin(abs(along - wanted[:, None]) + along[-1] * on_a_marker, axis=1)
             chosen += [(number, int(point)) for point in np.unique(points)]
     functions = ((number, point, diagram.branches[number].solution(point).u) for number, point in chosen[:_MOST])
     return [Inset(number, point, Stored.gathered(u.function_space, [u])) for number, point, u in functions]

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -17,13 +18,19 @@ from .style import Given, figure, figure_of, panels
 from .thumbnails import draw_thumbnail, projection_for
 
 #: The side of a small picture, and the least distance between the centres of two, across and upwards, in inches.
-_SIDE, _ACROSS, _UPWARDS = 0.95, 1.45, 1.55
+_SIDE, _ACROSS, _UPWARDS = 0.95, 1.45, 1.85
 #: The height of a picture's title, in inches.
 _TITLE = 0.2
 #: With more solutions than this, only one of each symmetry class is shown by default.
 _MANY = 12
 #: The rounds in which each class moves towards the mean place of its neighbours.
 _ROUNDS = 6
+#: In inches: the room between an arrow and a picture, how far an arrow may pass the outermost centres, and the bulges
+#: that are tried for it.
+_CLEAR, _MARGIN = 0.04, 0.85
+_BULGES = np.outer(np.arange(0.0, 1.6, 0.1), [1, -1]).ravel()
+_ARC_POINTS = 200
+_ARROW: dict[str, Any] = {"arrowstyle": "-|>", "color": "dimgrey", "linewidth": 0.9, "shrinkA": 0, "shrinkB": 0}
 
 
 def _edges(classes: Array, connections: Sequence[Connection], indices: Array) -> set[tuple[int, int]]:
@@ -54,6 +61,22 @@ def _places(heights: Array, edges: set[tuple[int, int]]) -> Array:
         if not ((abs(heights - level) < 1 - 1e-9) & (heights != level)).any():
             x[heights == level] -= np.mean([x[heights == level].min(), x[heights == level].max()])
     return x
+
+
+def _route(centres: Array, half: Array, source: int, target: int) -> Array:
+    """Return the straightest arc between two boxes that meets no other, or else the one that is least hidden."""
+    start, end, s = centres[source], centres[target], np.linspace(0, 1, _ARC_POINTS)[:, None]
+    if start[1] - end[1] > 2 * half[1] + _TITLE:  # there is room to go from the bottom of one to the top of the other
+        port = np.array([half[0] * np.tanh((end[0] - start[0]) / (2 * _ACROSS)), -half[1]])
+        start, end = start + port, end - port
+    normal = (end - start) @ [[0, 1], [-1, 0]] / (np.linalg.norm(end - start) + TINY)
+    arcs = start + s * (end - start) + 4 * s * (1 - s) * _BULGES[:, None, None] * normal
+    inside = (abs(arcs[:, :, None] - centres) < half).all(axis=3)
+    beyond_the_sides = (arcs[..., 0] < centres[:, 0].min() - _MARGIN) | (arcs[..., 0] > centres[:, 0].max() + _MARGIN)
+    hidden = np.delete(inside, [source, target], axis=2).any(axis=2) | beyond_the_sides
+    best = np.argmin(hidden.sum(axis=1))
+    visible = arcs[best, ~inside[best][:, [source, target]].any(axis=1)]
+    return visible if len(visible) > 1 else arcs[best, _ARC_POINTS // 2 + np.array([-2, 2])]
 
 
 def draw_landscape(
@@ -90,15 +113,15 @@ def draw_landscape(
         sides = np.ptp(grid.x[:, :2], axis=0)
         half[1] *= np.clip(sides[1] / sides[0], 1 / MAX_ASPECT, 1.0)
     values = grid.x[:, [3 + group[0] for group in members]].T
+    inches = np.array([_ACROSS, _UPWARDS / unit])
+    # An arrow keeps clear of the pictures, and of the title above each.
+    boxes = np.column_stack([x, levels]) * inches + [0.0, _TITLE / 2], half * inches + [_CLEAR, _CLEAR + _TITLE / 2]
     for a, b in edges:
-        start, end = np.array([x[a], levels[a]]), np.array([x[b], levels[b]])
-        # An arrow keeps clear of the picture that it leaves, and of the title above the one that it reaches.
-        boxes = np.array([1.05 * half, half * [1.05, 1.0] + [0.0, _TITLE * unit / _UPWARDS]])
-        leaving, arriving = (boxes / np.maximum(abs(end - start), TINY)).min(axis=1).clip(max=0.48)[:, None] * (
-            end - start
+        path = _route(*boxes, a, b) / inches
+        axes.plot(*path[:-1].T, color=_ARROW["color"], linewidth=_ARROW["linewidth"], zorder=1, clip_on=False)
+        axes.annotate(
+            "", tuple(path[-1]), tuple(path[max(-len(path), -6)]), arrowprops=_ARROW, gid="connection", zorder=1
         )
-        style = {"arrowstyle": "-|>", "color": "dimgrey", "linewidth": 0.9, "shrinkA": 0, "shrinkB": 0}
-        axes.annotate("", tuple(end - arriving), tuple(start + leaving), arrowprops=style, gid="connection", zorder=1)
     for group, s, index, row, centre in zip(members, shown, indices, values, np.column_stack([x, levels])):
         inset = axes.inset_axes(
             (*(centre - half), *(2 * half)), transform=axes.transData, projection=projection_for(grid)

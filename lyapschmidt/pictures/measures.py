@@ -16,8 +16,8 @@ type Choices = Choice | Sequence[Choice] | None
 
 _LABELS = {"l2_norm": "$L^2$ norm of $u$", "min": r"$\min u$", "max": r"$\max u$", "energy": "energy"}
 _HEIGHT = re.compile(r"height_[1-9]\d*")
-#: The default panels. The sum of the heights separates symmetric branches, which have the same norm.
-_DEFAULT = "l2_norm", "heights"
+#: The sum of the heights is shown by default for no more of them than this.
+_FEW_HEIGHTS = 3
 
 
 class Measure(NamedTuple):
@@ -28,9 +28,16 @@ class Measure(NamedTuple):
     special: list[float] | None = None
 
 
-def checked(choices: Choices) -> list[Choice]:
+def _default(diagram: DiagramRecord | None) -> list[Choice]:
+    """Return the default panels. The sum of a few heights separates mirror branches, but is arbitrary on a family."""
+    if diagram and (len(diagram.indices) > _FEW_HEIGHTS or any(z.orbit_dimension for z in diagram.branches)):
+        return ["l2_norm", "max"]
+    return ["l2_norm", "heights"]
+
+
+def checked(choices: Choices, diagram: DiagramRecord | None = None) -> list[Choice]:
     """The argument `y` as a list of choices, with the default for None. Raises an `InputError` for an unknown name."""
-    choices = _DEFAULT if choices is None else choices
+    choices = _default(diagram) if choices is None else choices
     listed = list(choices) if isinstance(choices, Sequence) and not isinstance(choices, str) else [choices]
     if not listed:
         raise InputError("y must name at least one measure")

@@ -102,7 +102,7 @@ class Diagram(DiagramRecord):
             insets: How many small pictures of solutions to draw for each class of branches.
         """
         name = f"diagram.{checked_format(format)}"
-        measures = [measure(self, choice) for choice in checked(y)]
+        measures = [measure(self, choice) for choice in checked(y, self)]
         small = insets_of(self, insets if pictures else 0)
 
         def draw(stage: Path) -> str:
