@@ -104,8 +104,8 @@ class Assembly:
         worst = max((float(branch.residual.max()) for branch in self.branches), default=0.0)
         if worst > rtol and (not family.action.is_exact or any(vertex.asymmetry for vertex in tracer.vertices)):
             yield (
-                "The mesh lacks a symmetry of the problem, and the diagram shows the problem's own bifurcations. Near "
-                "them, and on a family, a point solves the mesh's equations only to its residual, which reaches "
+                "The mesh lacks a symmetry of the problem, and the diagram keeps the bifurcations that follow from it. "
+                "Near them, and on a family, a point solves the mesh's equations only to its residual, which reaches "
                 f"{worst:.0e}."
             )
         for kind in Ending:

@@ -1,6 +1,7 @@
 """Bifurcation diagrams: how the solutions change with one parameter."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from dolfinx import fem
@@ -22,6 +23,7 @@ from ..support.parallel import numerics
 from ..support.progress import Monitor, Progress
 from ..support.signals import held
 from .branches import Assembly
+from .errors import with_errors
 from .family import family_of
 from .near_misses import about_near_branch_points
 from .problem import Problem
@@ -84,7 +86,12 @@ def diagram(
     monitor = Monitor(problem.F.state().space.comm, progress)
     with numerics(), held(), problem.parameters.at(problem.parameters.present, true_shape=True):
         if goal is None:
-            return _on_one_mesh(problem, samples, monitor)
+            result = _on_one_mesh(problem, samples, monitor)
+            try:
+                return with_errors(result, problem, monitor)
+            except Interrupted as interruption:
+                interruption.diagram = replace(result, notes=[*result.notes, INTERRUPTED])
+                raise
         refinement = DiagramRefinement(problem, goal, monitor)
         return refinement.run(lambda problem, samples: _on_one_mesh(problem, samples, monitor), samples)
 

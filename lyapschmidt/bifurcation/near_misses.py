@@ -15,10 +15,11 @@ import numpy as np
 
 from ..accuracy.doubts import MOST_EXAMINED
 from ..accuracy.estimator import Estimator
-from ..accuracy.special_points import Shift, scalar_at, shift_of
+from ..accuracy.special_points import Shift, shift_of
 from ..records.diagram import FOLD
 from ..support.errors import ConvergenceError, InputError
 from .arcs import INSIDE
+from .errors import slope_of
 from .following import Arc
 from .problem import Problem
 from .recording import Record, Records
@@ -26,8 +27,6 @@ from .vertices import Vertex
 
 #: A relative eigenvalue, or a distance between two folds, is examined if it is below this.
 _SMALL = 0.25
-#: The step of the difference quotient in the parameter, as a fraction of the range.
-_STEP = 1e-4
 #: The changes in the enrichment are known to this fraction of themselves.
 _ACCURACY = 0.05
 #: The note names one of two values that are within this fraction of the range.
@@ -51,16 +50,12 @@ class _Comparison:
 
     def _shift(self, record: Record, of_residual: bool) -> tuple[Shift, float, float]:
         """Return the shift of a scalar, its derivative by the parameter, and the fraction that a doubt needs."""
-        problem, parameters = self._problem, self._problem.parameters
-        lo, hi = parameters.ends[0]
-        step = _STEP * (hi - lo) * (1 if record.parameter < (lo + hi) / 2 else -1)
-        with parameters.at(np.array([record.parameter]), true_shape=True):
-            shift = shift_of(walker := problem.walker(), record.functions, of_residual)
+        value, ends = record.parameter, self._problem.parameters.ends[0]
+        with self._problem.walkers() as walker_at:
+            shift = shift_of(walker := walker_at(value), record.functions, of_residual)
             # The distance between two branches that should cross is the square root of what keeps them apart.
             fraction = Estimator(walker).erosion / 2
-        with parameters.at(np.array([record.parameter + step]), true_shape=True):
-            slope = (scalar_at(problem.walker(), shift.u, shift.z, of_residual)[1] - shift.scalar) / step
-        return shift, slope, fraction
+            return shift, slope_of(shift, walker_at, value, ends, of_residual), fraction
 
     def _change_of_parameter(self, record: Record) -> tuple[float, float]:
         """Return the change of the parameter that makes the residual vanish again, and the fraction for a doubt."""

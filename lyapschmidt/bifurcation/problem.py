@@ -1,7 +1,8 @@
 """An equation with the parameters that are to vary in it, checked, and how it is solved at each of their values."""
 
 import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -97,6 +98,20 @@ class Problem:
         walker = walker_for(self.F, self.source.given, split or split_for(self.F, self.request), self.like)
         walker.refresh(self.request.rtol)
         return walker
+
+    @contextmanager
+    def walkers(self) -> Iterator[Callable[[float], FiberWalker]]:
+        """Give a function that sets the one parameter and returns a walker. After the block it has its value again."""
+
+        def walker_at(value: float) -> FiberWalker:
+            self.parameters.set(np.array([value]))
+            return self.walker()
+
+        before = self.parameters.present
+        try:
+            yield walker_at
+        finally:
+            self.parameters.set(before)
 
     def slopes(self) -> tuple[float, float]:
         """Return the slopes for the parameters' present values, with no shift."""

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from dolfinx import fem
 
 from ..accuracy.adaptation import Adaptation, size_of
 from ..accuracy.goal import Goal
-from ..accuracy.special_points import Shift, scalar_at, shift_of
+from ..accuracy.special_points import shift_of
 from ..fiber.walker import FiberWalker
 from ..flat_map.functional import RightHandSide
 from ..flat_map.map import FlatMap
@@ -16,10 +17,11 @@ from ..records.diagram import FOLD, SpecialPoint
 from ..records.solutions import INTERRUPTED
 from ..results.diagram import Diagram
 from ..solving.job import Job
-from ..support.arrays import TINY, Array
+from ..support.arrays import Array
 from ..support.errors import Interrupted
 from ..support.log import logger
 from ..support.progress import Monitor
+from .errors import for_each_class, sensitivity
 from .problem import Problem
 
 #: A diagram has hundreds of points, so by default its mesh may have only this fraction of the dofs of one solve.
@@ -29,10 +31,6 @@ SHARE_OF_DOFS = 0.1
 _ROUGH, _SKETCHED = 0.03, 3
 #: The most diagrams that are computed.
 _MOST_ROUNDS = 4
-#: An error is relative to the parameter's value, or to this fraction of the range if that is larger.
-_LEAST_SCALE = 0.1
-#: The step of the difference quotient in the parameter, as a fraction of the range.
-_STEP = 1e-3
 #: The special points are only carried from mesh to mesh, so they are refined for this fraction of the tolerance.
 _MARGIN = 0.8
 
@@ -75,25 +73,18 @@ class DiagramRefinement:
         taken = np.array([(point.parameter - lo) / (hi - lo) for point in special])
         return [np.array([p]) for p in (0.0, 1.0, 0.5) if (abs(taken - p) > _ROUGH).all()]
 
-    def _sensitivity(self, point: SpecialPoint, shift: Shift) -> float:
-        """Return the relative error in the parameter for each unit of change in the point's scalar."""
-        lo, hi = self._problem.parameters.ends[0]
-        step = _STEP * (hi - lo) * (1 if point.parameter < (lo + hi) / 2 else -1)
-        scalar = scalar_at(self._walker(point.parameter + step), shift.u, shift.z, point.kind == FOLD)[1]
-        slope = (scalar - shift.scalar) / step
-        return float(1 / (abs(slope) * max(abs(point.parameter), _LEAST_SCALE * (hi - lo)) + TINY))
-
     def _for_special_points(
         self, points: Sequence[SpecialPoint], functions: list[fem.Function], refines: bool
     ) -> list[float]:
         """Return the points' errors on the present mesh. With `refines`, go on to a mesh that is good for them."""
         adaptation, first, sensitivities = self.adaptation, list[float](), list[float]()
         adaptation.start(functions)
+        ends = self._problem.parameters.ends[0]
         while points:
             shifts = []
             for point, u in zip(points, adaptation.functions):
                 shifts.append(shift_of(walker := self._walker(point.parameter), u, point.kind == FOLD))
-            sensitivities = sensitivities or list(map(self._sensitivity, points, shifts))
+            sensitivities = sensitivities or [sensitivity(*pair, self._walker, ends) for pair in zip(points, shifts)]
             errors = [min(shift.error * factor, 1.0) for shift, factor in zip(shifts, sensitivities)]
             logger.info(
                 "refinement: special points with errors up to %.1e, on %s", max(errors), size_of(adaptation.F.V)
@@ -107,17 +98,6 @@ class DiagramRefinement:
                 break
         return first
 
-    def _errors(self, diagram: Diagram, refines: bool) -> list[float]:
-        """Do that for one special point of each symmetry class, and return the error of every point."""
-        points = diagram.special_points
-        functions = diagram.moved_points.plain if diagram.moved_points else [point.u for point in points]
-        chosen = {point.symmetry_class: number for number, point in enumerate(points)}
-        some = list(chosen.values())
-        errors = dict(
-            zip(chosen, self._for_special_points([points[n] for n in some], [functions[n] for n in some], refines))
-        )
-        return [errors[point.symmetry_class] for point in points]
-
     def run(self, compute: Callable[[Problem, int], Diagram], samples: int) -> Diagram:
         """Return the diagram on the last mesh. `compute` makes one from the solutions at some number of values."""
         adaptation, tolerance, result = self.adaptation, self.adaptation.goal.tolerance, None
@@ -126,7 +106,7 @@ class DiagramRefinement:
             for rounds in range(1, _MOST_ROUNDS + 1):
                 is_sketch = rounds == 1 and samples > _SKETCHED
                 result, used = compute(self.at(), _SKETCHED if is_sketch else samples), adaptation.F
-                errors = self._errors(result, rounds < _MOST_ROUNDS)
+                errors = for_each_class(result, partial(self._for_special_points, refines=rounds < _MOST_ROUNDS))
                 if rounds == 1 and tolerance < _ROUGH:
                     self.for_solutions(tolerance, self._ends_and_middle(result.special_points))
                 if adaptation.F is used and not is_sketch:

@@ -108,7 +108,7 @@ class SpecialPoint:
     u: fem.Function | None = field(default=None, repr=False)
     """The Function at the point. It is None in a diagram saved in version 1 of the format."""
     error: float | None = None
-    """The estimated error of `parameter`, if the diagram has a tolerance.
+    """The estimated discretisation error of `parameter`, or None if there is no estimate.
 
     It is relative to the parameter's value, or to a tenth of the range if that is larger.
     """
@@ -214,14 +214,14 @@ class DiagramRecord:
         return line + shortfall([point.error for point in self.special_points], self.tolerance)
 
     def _remarks(self) -> list[str]:
-        if self.thresholds is None or not len(self.thresholds):
+        if self.thresholds is None or not len(self.thresholds) or self.problem.get("g") == "0":
             return self.notes
         heights = ", ".join(f"{height:.8g}" for height in self.thresholds)
         changes = (
             f"the number of solutions would change if the height of g, which is its coefficient on eigenfunction "
             f"{self.indices[0]}, passed {heights}"
         )
-        return [f"At {self.name} = {self.thresholds_at:g}, {changes}.", *self.notes]
+        return [*self.notes, f"With {self.name} held at {self.thresholds_at:g}, {changes}."]
 
     def _special_table(self) -> list[list[str]]:
         """Return the header, and a row for each class of special points. A column that says nothing is left out."""

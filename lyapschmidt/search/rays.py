@@ -75,7 +75,9 @@ def along_the_modes(search: SystemSearch) -> Iterator[None]:
     """Start on each mode, both ways, up to a little beyond the highest Morse index that has been met."""
     if search.is_exhausted() and not any(root.near_singular for root in search.solutions):
         return
-    for (number, direction), sign in itertools.product(with_mixtures(search, search.eigenvalues, search.modes), (1, -1)):
+    for (number, direction), sign in itertools.product(
+        with_mixtures(search, search.eigenvalues, search.modes), (1, -1)
+    ):
         if number <= _highest_index(search) + 1:
             for start in on_ray(search, 0 * direction, sign * direction)[:1]:
                 search.attempt(start)

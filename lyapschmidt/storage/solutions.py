@@ -98,7 +98,9 @@ def _read(folder: Path) -> tuple[dict[str, Any], Stored, Stored | None]:
     if isinstance(beside, dict) and beside.get("format") == FORMAT and isinstance(beside.get("format_version"), int):
         check_version(beside, FORMAT, VERSION)
     if not path.exists():
-        raise InputError(f"{folder} holds no saved solutions: there is no {ARCHIVE} in it")
+        raise InputError(
+            f"{folder} holds no saved solutions: there is no {ARCHIVE} in it. load_diagram reads a diagram"
+        )
     with explained_damage(path, "solve again"), np.load(path, allow_pickle=False) as archive:
         summary = json.loads(archive["summary"].tobytes())
         check_version(summary, FORMAT, VERSION)

@@ -147,6 +147,27 @@ def test_two_branch_points_that_the_mesh_just_misses_get_a_note():
     assert "the PDE may have branch points" in note and abs(float(note.split()[3])) < 0.03
 
 
+def insulated_bratu():
+    """Uecker, Wetzel and Rademacher (2014). A cosine expansion has a branch point on the stripes at 0.1434652."""
+    V = rectangle((6, 6), 2, (1, 1), cell_type=mesh.CellType.quadrilateral)[0]
+    r = fem.Constant(V.mesh, 0.139)
+    return ls.FlatMap(V, lambda x, u: 10 * (r * ufl.exp(u) - u), u_range=(0, 5), bcs=[]), r
+
+
+@slow
+def test_side_branches_that_break_no_symmetry_of_the_domain_are_followed():
+    F, r = insulated_bratu()
+    diagram = ls.diagram(F, 0, r, (0.1, 0.148), samples=2)
+    point = diagram.special_points[0]
+    assert point.error / 4 < abs(point.parameter / 0.1434652 - 1) < 2 * point.error
+    assert count_at(diagram, 0.139) == 18
+
+
+@slow
+def test_the_search_leaves_a_constant_along_the_symmetric_ones_of_its_double_eigenvectors():
+    assert sorted(s.morse_index for s in ls.solve(insulated_bratu()[0])) == [0, *[2] * 8, *[3] * 8, 4]
+
+
 @slow
 @pytest.mark.parametrize("sign", [1, -1])
 @pytest.mark.parametrize(("gap", "in_doubt"), [(0.0, True), (0.005, False)])
