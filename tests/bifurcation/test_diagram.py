@@ -24,7 +24,8 @@ def test_chafee_infante_branches_at_the_eigenvalues(monkeypatch):
     V, _ = line(400)
     r = fem.Constant(V.mesh, 12.0)
     F = ls.FlatMap(V, lambda x, u: r * (u - u**3), u_range=(-1, 1))
-    monkeypatch.setattr(fem, "form", None)  # so that compiling anything would fail
+    monkeypatch.setattr(fem, "form", None)  # so that compiling anything on the way would fail
+    monkeypatch.setattr("lyapschmidt.bifurcation.diagram.with_errors", lambda diagram, *_: diagram)
     monkeypatch.setattr(ls.FiberWalker, "thresholds", None)
     diagram = ls.diagram(F, 0, r, (0.5, 12), samples=4)
     assert special(diagram) == [("branch", 1), ("branch", 4), ("branch", 9)]

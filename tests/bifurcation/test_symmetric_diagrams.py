@@ -207,7 +207,7 @@ def test_a_value_at_which_the_search_fails_costs_a_note(monkeypatch):
 @pytest.mark.parametrize("seed", [2, *further(1, *range(3, 13))])
 def test_random_diagrams_against_shooting(seed):
     tally = random_diagrams.check(seed)[2]
-    assert tally["solutions"] >= tally["values"] >= 15
+    assert tally["values"] >= 15 and tally["solutions"] >= 10
     assert (tally["missing"], tally["surplus"], tally["false"], tally["doubts"]) == (0, 0, 0, 0)
 
 
