@@ -9,6 +9,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
+from ..discrete.components import degree_of
 from ..discrete.dofs import dofs_of
 from ..fiber.walker import FiberWalker
 from ..flat_map.functional import RightHandSide, Source
@@ -58,7 +59,7 @@ def _marked(comm: MPI.Comm, indicators: Array) -> Array:
 
 def size_of(V: fem.FunctionSpace) -> str:
     """Describe a space by its size and its degree."""
-    return f"{dofs_of(V)} dofs of degree {V.ufl_element().degree}"
+    return f"{dofs_of(V)} dofs of degree {degree_of(V)}"
 
 
 class _Step(NamedTuple):
@@ -97,7 +98,7 @@ class Adaptation:
     def prepare(self) -> None:
         """Refine uniformly until the mesh can hold the fastest oscillation that df/du allows, if that is cheap."""
         state = self.F.state()
-        dim, steepest = state.space.dim, max(state.slopes.reported[1], 0.0)
+        dim, steepest = state.space.dim, max(state.slopes.reported[1], 0.0)  # which may be infinite
         needed = state.space.weyl_volume * (np.sqrt(steepest) * _PER_WAVELENGTH / (2 * np.pi)) ** dim
         self.halve_towards(min(needed * 2**dim, _MOST_AT_FIRST[dim], self.goal.max_dofs))
 
@@ -113,13 +114,13 @@ class Adaptation:
         return own if shape is None else max(own, min(4 if degree > 2 and domain.topology.dim < 3 else 2, shape.order))
 
     def _raised(self) -> Prolongation:
-        V, degree = self.F.V, self.F.V.ufl_element().degree + 1
+        V, degree = self.F.V, degree_of(self.F.V) + 1
         order = self._order(degree)
         return Prolongation(V, curved(V.mesh, order, True) if order > geometry_element(V.mesh).degree else None, degree)
 
     def _halved(self, marked: Array | None) -> Prolongation:
         V, periodic = self.F.V, self.F.state().space.operator.periodic
-        order = self._order(V.ufl_element().degree)
+        order = self._order(degree_of(V))
         return Prolongation(V, uniformly(V.mesh, order) if marked is None else locally(V.mesh, marked, order, periodic))
 
     def _move(self, prolongation: Prolongation) -> None:
@@ -132,11 +133,11 @@ class Adaptation:
     def _degree_pays(self, walker: FiberWalker, error: float) -> bool:
         """Say whether to try a higher degree for an error that is spread out."""
         V = self.F.V
-        lower = [step for step in self._history if step.degree < V.ufl_element().degree]
+        lower = [step for step in self._history if step.degree < degree_of(V)]
         before = lower[-1].error if lower else np.inf
         just_raised = len(self._history) == len(lower) + 1
         linear_will_do = dofs_of(V) * np.sqrt(max(error / self.goal.tolerance, 1.0)) < _FEW_DOFS
-        if V.mesh.topology.dim == V.ufl_element().degree == 1 and walker.dim > SMALL_FIBER and linear_will_do:
+        if V.mesh.topology.dim == degree_of(V) == 1 and walker.dim > SMALL_FIBER and linear_will_do:
             return False  # only linear elements allow a certificate by shooting
         return error <= before / (_GAIN_OF_A_DEGREE if just_raised else _GAIN_BEFORE_RETRY) or error > FIRST_DIGIT
 
@@ -146,7 +147,7 @@ class Adaptation:
         local = can_bisect(V.mesh, space.operator.periodic)
         count, cells = total(space.comm, np.array([marked.sum(), len(marked)]))
         spread_out = count > _SPREAD_OUT * cells and self._degree_pays(walker, error)
-        if V.ufl_element().degree < self.goal.max_degree and (spread_out or not local):
+        if degree_of(V) < self.goal.max_degree and (spread_out or not local):
             yield self._raised()
         if dofs_of(V) * (1 + (2**space.dim - 1) * (count / cells if local else 1)) <= self.goal.max_dofs:
             if len(self._places_of_tiny_cells(_SMALLEST_CELL, marked)):
@@ -190,7 +191,7 @@ class Adaptation:
         marked = np.zeros(space.quadrature.cells, dtype=bool)
         for shares in indicators:
             marked |= True if shares is None else _marked(space.comm, shares)
-        self._history.append(_Step(error, dofs_of(self.F.V), self.F.V.ufl_element().degree))
+        self._history.append(_Step(error, dofs_of(self.F.V), degree_of(self.F.V)))
         try:
             self._check_progress()
             for prolongation in self._steps(walker, self._symmetric(walker, marked), error):

@@ -6,10 +6,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ..discrete.equation import Range
 from ..discrete.mesh_system import MeshSystem
 from ..nonlinear.roots import Root
 from ..search.driver import NEARLY_INSIDE
 from ..search.fiber_search import FiberSearch
+from ..support.arguments import RTOL
 from ..support.arrays import Array
 from ..support.errors import ConvergenceError, InputError
 from .doubts import MOST_EXAMINED, Doubt, about_lost_solutions, about_near_misses, about_the_data, about_the_spectrum
@@ -80,7 +82,7 @@ def assess(
         for root in filter(search.solutions.in_range, filter(search.wants, search.solutions)):
             search.monitor("estimating the errors")
             result.estimates[id(root)] = estimator.of(root, estimator.locates or bool(result.resolved))
-        if u_range := search.walker.solver.F.u_range:
+        if u_range := search.walker.equation.u_range:
             result.doubts += () if lenient else _about_those_inside(search, estimator, result, u_range)
             result.doubts += _about_those_outside(search, estimator, result, u_range, lenient)
         if whole_list:
@@ -99,10 +101,11 @@ def assess(
     return result
 
 
-def _room(search: FiberSearch, root: Root, u_range: tuple[float, float]) -> Array:
-    """Return how far a solution stays from the lower and from the upper end of the range."""
+def _room(search: FiberSearch, root: Root, u_range: Range) -> Array:
+    """Return how far a solution stays from the lower and from the upper end, with a column for each unknown."""
     measures = search.solutions.measured(root)[1]
-    return np.array([measures.min - u_range[0], u_range[1] - measures.max])
+    _, least, greatest = np.transpose(measures.components or [measures[:3]])
+    return np.array([least - u_range[0], u_range[1] - greatest])
 
 
 def _at_an_end(search: FiberSearch, root: Root, estimate: Estimate) -> Doubt:
@@ -115,19 +118,20 @@ def _at_an_end(search: FiberSearch, root: Root, estimate: Estimate) -> Doubt:
 
 
 def _about_those_inside(
-    search: FiberSearch, estimator: Estimator, result: Assessment, u_range: tuple[float, float]
+    search: FiberSearch, estimator: Estimator, result: Assessment, u_range: Range
 ) -> Iterator[Doubt]:
     """Yield a doubt for each solution that its error may carry out of the range."""
     for root in (root for root in search.solutions if id(root) in result.estimates):
         estimate, room = result.estimates[id(root)], _room(search, root, u_range)
-        outwards = np.array(estimate.extremes) * [-1, 1]
+        outwards = estimate.extremes * [[-1], [1]]
         # One that lies along an end stays there, however a polynomial overshoots.
-        if ((outwards > room) & (room > estimator.erosion * outwards)).any():
+        matters = outwards > RTOL * estimator.space.scaling.sizes * estimator.space.dofs.largest(root.v)
+        if (matters & (outwards > room) & (room > estimator.erosion * outwards)).any():
             yield _at_an_end(search, root, estimate)
 
 
 def _about_those_outside(
-    search: FiberSearch, estimator: Estimator, result: Assessment, u_range: tuple[float, float], lenient: bool
+    search: FiberSearch, estimator: Estimator, result: Assessment, u_range: Range, lenient: bool
 ) -> Iterator[Doubt]:
     """Yield a doubt for each solution that leaves the range by less than its error. With `lenient`, list it instead."""
     system = MeshSystem(search.walker.equation)
@@ -135,9 +139,11 @@ def _about_those_outside(
     near = [root for root in outside if system.excess(root.v) <= NEARLY_INSIDE]
     for root in near if lenient else near[:MOST_EXAMINED]:
         estimate = estimator.of(root)
-        if -_room(search, root, u_range).min() > estimate.largest:
+        if (-_room(search, root, u_range) > estimate.largest + RTOL * estimator.space.scaling.sizes * root.size).any():
             continue
-        if lenient and (uncut := with_uncut_f(estimator, root, estimate.largest)):
+        if lenient and (
+            uncut := with_uncut_f(estimator, root, (estimate.largest / estimator.space.scaling.sizes).max())
+        ):
             result.estimates[id(root)], result.overshooting[id(root)] = estimate, uncut
         else:
             yield _at_an_end(search, root, estimate)

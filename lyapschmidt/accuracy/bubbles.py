@@ -32,6 +32,8 @@ def suits_bubbles(walker: FiberWalker) -> bool:
     """Say whether the mesh is large, and the bubbles inside it hold all of the error to first order. Collective."""
     space, values = walker.split.space, walker.solver.F.boundary_values
     operator, domain = space.operator, space.V.mesh
+    if not walker.solver.F.is_plain:
+        return False
     linear = space.V.ufl_element().degree == 1 and space.quadrature.affine and space.dim == domain.geometry.dim > 1
     formulas = [values.everywhere, *(getattr(condition, "value", None) for condition in values.conditions or ())]
     exact_boundary = not background_of(domain).true_shape and not any(z.varies for z in formulas if z is not None)

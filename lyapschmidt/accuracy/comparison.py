@@ -213,7 +213,8 @@ class Comparison:
         The Jacobian is factorised if that is cheap, or if two levels do not converge, as on stretched cells.
         """
         rich = self.rich
-        at_once = _AFFORDABLE if stretching(self.space) > _MOST_STRETCHING else _CHEAP
+        is_hard = stretching(self.space) > _MOST_STRETCHING or self._walker.solver.F.terms.residual
+        at_once = _AFFORDABLE if is_hard else _CHEAP
         if self._rich_factors is None and not _takes_at_most(at_once, rich.space):
             result = iteration(self._two_level_inverse(fixed))
             if result[1] or not _takes_at_most(_AFFORDABLE, rich.space):

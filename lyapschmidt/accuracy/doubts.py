@@ -54,7 +54,7 @@ def about_the_data(estimator: Estimator) -> Iterator[Doubt]:
     walker, space = estimator.walker, estimator.space
     F, domain = walker.solver.F, space.V.mesh
     parts = [("A coefficient of f", F.unresolved), ("g", walker.source.unresolved), ("A coefficient", space.unresolved)]
-    if space.operator.given_form is not None:
+    if space.operator.given_form is not None and not F.names:
         parts.append(("A coefficient of the operator", misjudged_in(space.operator.given_form, space)))
     everywhere, conditions = F.boundary_values.everywhere, F.boundary_values.conditions or ()
     for one in [Dirichlet(given_facets(F), everywhere)] if everywhere else conditions:
@@ -168,6 +168,8 @@ def about_lost_solutions(search: FiberSearch, estimator: Estimator, carried: Arr
 def about_the_spectrum(search: FiberSearch, estimator: Estimator) -> Iterator[Doubt]:
     """Yield a doubt for each eigenvalue that may lie on the other side of a decisive slope for the PDE."""
     walker, modes = search.walker, search.walker.split.modes
+    if not walker.solver.F.is_plain:  # its slopes bound a matrix, or depend on the weight of the facets
+        return
     slopes = np.array(decisive_slopes(walker.solver.F.state(), walker.equation.zero_solves))
     gaps = 1 - slopes[:, None] / modes.values
     near = np.flatnonzero([gap < 1 / 2 and estimator.may_reach(gap) for gap in abs(gaps).min(axis=0, initial=np.inf)])

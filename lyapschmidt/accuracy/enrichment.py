@@ -9,24 +9,29 @@ import ufl
 from dolfinx import fem, la
 from petsc4py import PETSc
 
+from ..discrete.components import count_of, degree_of
+from ..discrete.expressions import entries_of
+from ..discrete.facet_rule import WithFacets
 from ..discrete.factors import Role
 from ..discrete.fields import Field
-from ..discrete.jit import compile_expression
+from ..discrete.jit import compile_expression, compile_form
 from ..discrete.options import OWN_PREFIX
 from ..discrete.poisson import Poisson
 from ..discrete.rough import Projected
-from ..discrete.semilinear import semilinear
+from ..discrete.semilinear import SemilinearEquation
 from ..discrete.space import Space
+from ..discrete.weak_form import WeakForm
 from ..fiber.walker import FiberWalker
 from ..flat_map.functional import Source
 from ..flat_map.lift import BoundaryValues
 from ..flat_map.reaction import Reaction
 from ..flat_map.state import State
+from ..formulas.coupled import Coupled
 from ..meshes.background import background_of, geometry_element
 from ..meshes.cells import SIMPLICES, tabulate
 from ..meshes.refinement import Refinement, curved
 from ..support.arrays import NUMERICAL_ZERO, Array
-from ..support.compat import cell_nodes, interpolation_points
+from ..support.compat import cell_nodes
 from ..support.errors import InputError, LyapschmidtWarning
 from ..support.memory import check_fits, memory_of
 from ..support.parallel import anywhere, lasting, offset
@@ -58,13 +63,13 @@ def check_memory(V: fem.FunctionSpace, degree: int, halvings: int = 0) -> None:
     topology = V.mesh.topology
     cells = topology.index_map(topology.dim).size_global * 2 ** (topology.dim * halvings)
     simplex = topology.cell_name() in SIMPLICES.values()
-    check_fits(cells, topology.dim, simplex, degree, memory_of(lasting(V.mesh.comm)))
+    check_fits(cells * count_of(V) ** 2, topology.dim, simplex, degree, memory_of(lasting(V.mesh.comm)))
 
 
 def check_room(V: fem.FunctionSpace) -> None:
     """Raise `NoRoom` unless the memory can hold the enrichment of a space."""
     try:
-        check_memory(V, V.ufl_element().degree + 1)
+        check_memory(V, degree_of(V) + 1)
     except InputError:
         raise NoRoom("the memory would not hold a finer mesh with its error estimate") from None
 
@@ -78,12 +83,16 @@ class Enrichment:
     def __init__(self, walker: FiberWalker) -> None:
         F, self.poor = walker.solver.F, walker.split.space
         state = F.state()
-        self._prolongation = prolongation = Prolongation(F.V, _more_curved(walker), F.V.ufl_element().degree + 1)
+        self._prolongation = prolongation = Prolongation(F.V, _more_curved(walker), degree_of(F.V) + 1)
         everywhere = F.boundary_values.everywhere
         everywhere = everywhere and Field(prolongation.expression(everywhere.expression), prolongation.mesh, "boundary")
         boundary = BoundaryValues(prolongation.V, everywhere, prolongation.conditions(F))
         operator = replace(prolongation.operator(self.poor.operator), fixed=boundary.fixed)
-        self.space = space = Space(prolongation.V, operator, poorer=self.poor)
+        terms, space = prolongation.terms(F.terms), Space(prolongation.V, operator, poorer=self.poor)
+        fluxes = terms.flux_parts()
+        if isinstance(self.poor.rule, WithFacets):
+            space = space.with_facets(WithFacets(space.quadrature, [part for part, _ in fluxes]), self.poor.rule.beta)
+        self.space = space = space.scaled(self.poor.scaling) if F.names else space
 
         lift = space.dofs.blank()
         if state.lift.function is not None:
@@ -99,15 +108,27 @@ class Enrichment:
         own = replace(state.lift, function=lift if anywhere(space.comm, lift.x.array.any()) else None)
         own = own.under_present_operator(space)
 
-        unknown = ufl.Coefficient(space.V)
-        given = prolongation.expression(F.expressions()["f"], {F.unknown: unknown})
-        reaction = Reaction(Projected(given, space.projector, Role.SOURCE, unknown).expression, unknown)
-        f = reaction.shifted(space, reaction.symbols(space), own.offset)
-        f = replace(f, lift=own.at_points(space), u_range=state.f.u_range, inner_range=state.f.inner_range)
+        given = entries_of(prolongation.expression(F.expressions()["f"]))
+        if not fluxes:
+            given = [Projected(z, space.projector, Role.SOURCE, terms.unknown).expression for z in given]
+        reaction = Reaction(ufl.as_vector(given) if F.names else given[0], terms.unknown, [q for _, q in fluxes])
+        if isinstance(f := state.f, Coupled):
+            new = reaction.checked_system(space.rule)[0]
+            f = replace(f, f=new.f, df=new.df, lift=own.of_each_unknown(space))
+        else:
+            new_f = reaction.shifted(space, reaction.symbols(space.rule), own.offset)
+            f = replace(new_f, lift=own.at_points(space), u_range=f.u_range, inner_range=f.inner_range)
+        form = mass = None
+        if terms.residual or not space.components.alike:
+            residual = terms.residual or prolongation.form(F.residual_as_given())
+            form = WeakForm(residual, terms.unknown, space.dofs.blank(), terms.integrals)
+        if terms.mass is not None:
+            mass = space.assembler.matrix(compile_form(terms.mass))
         with warnings.catch_warnings(action="ignore", category=LyapschmidtWarning):  # they have been given once
             load = Source(prolongation.source(walker.source, self.poor), space).load_vector(space)
         cheap = Poisson(space.K, space.dofs, space.dim, False, {"pc_type": "jacobi"}, OWN_PREFIX)
-        self.equation = semilinear(State(space, f, state.slopes, own, state.u_range).equation(load, cheap))
+        rich = State(space, f, state.slopes, own, state.u_range, form=form, symmetric=state.symmetric, mass=mass)
+        self.equation = rich.equation(load, cheap)
 
     @functools.cached_property
     def parents(self) -> Array:
@@ -117,21 +138,31 @@ class Enrichment:
         return self.space.V.mesh.topology.original_cell_index - offset(self.space.comm, self.poor.quadrature.cells)
 
     @functools.cached_property
-    def tables(self) -> tuple[Array, Array]:
-        """The interpolation on one cell from the poorer element into the richer, and the one back."""
-        poor, rich = (space.V.element.basix_element for space in (self.poor, self.space))
-        return tabulate(poor, rich.points), poor.interpolation_matrix @ tabulate(rich, poor.points)
+    def tables(self) -> list[tuple[Array, Array]]:
+        """For each unknown, the interpolation on one cell from the poorer element into the richer, and the one back."""
+        pairs = zip(self.poor.components.elements, self.space.components.elements)
+        return [
+            (tabulate(poor, rich.points), poor.interpolation_matrix @ tabulate(rich, poor.points))
+            for poor, rich in pairs
+        ]
 
     @functools.cached_property
     def _interpolation(self) -> PETSc.Mat:
         """The matrix P that takes a vector of the poorer space to the same function in the richer."""
         poor, rich = self.poor, self.space
-        parents = np.arange(len(poor.V.dofmap.list)) if self._prolongation.refinement is None else self.parents
-        dofmap = rich.V.dofmap.list
-        places = np.empty(len(rich.dofs.numbers), dtype=int)
-        places[dofmap.ravel()] = np.arange(dofmap.size)
-        cells, nodes = np.divmod(places[rich.dofs.owned], dofmap.shape[1])
-        columns, entries = poor.dofs.numbers[poor.V.dofmap.list[parents[cells]]], self.tables[0][nodes]
+        parents = (
+            np.arange(len(poor.components.cell_dofs[0])) if self._prolongation.refinement is None else self.parents
+        )
+        shape = rich.components.size, max(table.shape[1] for table, _ in self.tables)
+        columns, entries = np.full(shape, -1, dtype=PETSc.IntType), np.zeros(shape)
+        for dofmap, poor_dofs, (table, _) in zip(rich.components.cell_dofs, poor.components.cell_dofs, self.tables):
+            places = np.full(rich.components.size, -1)
+            places[dofmap.ravel()] = np.arange(dofmap.size)
+            own = rich.dofs.owned[places[rich.dofs.owned] >= 0]
+            cells, nodes = np.divmod(places[own], dofmap.shape[1])
+            columns[own, : table.shape[1]] = poor.dofs.numbers[poor_dofs[parents[cells]]]
+            entries[own, : table.shape[1]] = table[nodes]
+        columns, entries = columns[rich.dofs.owned], entries[rich.dofs.owned]
         order = np.argsort(columns, axis=1)
         columns, entries = (np.take_along_axis(z, order, axis=1) for z in (columns, entries))
         keep = (columns >= 0) & (abs(entries) > NUMERICAL_ZERO)
@@ -165,13 +196,15 @@ class Enrichment:
     def diagonal(self, slope_values: Array) -> Array:
         """Return the diagonal of the Jacobian with these values of df/du, leaving out those that are positive."""
         quadrature, dofs = self.space.quadrature, self.space.dofs
+        if not (self.space.is_simple and isinstance(self.equation, SemilinearEquation)):
+            return self.equation.diagonal
         damping = (np.fmax(-slope_values, 0.0) * quadrature.weights).reshape(quadrature.cells, len(quadrature.points))
         padded = np.bincount(quadrature.slots.ravel(), (damping @ quadrature.basis**2).ravel(), dofs.padded_size)
         return self.equation.diagonal + dofs.folded(padded.astype(float)[None])[0]
 
     @functools.cached_property
-    def _drift(self) -> tuple[fem.Function, fem.Expression] | None:
-        """A Function u, and grad u times the displacement of each point from the poorer cells to the truer ones."""
+    def _drift(self) -> tuple[fem.Function, list[fem.Expression]] | None:
+        """A Function u, and each unknown's grad u times each point's move from the poorer cells to the truer ones."""
         refinement, V = self._prolongation.refinement, self.space.V
         if refinement is None:
             return None
@@ -182,8 +215,10 @@ class Enrichment:
         )
         before.x.array.reshape(-1, gdim)[W.dofmap.list] = nodes
         u = self.space.dofs.blank()
-        moved = ufl.dot(ufl.grad(u), ufl.SpatialCoordinate(V.mesh) - before)
-        return u, compile_expression(moved, interpolation_points(V), self.space.comm)
+        moved = (ufl.dot(ufl.grad(z), ufl.SpatialCoordinate(V.mesh) - before) for z in entries_of(u))
+        return u, [
+            compile_expression(z, one.points, self.space.comm) for z, one in zip(moved, self.space.components.elements)
+        ]
 
     def carried(self, v: Array) -> tuple[Array, fem.Function]:
         """Return a point of the poorer space as one row of the richer, and the misfit of its boundary values.
@@ -192,19 +227,16 @@ class Enrichment:
         """
         start, misfit, dofs = self.prolonged(v[None]), self._misfit.copy(), self.space.dofs
         if self._drift is not None:
-            u, expression = self._drift
+            (u, expressions), cells = self._drift, np.arange(len(self.parents), dtype=np.int32)
             u.x.array[:] = self.equation.function(start[0]).x.array - misfit.x.array
-            dofmap, values = (
-                self.space.V.dofmap,
-                expression.eval(u.function_space.mesh, np.arange(len(self.parents), dtype=np.int32)),
-            )
-            sums = la.vector(dofmap.index_map, 2)
-            sums.array[:] = np.column_stack(
-                [np.bincount(dofmap.list.ravel(), z, len(u.x.array)) for z in (values.ravel(), None)]
-            ).ravel()
+            dofmap = self.space.V.dofmap
+            places = np.concatenate([z.ravel() for z in self.space.components.cell_dofs])
+            values = np.concatenate([z.eval(self.space.V.mesh, cells).ravel() for z in expressions])
+            sums = la.vector(dofmap.index_map, 2 * dofmap.index_map_bs)
+            sums.array[:] = np.column_stack([np.bincount(places, z, len(u.x.array)) for z in (values, None)]).ravel()
             sums.scatter_reverse(la.InsertMode.add)
             sums.scatter_forward()
             drift = sums.array[::2] / sums.array[1::2]
-            start += drift[dofs.owned]
+            start += (drift / dofs.units)[dofs.owned]
             misfit.x.array[dofs.boundary] -= drift[dofs.boundary]
         return start, misfit

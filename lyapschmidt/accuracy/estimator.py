@@ -8,10 +8,11 @@ import numpy as np
 from dolfinx import fem
 
 from ..discrete.space import Space
+from ..discrete.stability import spectrum_at
 from ..fiber.walker import FiberWalker
 from ..meshes.background import background_of
 from ..nonlinear.roots import DEGENERATE, Root
-from ..support.arrays import TINY, Array
+from ..support.arrays import TINY, Array, lengths
 from ..support.parallel import extent, offset
 from .bubbles import Bubbles, suits_bubbles
 from .comparison import REGULARISATION, Comparison
@@ -36,6 +37,8 @@ _PROBES, _INVERSE_STEPS = 3, 2
 INACCURATE, VANISHES = "may have no correct digit", "has no counterpart at a higher degree"
 NEARLY_SINGULAR = "has an eigenvalue of DF(u) within its error of 0, so it may vanish, split or change its Morse index"
 
+NEARLY_NEUTRAL = "has a complex eigenvalue within its error of the imaginary axis, so its stability may differ"
+
 
 @dataclass(frozen=True)
 class Estimate:
@@ -44,10 +47,10 @@ class Estimate:
     error: float
     """The estimated L2 distance from the PDE's solution, over the norm of u."""
     orbit: Orbit
-    extremes: tuple[float, float]
-    """About how far the least and the greatest value of u would move."""
-    largest: float
-    """About how far any value would."""
+    extremes: Array
+    """About how far the least and the greatest value of each unknown would move, with the shape (2, unknowns)."""
+    largest: Array
+    """About how far any value of each would."""
     doubt: str | None = None
     """Why the solution cannot be trusted, as the predicate of a sentence about it."""
     indicators: Array | None = None
@@ -56,7 +59,7 @@ class Estimate:
 
 def _least_gain(space: Space) -> float:
     """Return the share of an error that one more degree removes at the tip of a slit, where it does worst."""
-    degree = 1 if space.dim == 1 else space.V.ufl_element().degree
+    degree = 1 if space.dim == 1 else space.degree
     return float(1 - (degree / (degree + 1)) ** 2)
 
 
@@ -149,13 +152,32 @@ class Estimator:
             null = np.flatnonzero(self.energy_norms(responses) > 1 / (2 * REGULARISATION))
             point.held = directions[null]
         estimate = self._error(point, orbit)
+        if probes and not estimate.doubt and not orbit.dimension and self._may_start_to_oscillate(point):
+            mode = point.change[0][0]
+            indicators = of_approximation(self.rich, mode, mode, point.diagonal) if self.locates else None
+            return replace(estimate, doubt=NEARLY_NEUTRAL, indicators=indicators)
         if estimate.doubt or not probes or not self.may_reach(least, estimate.error):
             return estimate
         return self._probed(point, estimate, modes)
 
-    def _relative(self, distance: float, u: fem.Function) -> float:
-        size = max(self.space.quadrature.norm(u), self.walker.equation.least_size)
-        return self.safety * distance / size if size else float(distance > 0)
+    def _may_start_to_oscillate(self, point: Comparison) -> bool:
+        """Say whether the enrichment takes a complex eigenvalue much of the way to the imaginary axis."""
+        equation = self.walker.equation
+        if equation.has_inertia or self.space.matrix_free.large:
+            return False
+        spectrum = spectrum_at(equation, point.v)
+        near = [z for z in spectrum.values[spectrum.oscillates] if self.may_reach(abs(z.real) / abs(z))]
+        if not near:
+            return False
+        richer = spectrum_at(self.rich.equation, (point.start + point.change[0])[0], len(spectrum.values)).values
+        return any(richer[np.argmin(abs(richer - z))].real / z.real < 1 - self.erosion for z in near)
+
+    def _relative(self, distances: Array, u: fem.Function) -> float:
+        """Return the error for the L2 distance of each unknown: in the user's units or the scaled ones, if larger."""
+        sizes, norms = self.space.scaling.sizes, self.space.quadrature.norms(u)
+        pairs = [(float(lengths(distances / z)), float(lengths(norms / z))) for z in (sizes, sizes.max())]
+        floor = self.walker.equation.least_size
+        return max(self.safety * d / max(size, floor) if max(size, floor) else float(d > 0) for d, size in pairs)
 
     def _by_bubbles(self, bubbles: Bubbles, point: Comparison, orbit: Orbit, least: float) -> tuple[Estimate, float]:
         """Estimate an error as the bubbles b, less J^-1 of what they leave. Also return it in the energy norm."""
@@ -170,30 +192,32 @@ class Estimator:
         smooth = -(point.solve(load) if least < NEARLY_NULL else point.inverse()(load))
         square = surplus.squared_norm + space.dofs.dots(smooth, space.mass(smooth) + 2 * weighted)[0]
         difference = space.dofs.function((smooth + means)[0]).x.array
-        error, energy = self._relative(np.sqrt(abs(square)), u), self.energy_norms(point.v[None])[0]
-        estimate = Estimate(error, orbit, *self._pointwise(u.x.array, difference))
+        error, energy = self._relative(np.sqrt(abs(square))[None], u), self.energy_norms(point.v[None])[0]
+        estimate = Estimate(error, orbit, *self._pointwise(space, u.x.array, difference))
         return estimate, float(np.sqrt(surplus.energy) / energy if energy else 0.0)
 
-    def _pointwise(self, before: Array, difference: Array) -> tuple[tuple[float, float], float]:
-        """Return the `extremes` and the `largest` of an estimate, from nodal values."""
-        comm = self.space.comm
-        lower, upper = self.safety * (np.array(extent(comm, before + difference)) - extent(comm, before))
-        return (lower, upper), self.safety * self.space.dofs.largest(difference)
+    def _pointwise(self, space: Space, before: Array, difference: Array) -> tuple[Array, Array]:
+        """Return the `extremes` and the `largest` of an estimate, from nodal values in some space."""
+        pairs = list(zip(space.components.split(before), space.components.split(difference)))
+        moves = [np.subtract(extent(space.comm, u + change), extent(space.comm, u)) for u, change in pairs]
+        return self.safety * np.transpose(moves), self.safety * np.array([space.dofs.largest(z) for _, z in pairs])
 
     def _error(self, point: Comparison, orbit: Orbit) -> Estimate:
         rich, equation = self.rich, self.walker.equation
         change, converged = point.change
         difference = rich.space.dofs.function(change[0], point.misfit)
-        distance = rich.space.quadrature.norm(difference)
-        error = self._relative(distance, equation.function(point.v))
+        distance = rich.space.scaled_norm(difference)
+        error = self._relative(rich.space.quadrature.norms(difference), equation.function(point.v))
         doubt = VANISHES if not converged else INACCURATE if error > FIRST_DIGIT else None
         indicators = None
         if self.locates and distance:
-            load = rich.space.matrix_free.load_vector(rich.space.quadrature.sample(difference) / distance)
+            load = rich.space.mass(change)[0] / distance
+            if rich.space.is_simple:  # with the part at the boundary's nodes
+                load = rich.space.matrix_free.load_vector(rich.space.quadrature.sample(difference) / distance)
             indicators = of_a_solution(point, point.solve_rich(load[None])[0][0])
         before = rich.equation.function(point.start[0]).x.array - point.misfit.x.array
         error = max(error, FIRST_DIGIT * (not converged))
-        return Estimate(error, orbit, *self._pointwise(before, difference.x.array), doubt, indicators)
+        return Estimate(error, orbit, *self._pointwise(rich.space, before, difference.x.array), doubt, indicators)
 
     def energy_norms(self, rows: Array) -> Array:
         """Return sqrt(z' K z) for each row z."""

@@ -3,6 +3,7 @@
 import itertools
 
 import numpy as np
+from basix.finite_element import FiniteElement
 from dolfinx import fem
 
 from ..discrete.dofs import FreeDofs
@@ -16,10 +17,9 @@ _CELLS, _POINTS, _ROUNDS = 24, 5, 16
 _JUMP = 0.3
 
 
-def _greatest(u: fem.Function, sign: float, searched: Array) -> float:
-    V, shape = u.function_space, u.function_space.mesh.topology.cell_name()
-    element, degree = V.element.basix_element, V.ufl_element().degree
-    lattice, coefficients = lagrange(shape, degree + 1).points, sign * u.x.array[V.dofmap.list[searched]]
+def _greatest(V: fem.FunctionSpace, element: FiniteElement, coefficients: Array) -> float:
+    shape, degree = V.mesh.topology.cell_name(), element.degree
+    lattice = lagrange(shape, degree + 1).points
     samples = coefficients @ tabulate(element, lattice).T
     cells = np.argsort(-samples.max(axis=1))[:_CELLS]
     best, rows = lattice[samples[cells].argmax(axis=1)], np.arange(len(cells))
@@ -33,13 +33,15 @@ def _greatest(u: fem.Function, sign: float, searched: Array) -> float:
     return float(lasting(V.mesh.comm).allreduce(samples.max(initial=-np.inf), max))
 
 
-def extremes(u: fem.Function, dofs: FreeDofs) -> tuple[float, float]:
-    """Return the least and the greatest value of u, wherever they lie. Collective.
+def extremes(u: fem.Function, dofs: FreeDofs, unknown: int = 0) -> tuple[float, float]:
+    """Return the least and the greatest value of one unknown of u, wherever they lie. Collective.
 
     A polynomial overshoots a jump in the boundary values on any mesh, so the cells at one are left out.
     """
-    dofmap, (least, greatest) = u.function_space.dofmap.list, extent(dofs.comm, u.x.array)
+    dofmap, element = dofs.components.cell_dofs[unknown], dofs.components.elements[unknown]
+    least, greatest = extent(dofs.comm, dofs.components.split(u.x.array)[unknown])
     values, given = u.x.array[dofmap], dofs.numbers[dofmap] < 0
     spreads = values.max(axis=1, where=given, initial=-np.inf) - values.min(axis=1, where=given, initial=np.inf)
     searched = spreads <= _JUMP * (greatest - least)
-    return -_greatest(u, -1.0, searched) + 0.0, _greatest(u, 1.0, searched) + 0.0
+    V = u.function_space
+    return -_greatest(V, element, -values[searched]) + 0.0, _greatest(V, element, values[searched]) + 0.0

@@ -16,6 +16,7 @@ from ..discrete.factorisation import can_factorise
 from ..discrete.jit import compile_form
 from ..discrete.mass import inverse_mass
 from ..discrete.mesh_system import MeshSystem
+from ..discrete.stability import spectrum_at
 from ..fiber.walker import FiberWalker
 from ..records.solutions import Solution
 from ..support.arrays import TINY, Array
@@ -66,7 +67,7 @@ class Orbits:
         """The load vector of (A x + b).grad u, with its u, A and b."""
         space, domain = self._space, self._space.V.mesh
         u, (A, b) = space.dofs.blank(), (fem.Constant(domain, z) for z in self._generators[0])
-        moved = ufl.dot(A * ufl.SpatialCoordinate(domain) + b, ufl.grad(u)) * ufl.TestFunction(space.V)
+        moved = ufl.inner(ufl.dot(ufl.grad(u), A * ufl.SpatialCoordinate(domain) + b), ufl.TestFunction(space.V))
         return u, A, b, compile_form(space.integrated.weighted(moved) * space.quadrature.measure())
 
     def _derivatives(self, v: Array) -> Array:
@@ -75,7 +76,7 @@ class Orbits:
         u.x.array[:] = self._walker.equation.function(v).x.array
         for A.value, b.value in self._generators:
             loads.append(space.assembler.vector(form)[0])
-        rows = inverse_mass(space, np.array(loads), _PROJECTION)
+        rows = inverse_mass(space, np.array(loads) / space.dofs.spread(space.scaling.factors), _PROJECTION)
         squares, axes = np.linalg.eigh(space.dofs.gram(rows, space.mass(rows)))
         moves = squares > (_MOVES * space.l2_norms(v[None])[0]) ** 2
         return (axes[:, moves] / np.sqrt(squares[moves])).T @ rows
@@ -101,6 +102,9 @@ class Orbits:
         if not len(tangents):
             return Orbit(tangents)
         loads = space.mass(tangents)
+        if not self._walker.equation.has_inertia:
+            spectrum, point.fixed = spectrum_at(self._walker.equation, point.v), tangents
+            return Orbit(tangents, int(spectrum.grows[np.argsort(abs(spectrum.values))[len(tangents) :]].sum()))
         if can_factorise(space.dofs, space.dim):  # so that both counts are of one matrix, however small its eigenvalues
             with MeshSystem(self._walker.equation) as system:
                 jacobian = system.linearise(point.v, REGULARISATION)

@@ -13,13 +13,14 @@ from .comparison import Comparison
 from .enrichment import Enrichment
 
 
-def _on_cells(rich: Enrichment, v: Array) -> Array:
-    return rich.space.dofs.padded(v[None])[0, rich.space.quadrature.slots]
+def _on_cells(space: Space, v: Array) -> list[Array]:
+    """Return a vector's entries on each of this rank's own cells, for each unknown."""
+    values = space.dofs.padded(v[None])[0, space.dofs.slots]
+    return [values[dofs[: space.quadrature.cells]] for dofs in space.components.cell_dofs]
 
 
-def _stiffness(rich: Enrichment, diagonal: Array) -> Array:
-    entries = _on_cells(rich, diagonal)
-    return entries.sum(axis=1) / np.maximum(np.count_nonzero(entries, axis=1), 1)
+def _stiffness(rich: Enrichment, diagonal: Array) -> list[Array]:
+    return [z.sum(axis=1) / np.maximum(np.count_nonzero(z, axis=1), 1) for z in _on_cells(rich.space, diagonal)]
 
 
 def _in_poorer_order(rich: Enrichment, shares: Array) -> Array:
@@ -30,9 +31,12 @@ def _in_poorer_order(rich: Enrichment, shares: Array) -> Array:
 
 def of_approximation(rich: Enrichment, primal: Array, dual: Array, diagonal: Array) -> Array:
     """Return for each cell the product of the energy norms of what the poorer element lacks of the two vectors."""
-    to_rich, to_poor = rich.tables
-    e, w = (lengths(_on_cells(rich, z) @ (np.eye(len(to_rich)) - to_rich @ to_poor).T) for z in (primal, dual))
-    return _in_poorer_order(rich, _stiffness(rich, diagonal) * e * w)
+    shares = np.zeros(rich.space.quadrature.cells)
+    parts = _on_cells(rich.space, primal), _on_cells(rich.space, dual), _stiffness(rich, diagonal)
+    for (to_rich, to_poor), e, w, stiffness in zip(rich.tables, *parts):
+        lack = (np.eye(len(to_rich)) - to_rich @ to_poor).T
+        shares += stiffness * lengths(e @ lack) * lengths(w @ lack)
+    return _in_poorer_order(rich, shares)
 
 
 def _mean_diffusion(space: Space) -> Array | float:
@@ -46,16 +50,17 @@ def _mean_diffusion(space: Space) -> Array | float:
 
 def of_the_data(point: Comparison, dual: Array) -> Array:
     """Return the shares of what the two equations differ in: boundary values and cells, diffusion, and sources."""
-    rich, poor, w = point.rich, point.space, _on_cells(point.rich, dual)
-    dofmap = rich.space.V.dofmap.list[: len(w)]
-    stiffness, u = _stiffness(rich, rich.equation.diagonal), rich.equation.function(point.start[0]).x.array[dofmap]
-    shares = stiffness * lengths(point.misfit.x.array[dofmap]) * lengths(w)
-    ratios = np.broadcast_to(_mean_diffusion(poor), len(w))[rich.parents] / _mean_diffusion(rich.space)
-    shares += abs(ratios - 1) * stiffness * u.std(axis=1) * w.std(axis=1) * dofmap.shape[1]
-
-    slots = poor.quadrature.slots[rich.parents]
-    cells_at = poor.dofs.folded(np.bincount(slots.ravel(), minlength=poor.dofs.padded_size).astype(float)[None])
-    shares += abs(poor.dofs.padded(point.source_defect() / cells_at)[0, slots] * (w @ rich.tables[1].T)).sum(axis=1)
+    rich, poor, count = point.rich, point.space, point.rich.space.quadrature.cells
+    u, misfit = (z.x.array / rich.space.dofs.units for z in (rich.equation.function(point.start[0]), point.misfit))
+    ratios = np.broadcast_to(_mean_diffusion(poor), count)[rich.parents] / _mean_diffusion(rich.space)
+    slots = np.concatenate([poor.dofs.slots[dofs[:count]].ravel() for dofs in poor.components.cell_dofs])
+    cells_at = poor.dofs.folded(np.bincount(slots, minlength=poor.dofs.padded_size).astype(float)[None])
+    defects, shares = _on_cells(poor, (point.source_defect() / cells_at)[0]), np.zeros(count)
+    parts = _on_cells(rich.space, dual), _stiffness(rich, rich.equation.diagonal), rich.space.components.cell_dofs
+    for (_, to_poor), defect, w, stiffness, dofs in zip(rich.tables, defects, *parts):
+        shares += stiffness * lengths(misfit[dofs[:count]]) * lengths(w)
+        shares += abs(ratios - 1) * stiffness * u[dofs[:count]].std(axis=1) * w.std(axis=1) * dofs.shape[1]
+        shares += abs(defect[rich.parents] * (w @ to_poor.T)).sum(axis=1)
     return _in_poorer_order(rich, shares)
 
 

@@ -7,7 +7,6 @@ as the user wrote it. That differs by a small load, which a few steps of the cho
 from dataclasses import replace
 
 from ..discrete.semilinear import SemilinearEquation
-from ..formulas.pointwise import Nonlinearity
 from ..nonlinear.roots import Root
 from .estimator import Estimator
 
@@ -26,7 +25,8 @@ def with_uncut_f(estimator: Estimator, root: Root, radius: float) -> Root | None
     with estimator.comparison(root.v, root.near_singular) as point:
         for _ in range(_MOST_STEPS):
             stated = replace(
-                equation, load=equation.load + equation.reaction(v, Nonlinearity.stated)[0] - equation.reaction(v)[0]
+                equation,
+                load=equation.load + equation.reaction(v, lambda f, z: f.stated(z))[0] - equation.reaction(v)[0],
             )
             if (residual := float(stated.relative_residuals(v)[0])) <= equation.rtol:
                 t = estimator.walker.split.coordinates(v)[0]

@@ -1,13 +1,17 @@
 """Prolongation of a problem to a finer mesh or a higher degree: Functions, expressions, tagged forms and conditions."""
 
+from dataclasses import replace
+
 import basix.ufl
 import numpy as np
 import ufl
+from basix.finite_element import FiniteElement
 from dolfinx import fem, mesh
 
-from ..discrete.boundary import Condition, Dirichlet, facets_with_a_condition, fixed_dofs, fixed_facets
+from ..discrete.boundary import AtDofs, Condition, Dirichlet, facets_with_a_condition, fixed_dofs, fixed_facets
+from ..discrete.components import Components, degree_of
 from ..discrete.equation import GOAL
-from ..discrete.expressions import Expression, is_lagrange
+from ..discrete.expressions import Expression, entries_of, is_lagrange
 from ..discrete.fields import Field
 from ..discrete.jit import compile_expression
 from ..discrete.mass import inverse_mass
@@ -15,9 +19,10 @@ from ..discrete.operator import AXES, Added, Operator
 from ..discrete.space import Space
 from ..flat_map.functional import Source
 from ..flat_map.map import FlatMap
+from ..flat_map.terms import Terms
 from ..meshes.background import geometry_element
 from ..meshes.cells import lagrange, tabulate
-from ..meshes.facets import dofs_on, facet_count
+from ..meshes.facets import facet_count
 from ..meshes.refinement import Refinement
 from ..meshes.transfer import nodal_variant
 from ..support.arrays import NUMERICAL_ZERO, Array
@@ -26,27 +31,39 @@ from ..support.errors import InputError
 from ..support.parallel import anywhere, lasting
 
 
-def given_facets(F: FlatMap) -> Array:
-    """Return this rank's facets that have a Dirichlet condition. Collective."""
+def given_facets(F: FlatMap, unknown: int = 0) -> Array:
+    """Return this rank's facets that have a Dirichlet condition for an unknown. Collective."""
     conditions, space = F.boundary_values.conditions, F.state().space
     if conditions is None:
         return facets_with_a_condition(F.V.mesh, space.operator.weight, space.operator.periodic)
-    own = [condition.facets for condition in conditions if isinstance(condition, Dirichlet)]
-    if len(own) == len(conditions):
-        return np.unique(np.concatenate([np.empty(0, np.int32), *own]))
-    return fixed_facets(space.V, space.dofs)  # DOLFINx's conditions know only their dofs
+    if all(isinstance(condition, Dirichlet) for condition in conditions):
+        return np.unique(
+            np.concatenate([np.empty(0, np.int32), *(z.facets for z in conditions if z.unknown == unknown)])
+        )
+    return fixed_facets(space.V, space.dofs, unknown)  # DOLFINx's conditions know only their dofs
 
 
 def fixes_other_nodes(F: FlatMap) -> bool:
     """Say whether u is given at a node that lies on none of the `given_facets`, such as one inside. Collective."""
-    fixed = np.concatenate([np.empty(0, np.int32), *(fixed_dofs(F.V, z) for z in F.boundary_values.conditions or ())])
-    return anywhere(F.V.mesh.comm, len(np.setdiff1d(fixed, dofs_on(F.V, given_facets(F)))))
+    components, conditions = F.state().space.components, F.boundary_values.conditions or ()
+    fixed = np.concatenate([np.empty(0, np.int32), *(fixed_dofs(components, z) for z in conditions)])
+    on_facets = np.concatenate([components.on(given_facets(F, i), i) for i in range(components.count)])
+    return anywhere(F.V.mesh.comm, len(np.setdiff1d(fixed, on_facets)))
+
+
+def _element(element: ufl.AbstractFiniteElement, cell: basix.CellType, more: int) -> ufl.AbstractFiniteElement:
+    """Return a nodal element like a Lagrange one or a mixture of those, with so many more degrees."""
+    if element.is_mixed:
+        return basix.ufl.mixed_element([_element(part, cell, more) for part in element.sub_elements])
+    variant = basix.LagrangeVariant.unset if more else basix.LagrangeVariant(nodal_variant(element))
+    options = {"shape": element.reference_value_shape or None, "discontinuous": element.discontinuous}
+    return basix.ufl.element("P", cell, element.degree + more, variant, **options)
 
 
 def _in_lagrange_space(u: fem.Function) -> fem.Function:
     """Return a Function of any element as a Lagrange Function. To values at quadrature points, one is fitted."""
     V, element = u.function_space, u.ufl_element()
-    if is_lagrange(element):
+    if element.is_mixed or is_lagrange(element):
         return u
     if not element.is_quadrature:
         W = fem.functionspace(V.mesh, ("DG", element.embedded_superdegree, u.ufl_shape))
@@ -75,30 +92,33 @@ class Prolongation:
     def __init__(self, V: fem.FunctionSpace, refinement: Refinement | None, degree: int | None = None) -> None:
         self._coarse, self.refinement = V, refinement
         self.mesh = refinement.mesh if refinement else V.mesh
-        own = V.ufl_element().degree
-        self.V = self._space(V) if degree in (None, own) else fem.functionspace(self.mesh, ("Lagrange", degree))
+        more = 0 if degree is None else degree - degree_of(V)
+        self.V = self._space(V, more)
         more_curved = geometry_element(self.mesh).degree - geometry_element(V.mesh).degree
-        self._extra_degree = 2 * max(self.V.ufl_element().degree - own, 0) + 2 * more_curved
+        self._extra_degree = 2 * max(more, 0) + 2 * more_curved
         """By how much the degree of a form's quadrature rule must rise."""
         self._tags: dict[int, mesh.MeshTags] = {}
         self._terminals: dict[Expression, Expression] = {}
 
-    def _space(self, V: fem.FunctionSpace) -> fem.FunctionSpace:
-        element = V.ufl_element()
-        variant = basix.LagrangeVariant(nodal_variant(element))
-        options = {"shape": element.reference_value_shape or None, "discontinuous": element.discontinuous}
-        new = basix.ufl.element("P", self.mesh.basix_cell(), element.degree, variant, **options)
-        return fem.functionspace(self.mesh, new)
+    def _space(self, V: fem.FunctionSpace, more: int = 0) -> fem.FunctionSpace:
+        return fem.functionspace(self.mesh, _element(V.ufl_element(), self.mesh.basix_cell(), more))
+
+    def _interpolated(self, element: FiniteElement, values: Array, into: FiniteElement) -> Array:
+        if self.refinement:
+            return self.refinement.values(element, values, into.points)
+        return tabulate(element, into.points) @ values
 
     def function(self, u: fem.Function, target: fem.Function) -> fem.Function:
         """Interpolate a Lagrange Function into `target`, a Function on the new mesh, and return that."""
         V, W = u.function_space, target.function_space
-        element, points = V.element.basix_element, W.element.basix_element.points
-        values = u.x.array.reshape(-1, V.dofmap.bs)[V.dofmap.list]
-        values = (
-            self.refinement.values(element, values, points) if self.refinement else tabulate(element, points) @ values
-        )
-        target.x.array.reshape(-1, W.dofmap.bs)[W.dofmap.list] = values
+        if V.ufl_element().is_mixed:
+            old, new = Components(V), Components(W)
+            for dofs, element, places, into in zip(old.cell_dofs, old.elements, new.cell_dofs, new.elements):
+                target.x.array[places] = self._interpolated(element, u.x.array[dofs][..., None], into)[..., 0]
+        else:
+            values = u.x.array.reshape(-1, V.dofmap.bs)[V.dofmap.list]
+            values = self._interpolated(V.element.basix_element, values, W.element.basix_element)
+            target.x.array.reshape(-1, W.dofmap.bs)[W.dofmap.list] = values
         target.x.scatter_forward()
         return target
 
@@ -108,6 +128,9 @@ class Prolongation:
         if isinstance(terminal, fem.Function) and (self.refinement or terminal.ufl_element().is_quadrature):
             u = _in_lagrange_space(terminal)
             return self.function(u, fem.Function(self._space(u.function_space), name=terminal.name))
+        if type(terminal) is ufl.Coefficient:  # a placeholder: for the unknown, or for an integral
+            own = terminal.ufl_function_space()
+            return ufl.Coefficient(self.V if own == self._coarse else self._space(own))
         if isinstance(terminal, fem.Constant) and self.refinement:
             return fem.Constant(self.mesh, np.array(terminal.value))
         if isinstance(terminal, ufl.classes.GeometricQuantity):
@@ -172,9 +195,9 @@ class Prolongation:
             ]
         )
 
-    def _dirichlet(self, facets: Array, value: Expression) -> Dirichlet:
+    def _dirichlet(self, facets: Array, value: Expression, unknown: int) -> Dirichlet:
         finer = np.flatnonzero(self._labels(self.mesh.topology.dim - 1, facets, 1))
-        return Dirichlet(finer, Field(self.expression(value), self.mesh, "the boundary value"))
+        return Dirichlet(finer, Field(self.expression(value), self.mesh, "the boundary value"), unknown)
 
     def conditions(self, F: FlatMap) -> list[Condition] | None:
         """Rebuild the list of Dirichlet conditions of F, if it has one."""
@@ -182,43 +205,59 @@ class Prolongation:
         if conditions is None:
             return None
         if all(isinstance(condition, Dirichlet) for condition in conditions):
-            return [self._dirichlet(condition.facets, condition.value.expression) for condition in conditions]
+            return [
+                self._dirichlet(condition.facets, condition.value.expression, condition.unknown)
+                for condition in conditions
+            ]
         values = F.boundary_values.function(space)
         if not fixes_other_nodes(F):
-            return [self._dirichlet(given_facets(F), values)]
+            return [self._dirichlet(given_facets(F, i), value, i) for i, value in enumerate(entries_of(values))]
         # A new node is fixed if every function that meets the old conditions has the same value there.
         generic = space.dofs.function(1 + np.random.default_rng(0).random(space.dofs.local_size))
-        fixed = abs(self.function(generic, fem.Function(self.V)).x.array) < NUMERICAL_ZERO
-        return [fem.dirichletbc(self.function(values, fem.Function(self.V)), np.flatnonzero(fixed).astype(np.int32))]
+        fixed = abs(self.function(generic, fem.Function(self.V)).x.array) < NUMERICAL_ZERO * space.scaling.sizes.min()
+        return [AtDofs(np.flatnonzero(fixed), self.function(values, fem.Function(self.V)).x.array[fixed])]
 
     def operator(self, operator: Operator) -> Operator:
         """Rebuild an operator, without its Dirichlet dofs."""
         form = None if operator.given_form is None else self.form(operator.given_form)
         form = Added(form) if isinstance(operator.form, Added) else form
-        return Operator(self.expression(operator.diffusion), form, self.expression(operator.weight), operator.periodic)
+        diffusion, weight, *diffusions = map(
+            self.expression, (operator.diffusion, operator.weight, *operator.diffusions)
+        )
+        return Operator(diffusion, form, weight, operator.periodic, None, tuple(diffusions))
+
+    def terms(self, terms: Terms) -> Terms:
+        """Rebuild a map's further terms. Their `unknown` is the successor of the old one in every expression."""
+        flux, residual, mass = (None if z is None else self.form(z) for z in (terms.flux, terms.residual, terms.mass))
+        integrals = tuple((self.expression(number), self.form(form)) for number, form in terms.integrals)
+        return replace(
+            terms, unknown=self.expression(terms.unknown), flux=flux, residual=residual, mass=mass, integrals=integrals
+        )
 
     def source(self, g: Source, space: Space) -> Expression | ufl.Form:
         """Rebuild the right-hand side g. `space` is the coarse one."""
         if isinstance(g.given, ufl.Form):
             return self.form(g.given)
-        if g.field is not None:
-            return self.expression(g.field.expression)
+        if g.expression is not None:
+            return self.expression(g.expression)
         # A g that is known only by its load vector is taken to be the function of V with that load vector.
-        return self.expression(space.dofs.function(inverse_mass(space, g.load_vector(space)[None], GOAL)[0]))
+        load = g.load_vector(space) / space.dofs.spread(space.scaling.factors)
+        return self.expression(space.dofs.function(inverse_mass(space, load[None], GOAL)[0]))
 
     def flat_map(self, F: FlatMap) -> FlatMap:
         """Rebuild the map F, with its operator, range and boundary conditions."""
         parts, operator = F.expressions(), self.operator(F.state().space.operator)
         return FlatMap(
             self.V,
-            lambda _, u: self.expression(parts["f"], {F.unknown: u}),
+            lambda x, u: self.expression(parts["f"]),
             F.stated_slopes,
             u_range=F.u_range,
             boundary=self.expression(parts.get("boundary")),
-            diffusion=operator.diffusion,
+            diffusion=operator.diffusions or operator.diffusion,
             bcs=self.conditions(F),
             operator=operator.form,
             weight=operator.weight,
             periodic=[AXES[axis] for axis in operator.periodic],
             backend=F.backend,
+            terms=self.terms(F.terms),
         )

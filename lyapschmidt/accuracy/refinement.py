@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..certificate.a_priori import without_unreachable_values
+from ..discrete.components import degree_of
 from ..fiber.walker import FiberWalker
 from ..meshes.background import geometry_element
 from ..meshes.refinement import uniformly
@@ -40,7 +41,7 @@ def check_refined(
     """
     F, space = coarse.solver.F, coarse.split.space
     request = Request(certify=False, max_index=asked.max_index, rtol=max(asked.rtol, RTOL), seed=asked.seed)
-    check_memory(F.V, degree := F.V.ufl_element().degree, halvings=1)
+    check_memory(F.V, degree := degree_of(F.V), halvings=1)
     with numerics(), held():
         prolongation = Prolongation(F.V, uniformly(F.V.mesh, geometry_element(F.V.mesh).degree))
         finer = prolongation.flat_map(F)
@@ -48,7 +49,8 @@ def check_refined(
         g = prolongation.source(coarse.source, space)
         walker = walker_for(finer, g, split_for(finer, request, searching=False), like)
         walker.refresh(request.rtol)
-        walker = without_unreachable_values(walker)
+        walker = without_unreachable_values(walker, request)
+        state = walker.solver.F.state()
         prolonged = [state.unknowns(prolongation.function(s.u, state.space.dofs.blank())) for s in solutions]
         hints = np.array(prolonged).reshape(len(prolonged), state.space.dofs.local_size)
         search = find_all(FiberSearch(walker, Plan.of(walker, request), Monitor(space.comm)), hints)

@@ -33,7 +33,7 @@ def eigenvalue_errors(space: Space, modes: Modes) -> Array:
     The estimate is the dispersion error of degree p in one dimension, lambda (p!/(2p)!)^2 (k h)^2p / (2p + 1), with the
     wave number k, and with the cells' diameter h averaged under the square of the eigenfunction.
     """
-    quadrature, p = space.quadrature, space.V.ufl_element().degree
+    quadrature, p = space.quadrature, min(element.degree for element in space.components.elements)
     some = slice(0, quadrature.cells, 1 + quadrature.size // (SAMPLED_CELLS * len(quadrature.points)))
     cells = np.arange(quadrature.cells, dtype=np.int32)[some]
     shape = len(cells), len(quadrature.points)
@@ -41,7 +41,8 @@ def eigenvalue_errors(space: Space, modes: Modes) -> Array:
     diameters = space.V.mesh.h(space.dim, cells)
     sums = np.empty((2, len(modes.values)))
     for index, vector in enumerate(modes.vectors):
-        density = (quadrature.values(space.dofs.padded(vector[None]), some).reshape(shape) ** 2 * weights).sum(axis=1)
+        unknowns = space.components.at(space.dofs.function(vector), quadrature.points, some)
+        density = (sum(z**2 for z in unknowns) * weights).sum(axis=1)
         sums[:, index] = density @ diameters ** (2 * p), density.sum()
     sums = total(space.comm, sums)
     values = abs(space.unshifted(modes.values))
@@ -73,7 +74,7 @@ def decisive_slopes(state: State, trivial: bool) -> list[float]:
     These are the least and the greatest df/du, unless one is only where `u_range` happens to cut off an f that still
     steepens. If the lift is a solution, which `trivial` says, df/du there is one too, provided that it is constant.
     """
-    space, f = state.space, state.f
+    space, f = state.space, state.scalar_f
     slopes = list(state.slopes.working)
     if f.u_range:
         anchors = np.clip((0.0, 0.0) if f.lift is None else extent(space.comm, f.lift), *f.u_range)

@@ -10,12 +10,17 @@ from ..discrete.mass import dual_l2_bounds
 from ..discrete.semilinear import SemilinearEquation
 from ..fiber.walker import FiberWalker
 from ..flat_map.ranges import narrowed
+from ..flat_map.systems import NO_BOUND
 from ..formulas import intervals as iv
 from ..formulas import tails
+from ..formulas.coupled import Coupled
 from ..formulas.intervals import Interval
 from ..formulas.slopes import FAR
+from ..plan.engine import split_for, walker_for
+from ..plan.request import Request
 from ..support.arrays import Array
 from ..support.parallel import extent
+from .a_priori_systems import a_priori_box
 from .margins import EIGENVALUE_SAFETY
 
 #: The edges of the intervals in u move away from the values of the lift in a geometric sequence with this ratio.
@@ -42,7 +47,7 @@ def _psi_bounds(equation: SemilinearEquation, edges: Array, lift: Interval, slop
 
     The first and the last edge may be infinite.
     """
-    f = equation.f.f
+    f = equation.scalar_f.f
     spans = [Interval(*extent(equation.space.comm, field)) for field in f.varying]
     minus_lift, minus_slope = Interval(-lift.hi, -lift.lo), iv.exactly(np.float64(-slope))
     u = Interval(edges[:-1], edges[1:])
@@ -68,26 +73,44 @@ def _squared_load(equation: SemilinearEquation, first_eigenvalue: float) -> floa
 
 def a_priori_range(equation: SemilinearEquation, first_eigenvalue: float) -> tuple[float, float]:
     """Return an interval that holds the values of every solution in `u_range` at the quadrature points. Collective."""
-    f, space = equation.f, equation.space
+    f, space = equation.scalar_f, equation.space
     lift = Interval(0.0, 0.0) if f.lift is None else Interval(*extent(space.comm, f.lift))
     edges = edges_around(*f.u_range or (-np.inf, np.inf), lift)
-    least_weight = extent(space.comm, space.quadrature.weights)[0]
+    least_weight = extent(space.comm, space.rule.weights)[0]
     possible = np.ones(len(edges) - 1, dtype=bool)
     load = _squared_load(equation, first_eigenvalue)
     for theta in _THETAS:
         psi = _psi_bounds(equation, edges, lift, theta * first_eigenvalue / EIGENVALUE_SAFETY)
-        supply = max(psi.max(), 0.0) * space.quadrature.volume + load / (4 * (1 - theta))
+        supply = max(psi.max(), 0.0) * space.rule.volume + load / (4 * (1 - theta))
         possible &= ~(least_weight * psi + EIGENVALUE_SAFETY * supply < 0)
     boxes = np.flatnonzero(possible) if possible.any() else np.arange(len(possible))
     return float(edges[boxes[0]]), float(edges[boxes[-1] + 1])
 
 
-def without_unreachable_values(walker: FiberWalker) -> FiberWalker:
+def _of_a_system(walker: FiberWalker, equation: SemilinearEquation, request: Request) -> FiberWalker:
+    """Return a walker for the box that holds all the solutions of a system, if that gives it a fiber."""
+    F, first = walker.solver.F, walker.split.modes.values[0]
+    if equation.caveat != NO_BOUND or request.certify is False:
+        return walker
+    load = _squared_load(equation, first)
+    boxes = (
+        a_priori_box(equation, theta * first / EIGENVALUE_SAFETY, load / (4 * (1 - theta))) for theta in _THETAS[1:]
+    )
+    if (box := next(filter(None, boxes), None)) is None or not (F := F.within(box)).state().slopes.are_known:
+        return walker
+    narrower = walker_for(F, walker.source.given, split_for(F, request), walker)
+    narrower.refresh(equation.rtol)
+    return narrower
+
+
+def without_unreachable_values(walker: FiberWalker, request: Request) -> FiberWalker:
     """Return a copy of the walker with f cut off at the a priori bounds, if that more than halves a steep lower slope.
 
     Otherwise the walker itself is returned. Both have the same solutions in `u_range`.
     """
     equation = walker.equation
+    if isinstance(equation, SemilinearEquation) and isinstance(equation.f, Coupled):
+        return _of_a_system(walker, equation, request)
     if not (isinstance(equation, SemilinearEquation) and walker.dim and walker.flat and walker.band.steep):
         return walker
     if equation.u_range is None and np.isfinite(equation.slopes[0]):

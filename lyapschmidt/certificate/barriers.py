@@ -40,7 +40,7 @@ def _positive_couplings(K: PETSc.Mat) -> PETSc.Mat:
 
 def _loads(equation: SemilinearEquation, bounds: Array) -> Array:
     """Enclose N(v) + load for all v with bounds[0] <= v <= bounds[1]. Both arrays have the shape (2, n)."""
-    f, matrix_free = equation.f, equation.space.matrix_free
+    f, matrix_free = equation.scalar_f, equation.space.matrix_free
     assert f.u_range is not None
     lo, hi = np.clip(matrix_free.at_points(bounds) + (0.0 if f.lift is None else f.lift), *f.u_range)
     edges = np.linspace(lo, hi, _PARTS + 1)

@@ -49,7 +49,7 @@ def certify_search(search: FiberSearch) -> Verdict:
         return verdict
     space = search.walker.split.space
     note = "The special methods for large fibers did not succeed either. A narrower u_range helps them."
-    if space.dim == 1 and space.V.ufl_element().degree > 1:
+    if space.dim == 1 and space.degree > 1:
         note = "On an interval, linear elements (degree = 1) allow another kind of certificate, which often succeeds."
     return replace(verdict, reasons=(*verdict.reasons, note))
 

@@ -7,7 +7,7 @@ first row is 0, and the last is a node past the end, where a solution vanishes. 
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy import sparse
@@ -94,7 +94,7 @@ class Chain:
         if not (cancelled < _MOST_CANCELLED * couplings)[1:].all():
             return None
         diagonal, load, load_terms = (z[:, None] for z in (K.diagonal(), model.load, load_terms))
-        f = model.f.mapped(lambda field: field[points, None])
+        f = cast(Nonlinearity, model.f).mapped(lambda field: field[points, None])
         return cls(diagonal, couplings, load, load_terms, weights, left, right, f, equation.slopes, equation.gap)
 
     def at_points(self, v: Array) -> Array:

@@ -9,19 +9,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..discrete.equation import UNCUT_MARGIN
+from ..discrete.equation import UNCUT_MARGIN, Equation
 from ..discrete.fields import source_values
 from ..discrete.rounding import Pointwise
 from ..discrete.semilinear import SemilinearEquation, semilinear
 from ..fiber.walker import FiberWalker
+from ..flat_map.scaling import values_in
 from ..flat_map.state import State
 from ..formulas import intervals as iv
+from ..formulas.coupled import Coupled
 from ..formulas.from_ufl import Translation
 from ..formulas.intervals import OUTWARD, Interval
 from ..formulas.literal import literal_values, subtract
-from ..formulas.pointwise import Nonlinearity
 from ..formulas.program import evaluate
-from ..formulas.refutation import apart, refuted_claim, sample_values
+from ..formulas.refutation import apart, refuted_claim, refuted_sector, sample_values
 from ..formulas.symbolic import Expr
 from ..nonlinear.roots import Root
 from ..records.solutions import CERTIFIED, UNCERTIFIED
@@ -56,16 +57,28 @@ def _points_to_try(count: int, fields: Sequence[Array]) -> Array:
 def _about_f(walker: FiberWalker, state: State, values: dict[Expr, Values], u: Array) -> str | None:
     """Return a finding if f as written contradicts its enclosures at a few of this rank's points. Not collective."""
     equation = semilinear(walker.equation)
-    points = _points_to_try(len(state.space.quadrature.weights), [*_varying(values), *equation.f.f.varying])
+    points = _points_to_try(len(state.space.rule.weights), [*_varying(values), *equation.scalar_f.f.varying])
     shift, offset = (iv.exactly(np.float64(number)) for number in (state.space.shift, state.lift.offset))
 
     def literal(u: Array) -> Interval:
         """Enclose f as it was written, plus shift (u - offset), which the equation's f includes."""
         added = OUTWARD["multiply"](shift, subtract(iv.exactly(u), offset))
-        return OUTWARD["add"](literal_values(walker.solver.F.reaction.translation, _at(values, points), u), added)
+        return OUTWARD["add"](walker.solver.F.reaction.literal(_at(values, points), u), added)
 
-    f = equation.f.mapped(lambda field: field[points, None])
+    f = equation.scalar_f.mapped(lambda field: field[points, None])
     return refuted_claim(f, literal, equation.slopes, np.inf if equation.caveat else equation.gap, u)
+
+
+def _about_a_system(walker: FiberWalker, f: Coupled, values: dict[Expr, Values]) -> str | None:
+    """Return a finding if f as written contradicts its simplified form or its sector. Not collective."""
+    points = _points_to_try(len(walker.split.space.rule.weights), _varying(values))
+    some, offsets = _at(values, points), walker.solver.F.state().lift.offset
+    u = values_in(f.cut_off or f.u_range or (offsets - np.inf, offsets + np.inf), offsets, f.scaling.sizes).T
+
+    def literal(u: Array) -> list[Interval]:
+        return [walker.solver.F.reaction.literal(some, u, unknown) for unknown in range(f.count)]
+
+    return refuted_sector(f.mapped(lambda field: field[points, None]), literal, walker.equation.slopes, u)
 
 
 def _about_g(translation: Translation, values: dict[Expr, Values], count: int) -> str | None:
@@ -78,14 +91,17 @@ def refuted_formula(walker: FiberWalker, roots: Sequence[Root]) -> str | None:
     """Return a finding if f or g, evaluated as written, contradicts its simplified form or its enclosures."""
     equation, space = semilinear(walker.equation), walker.split.space
     source = walker.source.field
-    lift = (0.0, 0.0) if equation.f.lift is None else extent(space.comm, equation.f.lift)
+    of_f, count = walker.solver.F.reaction.symbols(space.rule), len(space.quadrature.weights)
+    if isinstance(f := equation.f, Coupled):
+        with shared_errors(space.comm):
+            finding = _about_a_system(walker, f, of_f) if count else None
+        return next(filter(None, space.comm.allgather(finding)), None)
+    lift = (0.0, 0.0) if f.lift is None else extent(space.comm, f.lift)
     ends = np.array([(root.v.min(initial=0.0), root.v.max(initial=0.0)) for root in roots]).ravel()
     reached = np.add(lift, extent(space.comm, np.append(ends, 0.0)))
-    u = sample_values(equation.f.inner_range or (-np.inf, np.inf), [tuple(lift), tuple(reached)])
-    of_f = source_values(walker.solver.F.reaction.translation, space.quadrature)
+    u = sample_values(f.inner_range or (-np.inf, np.inf), [tuple(lift), tuple(reached)])
     of_g = source_values(source.translation, space.quadrature) if source else {}
     state = walker.solver.F.state()
-    count = len(space.quadrature.weights)
     with shared_errors(space.comm):
         finding = _about_f(walker, state, of_f, u) if count else None
         if count and source and not finding:
@@ -93,14 +109,18 @@ def refuted_formula(walker: FiberWalker, roots: Sequence[Root]) -> str | None:
     return next(filter(None, space.comm.allgather(finding)), None)
 
 
-def refuted_index(roots: Sequence[Root], isolated: Sequence[Root], complete: bool) -> str | None:
-    """Return a finding if a root's Morse index is not the certificate's, or a `complete` certificate lacks a root."""
+def refuted_index(roots: Sequence[Root], isolated: Sequence[Root], complete: bool, equation: Equation) -> str | None:
+    """Return a finding if a root's Morse index is not the certificate's, or a `complete` certificate lacks a root.
+
+    With no energy the certificate knows the index's parity alone, and with a mass of the user's it knows nothing.
+    """
     indices = {id(solution.v): solution.morse_index for solution in isolated}
     for root in roots:
         if complete and id(root.v) not in indices:
             return "the number of solutions: one is listed that the certificate does not account for"
         index = indices.get(id(root.v), root.morse_index)
-        if index != root.morse_index:
+        difference = (index or 0) - (root.morse_index or 0)
+        if difference if equation.has_inertia else difference % 2 and equation.mass is None:
             return f"a Morse index, which is {root.morse_index} by the search and {index} by the certificate"
     return None
 
@@ -126,17 +146,17 @@ def cross_checked(solutions: MeshSolutions, verdict: Verdict, in_range: Sequence
     walker = solutions.walker
     if not isinstance(walker.equation, SemilinearEquation):  # a form is assembled as it is written
         return verdict, [True] * len(in_range)
-    false = false_solutions(walker, in_range, Nonlinearity.uncut)
+    false = false_solutions(walker, in_range, lambda f, v: f.uncut(v))
     finding = refuted_formula(walker, in_range)
     if not finding and any(false):
         finding = f"{sum(false)} of the solutions, which did not solve the equation as stated and had to be left out"
     # A solution of the cut-off problem that leaves the range accounts for a part of the cover, so it must be one.
     outside = [root for root in solutions if not any(root is inside for inside in in_range)]
-    if not finding and verdict.evidence and any(false_solutions(walker, outside, Nonlinearity.value)):
+    if not finding and verdict.evidence and any(false_solutions(walker, outside, lambda f, v: f.value(v))):
         finding = "a solution outside u_range, which does not solve the cut-off equation"
     if not finding and verdict.evidence:
         complete = verdict.completeness == CERTIFIED
-        finding = refuted_index(in_range, verdict.evidence.solutions, complete)
+        finding = refuted_index(in_range, verdict.evidence.solutions, complete, walker.equation)
         finding = finding or (refuted_degree(solutions) if complete else None)
     if finding and verdict.completeness == UNCERTIFIED:
         verdict = replace(verdict, reasons=(*verdict.reasons, f"A last check contradicts {finding}. {FAULT}"))

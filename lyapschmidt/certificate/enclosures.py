@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..discrete.matrix_free import Block
+from ..discrete.matrix_free import Block, values_on
 from ..discrete.rounding import pointwise_norms
 from ..discrete.semilinear import semilinear
 from ..nonlinear.roots import DEGENERATE_RADIUS, Root
@@ -139,16 +139,15 @@ class Enclosures:
     def grams(self, point: Linearised, radii: Array, error_radius: float) -> Array:
         """Return the integrals of omega^2 Z Z', with the shape (m, L, k, k). The arguments are as for `variation`."""
         m, k, n = point.Z.shape
-        a, b = self.equation.slopes
-        v, Z = self.space.dofs.padded(point.v), self.space.dofs.padded(point.Z.reshape(m * k, n)).reshape(m, k, -1)
+        loops = self.space.matrix_free
+        v, Z = loops.padded(point.v), loops.padded(point.Z.reshape(m * k, n))
+        Z = Z.reshape(m, k, *Z.shape[1:])
         ratios = np.hstack([np.zeros((m, 1)), radii[:, :-1] / radii[:, 1:]])
 
-        def squares(block: Block, norm_of_Z: Values) -> list[Values]:
-            f, u = self.equation.f_on(block), block.values(v)
-            slope = f.slope(u)
-            shift = error_radius / np.sqrt(block.field(self.space.quadrature.weights)) if error_radius else 0.0
-            enclosed = (f.slopes_near(u, norm_of_Z * block.numbers(radius) + shift) for radius in radii.T)
-            deviations = (np.maximum(np.fmin(z.hi, b) - slope, slope - np.fmax(z.lo, a)) for z in enclosed)
+        def squares(block: Block, norms_of_Z: list[Values]) -> list[Values]:
+            shift = error_radius / np.sqrt(block.field(self.space.rule.weights)) if error_radius else 0.0
+            steps = [[norm * block.numbers(radius) + shift for norm in norms_of_Z] for radius in radii.T]
+            deviations = self.equation.f_on(block).deviations(values_on(block, v), steps, self.equation.slopes)
             return [omega**2 for omega in mean_deviations(deviations, map(block.numbers, ratios.T))]
 
         return self.space.matrix_free.grams(squares, Z, radii.shape[1])
@@ -247,7 +246,8 @@ class Enclosures:
         measured = self.inexactness.of_points(t, v) if as_found else self._points(t, v, rtol=0.0)
         points = self._linearise(t, measured, self._walker.predict(t)[1], _ROOT_RTOL)
         balls = [self.isolate(root, points[row : row + 1]) for row, root in enumerate(roots)]
-        eigenvalues = np.linalg.eigvalsh(np.nan_to_num(points.S + points.S.swapaxes(1, 2)))
+        S = np.nan_to_num(points.S)  # with no symmetry, the count has only the parity of the index
+        eigenvalues = np.linalg.eigvalsh(S + S.swapaxes(1, 2)) if self.equation.symmetric else np.linalg.eigvals(S).real
         indices = self._walker.split.positions.start + (eigenvalues < 0).sum(axis=1)
         found = [(*ball, int(index)) for ball, index in zip(balls, indices)]
         for row, (radius, distance) in enumerate(balls):

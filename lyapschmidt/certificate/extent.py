@@ -12,6 +12,7 @@ import numpy as np
 from ..discrete.mass import dual_l2_norms
 from ..discrete.semilinear import semilinear
 from ..fiber.walker import FiberWalker
+from ..formulas.coupled import Coupled
 from ..formulas.intervals import Interval
 from ..search.degree import asymptotic_slopes
 from ..support.arrays import Array, lengths
@@ -55,10 +56,10 @@ def _cube(radii: Array) -> Boxes:
 
 def _coefficients(walker: FiberWalker, values: Interval) -> Boxes:
     """Enclose the integrals of phi_i z, for all functions z with these values at the quadrature points."""
-    quadrature = walker.split.space.quadrature
-    phi = walker.split.space.matrix_free.at_points(walker.split.phi) * quadrature.weights
+    space = walker.split.space
+    phi = space.matrix_free.at_points(walker.split.phi) * np.tile(space.rule.weights, space.components.count)
     middle, half = values.lo / 2 + values.hi / 2, values.hi / 2 - values.lo / 2
-    sums = total(quadrature.comm, np.array([(phi * middle).sum(axis=1), (abs(phi) * half).sum(axis=1)]))
+    sums = total(space.comm, np.array([(phi * middle).sum(axis=1), (abs(phi) * half).sum(axis=1)]))
     return Boxes(sums[:1], sums[1:])
 
 
@@ -72,6 +73,10 @@ def range_box(walker: FiberWalker, values: Interval | None) -> Boxes | None:
     f = semilinear(walker.equation).f
     if f.u_range is None or not np.isfinite(f.u_range).all():
         return None
+    if isinstance(f, Coupled):
+        lifts = np.array([np.broadcast_to(z, len(walker.split.space.rule.weights)) for z in f.lift])
+        ends = (((end[:, None] - lifts) / f.scaling.sizes[:, None]).ravel() for end in f.u_range)
+        return _coefficients(walker, Interval(*ends)).rounded()
     lift = 0.0 if f.lift is None else f.lift
     return _coefficients(walker, Interval(f.u_range[0] - lift, f.u_range[1] - lift)).rounded()
 
@@ -82,12 +87,14 @@ def line_box(walker: FiberWalker, inexactness: Inexactness, least_size: float) -
     A solution then has (Lambda - q) t = Phi' (g + h).
     """
     equation, split, space = semilinear(walker.equation), walker.split, walker.split.space
-    q, h = equation.f.f.near_line(Interval(*np.array(equation.f.u_range or (-np.inf, np.inf))))
-    at_lift = 0.0 if equation.f.lift is None else q * equation.f.lift
+    if isinstance(f := equation.f, Coupled):
+        return None
+    q, h = f.f.near_line(Interval(*np.array(f.u_range or (-np.inf, np.inf))))
+    at_lift = 0.0 if f.lift is None else q * f.lift
     h = Interval(h.lo + at_lift, h.hi + at_lift)
     rounding = ACCUMULATED_ROUNDING * max(abs(q), abs(equation.slopes[1]))
     distance = inexactness.distance_to_spectrum(q) - rounding
-    squares = np.sum(np.maximum(h.lo**2, h.hi**2) * space.quadrature.weights)
+    squares = np.sum(np.maximum(h.lo**2, h.hi**2) * space.rule.weights)
     force = np.sqrt(space.comm.allreduce(squares)) + dual_l2_norms(space, equation.load[None])[0]
     force += equation.rounding.of_load
     if not (np.isfinite(force) and distance > 0):

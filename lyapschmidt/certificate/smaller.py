@@ -41,7 +41,7 @@ def _slopes_between(equation: SemilinearEquation, values: Interval) -> Interval:
         edges = (np.clip(equation.scale * np.sinh(z), lo, hi) for z in np.linspace(-8, 8, _PARTS - 1))
     least, greatest = np.inf, -np.inf
     for edge in (*edges, hi):
-        slopes = iv.meet(equation.f.slopes_on(Interval(lo, edge), outward=True), Interval(*equation.slopes))
+        slopes = iv.meet(equation.scalar_f.slopes_on(Interval(lo, edge), outward=True), Interval(*equation.slopes))
         least, greatest = np.minimum(least, slopes.lo), np.maximum(greatest, slopes.hi)
         lo = edge
     return Interval(least, greatest)

@@ -29,7 +29,7 @@ def _grid(equation: SemilinearEquation, v: Array) -> Array:
 def rounding_on_grid(equation: SemilinearEquation, v: Array) -> float:
     """Bound `Rounding.of_f` from above. The bound is crude, since it includes the change of f across an interval."""
     grid = _grid(equation, v)
-    errors = equation.f.spread(Interval(grid[:-1], grid[1:]))
+    errors = equation.scalar_f.spread(Interval(grid[:-1], grid[1:]))
     # Unlike processors round differently, and the ranks must agree on whether this bound is used.
     worst = extent(equation.space.comm, np.where(np.isnan(errors), np.inf, errors))[1]
     return float(worst * equation.space.root_volume)
@@ -50,5 +50,5 @@ def drift_on_grid(equation: SemilinearEquation, v: Array, negligible: float = np
     nearest = np.rint((space.matrix_free.at_points(v[None])[0] - grid[0]) / step).astype(np.intp)
     weights = np.bincount(nearest.clip(0, _INTERVALS), space.quadrature.weights, len(grid))
     weights = total(space.comm, weights.astype(float))
-    bounds = equation.f.drift_size(grid, equation.slopes) + between + 4 * equation.gap
+    bounds = equation.scalar_f.drift_size(grid, equation.slopes) + between + 4 * equation.gap
     return float(np.sqrt(weights[weights > 0] @ bounds[weights > 0] ** 2))

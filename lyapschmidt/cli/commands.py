@@ -17,6 +17,7 @@ from ..bifurcation.phase import phase_diagram
 from ..decomposition.eigenpairs import eigenpairs
 from ..discrete.dofs import dofs_of
 from ..flat_map.map import FlatMap
+from ..landscape.connections import check_scope
 from ..meshes.reading import read_mesh
 from ..pictures import measures
 from ..problems.file import ProblemFile
@@ -157,6 +158,8 @@ def run_solve(options: Namespace, comm: MPI.Comm, emit: Emit) -> None:
     _check_output(results.check_folder, options, comm)
     with progress_bar(comm, "reading the problem"):
         problem = build(file, comm, options.allow_slits)
+    if options.connections:
+        check_scope(problem.F)
     keywords = _keywords(options, "certify", "radius", "budget", "max_index") | limits
     _deliver(lambda progress: solve(problem.F, problem.g, progress=progress, **keywords), file, options, comm, emit)
 

@@ -43,13 +43,15 @@ class Parts:
 class Band:
     """The slopes [a, b], widened to hold the vertical eigenvalues. No horizontal eigenvalue may lie in them.
 
+    If no upper slope is known, the highest vertical eigenvalue stands for it.
+
     Its `shift` is a typical slope, and has nothing to do with the shift that makes the space's K positive.
     """
 
     def __init__(self, space: Space, modes: Modes, vertical: slice, slopes: tuple[float, float]) -> None:
         self._space, self._modes, self._vertical = space, modes, vertical
         first = modes.values[0]
-        held = np.append(modes.values[vertical], slopes)
+        held = np.append(modes.values[vertical], [slope for slope in slopes if slope < np.inf])
         self.slopes = a, b = float(held.min()), float(held.max())
         centre = (a + b) / 2
         self.half_width = max((b - a) / 2, _LEAST_SPREAD * abs(centre))

@@ -1,14 +1,17 @@
 """The lowest eigenpairs, as Functions."""
 
 import numpy as np
+import ufl
 from dolfinx import fem
 
 from ..discrete.boundary import warn_if_axis_is_fixed
+from ..discrete.components import check_space
 from ..discrete.expressions import Coefficient
 from ..discrete.operator import AXES, Operator
 from ..discrete.options import Options
-from ..discrete.space import Space, check_space, space_of
+from ..discrete.space import Space, space_of
 from ..discrete.spectrum import Modes, lowest_modes
+from ..discrete.stability import spectrum_at
 from ..flat_map.map import FlatMap
 from ..support.arguments import as_count
 from ..support.arrays import Array
@@ -39,10 +42,19 @@ def eigenpairs(
         petsc_options: The options for the preconditioner of the stiffness matrix.
         petsc_options_prefix: The prefix under which PETSc reads them.
     """
-    space = space_for(V if at is None else _linearised(V, at), diffusion)
+    if at is not None and not (
+        isinstance(V, FlatMap) and isinstance(at, fem.Function) and at.function_space.mesh is V.V.mesh
+    ):
+        raise InputError("at takes a Function on the mesh of a FlatMap, as in eigenpairs(F, 3, at=solution.u)")
+    is_plain = not isinstance(V, FlatMap) or (V.is_plain and V.terms.mass is None)
+    space = space_for(V if at is None or not is_plain else _linearised(V, at), diffusion)
     count = as_count(count, "the number of eigenpairs")
     if count > space.dofs.size:
         raise InputError(f"{count} eigenpairs were asked for, but there are only {space.dofs.size} unknowns: refine")
+    if at is not None and not is_plain:
+        return _of_the_flow(V, at, count)
+    if not space.is_simple:  # its modes are those of a scaled operator
+        return _of_the_flow(_linear_part(V), space.dofs.blank(), count)
     with numerics():
         modes = lowest_modes(space, space.poisson(False, petsc_options, petsc_options_prefix), count)
     return space.unshifted(modes.values[:count]), as_functions(space, modes, range(count))
@@ -62,8 +74,6 @@ def modes_at(
 
 def _linearised(F: FlatMap, u: fem.Function) -> FlatMap:
     """Return the map whose linear part is DF(u), under the same kinds of boundary condition."""
-    if not isinstance(F, FlatMap) or not isinstance(u, fem.Function) or u.function_space.mesh is not F.V.mesh:
-        raise InputError("at takes a Function on the mesh of a FlatMap, as in eigenpairs(F, 3, at=solution.u)")
     operator = F.state().space.operator
     return FlatMap(
         F.V,
@@ -73,6 +83,40 @@ def _linearised(F: FlatMap, u: fem.Function) -> FlatMap:
         weight=operator.weight,
         periodic=[AXES[axis] for axis in operator.periodic],
     )
+
+
+def _linear_part(F: FlatMap) -> FlatMap:
+    """Return the map with the same operator and kinds of condition, and with no f and no flux."""
+    operator = F.state().space.operator
+    return FlatMap(
+        F.V,
+        lambda x, u: ufl.zero(u.ufl_shape),
+        bcs=F.boundary_values.conditions,
+        diffusion=operator.diffusions or operator.diffusion,
+        operator=operator.form,
+        weight=operator.weight,
+        periodic=[AXES[axis] for axis in operator.periodic],
+    )
+
+
+def _of_the_flow(F: FlatMap, u: fem.Function, count: int) -> tuple[Array, list[fem.Function]]:
+    """Return the eigenpairs of DF(u) against the matrix on u_t that have the least real parts."""
+    state = F.state()
+    dofs = state.space.dofs
+    with numerics():
+        spectrum = spectrum_at(state.equation(dofs.zeros()[0], state.space.poisson()), state.unknowns(u), count)
+    values, functions = np.where(spectrum.oscillates, spectrum.values, spectrum.values.real)[:count], []
+    for value, z in zip(values, spectrum.vectors):
+        # The phase that makes the two parts orthogonal leaves the larger one real.
+        square = complex(dofs.comm.allreduce(z @ z))
+        z = (
+            (z.conj() * (square / abs(square)) ** 0.5 if value.imag < 0 else z / (square / abs(square)) ** 0.5)
+            if square
+            else z
+        )
+        part = z.imag if value.imag < 0 else z.real
+        functions.append(dofs.function(part * (1 if value.imag or dofs.comm.allreduce(part.sum()) >= 0 else -1)))
+    return np.real_if_close(values), functions
 
 
 def space_for(V: fem.FunctionSpace | FlatMap, diffusion: Coefficient | None) -> Space:

@@ -6,6 +6,7 @@ from ..discrete.factorisation import can_factorise
 from ..discrete.space import Space
 from ..discrete.spectrum import count_below, weyl_count, weyl_estimate
 from ..flat_map.state import State
+from ..formulas.pointwise import Nonlinearity
 from ..support.errors import InputError
 
 #: The default limit on the dimension of a fiber that is computed whole.
@@ -30,6 +31,8 @@ def refuse_if_out_of_reach(state: State) -> None:
     Their Morse index is estimated by Weyl's law, from the L^(dim/2) mean of the positive part of df/du at the lift.
     """
     space, f = state.space, state.f
+    if not isinstance(f, Nonlinearity) or not space.is_simple:
+        return
     weights = space.quadrature.weights
     slopes = np.nan_to_num(f.slope(np.zeros(len(weights)))).clip(0.0)
     slope = (space.comm.allreduce(weights @ slopes ** (space.dim / 2)) / space.quadrature.volume) ** (2 / space.dim)

@@ -10,14 +10,14 @@ from dolfinx import fem
 from ..discrete.action import harmonic
 from ..discrete.equation import Equation
 from ..discrete.expressions import Coefficient
-from ..discrete.fields import Field
+from ..discrete.fields import interpolant
 from ..discrete.options import Options
 from ..discrete.spectrum import MULTIPLE, PAST_COPIES, lowest_modes, modes_up_to
 from ..flat_map.functional import Functional, Source
 from ..flat_map.map import FlatMap
 from ..support.arguments import BOUNDED_ABOVE, as_count, as_interval
 from ..support.arrays import Array
-from ..support.errors import InputError
+from ..support.errors import InputError, SlopeError
 from ..support.parallel import anywhere, numerics
 from .band import Band
 from .eigenpairs import as_functions, space_for
@@ -100,6 +100,8 @@ class IDecomposition:
         """
         if not isinstance(F, FlatMap):
             raise InputError(f"IDecomposition.of takes a FlatMap, not {type(F).__name__}")
+        if not F.state().slopes.are_known:
+            raise SlopeError(f"F is not known to be flat, since {F.state().slopes.caveat}")
         petsc: dict[str, Any] = {"petsc_options": petsc_options, "petsc_options_prefix": petsc_options_prefix}
         for_interval = partial(cls, F, max_dim=max_dim, count=count, **petsc)
         return _well_separated(for_interval, F.state().slopes.working, F.state().space.shift)
@@ -166,9 +168,8 @@ class IDecomposition:
             self.check_current()
             return self._heights_in_range(Source(u, self.space).load_vector(self.space))
         u = self.interpolant(u)
-        v = u.x.array[dofs.owned]
-        if anywhere(dofs.comm, u.x.array[dofs.boundary].any()):
-            v = v - harmonic(self.space, u)[0].x.array[dofs.owned]  # which is orthogonal to H^1_0
+        has_boundary_values = anywhere(dofs.comm, u.x.array[dofs.boundary].any())
+        v = dofs.vector(u, harmonic(self.space, u)[0] if has_boundary_values else None)  # which is orthogonal to H^1_0
         return self.coordinates(v[None])[0] * self.sqrt_eigenvalues
 
     def vertical(self, u: Coefficient | Functional) -> fem.Function | Functional:
@@ -203,7 +204,7 @@ class IDecomposition:
     def interpolant(self, u: Coefficient) -> fem.Function:
         """Return the interpolant of u as a new Function."""
         self.check_current()
-        return Field(u, self.space.V.mesh, "u").interpolate(self.space.dofs.blank())
+        return interpolant(u, self.space.dofs)
 
     def check_current(self) -> None:
         """Raise an `InputError` if the mesh or the operator has changed since the eigenpairs were computed."""

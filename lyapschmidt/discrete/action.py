@@ -40,13 +40,13 @@ def applied_to(space: Space, values: Array) -> Array:
     """Return K times the function with these values at all local dofs, for the present values of the Constants."""
     result = _assembled(space, "action", space.stiffness_form, values)[0]
     if space.shift:
-        result += _shift_times(space, space.quadrature.sample(space.cache["action"][0]))
+        result += _shift_times(space, space.rule.unknowns(space.cache["action"][0])[0])
     return result
 
 
 def applied_to_one(space: Space) -> tuple[Array, Array]:
     """Return the operator applied to the constant 1 on the free dofs, first without the shift and then with it."""
-    shift = _shift_times(space, 1.0)
+    shift = _shift_times(space, 1.0) if space.shift else space.dofs.zeros()[0]
     form = space.operator.form
     if form is None:
         return np.zeros_like(shift), shift
@@ -55,18 +55,27 @@ def applied_to_one(space: Space) -> tuple[Array, Array]:
     return own, own + shift
 
 
+def paired(space: Space, assembled: tuple[Array, Array], values: Array) -> float:
+    """Return this rank's part of an assembled linear form at the function with these values at all local dofs.
+
+    In a system, each equation counts with the factor that it has in the energy.
+    """
+    weighted = values * space.components.spread(space.scaling.of_energies)
+    inside = assembled[0] / space.dofs.spread(space.scaling.of_equations)
+    return float(inside @ weighted[space.dofs.owned] + assembled[1] @ weighted[space.dofs.boundary])
+
+
 def operator_energy(space: Space, u: fem.Function) -> float:
     """Return this rank's part of a(u, u)/2, with no shift."""
     # With no form of the user's a constant has no energy, so an offset is taken out and costs no accuracy.
-    offset = float(np.mean(extent(space.comm, u.x.array))) if space.operator.form is None else 0.0
-    values = u.x.array - offset
-    inside, boundary = _assembled(space, "action", space.stiffness_form, values)
-    return float(inside @ values[space.dofs.owned] + boundary @ values[space.dofs.boundary]) / 2
+    middles = np.array([np.mean(extent(space.comm, z)) for z in space.components.split(u.x.array)])
+    values = u.x.array - (space.components.spread(middles) if space.operator.form is None else 0.0)
+    return paired(space, _assembled(space, "action", space.stiffness_form, values), values) / 2
 
 
 def ignores_offset(space: Space) -> bool:
     """Say whether K takes a constant to zero, boundary values included."""
-    return space.operator.form is None and not space.shift
+    return space.operator.form is None and not space.shift and space.components.count == 1
 
 
 def harmonic(space: Space, u: fem.Function) -> tuple[fem.Function, Array]:
@@ -79,4 +88,7 @@ def harmonic(space: Space, u: fem.Function) -> tuple[fem.Function, Array]:
     load = applied_to(space, lift.x.array)[None]
     inside = space.poisson().solve(-load, FINE_TOLERANCE)
     lift.x.array[dofs.boundary] = values
-    return dofs.function(inside[0] + offset, lift), (load + space.stiffness(inside))[0]
+    residual = load + space.stiffness(inside)
+    if space.scaling.shifts.any():  # those of a system apply to v alone
+        residual -= dofs.spread(space.scaling.shifts) * space.mass(inside)
+    return dofs.function(inside[0] + offset, lift), residual[0]

@@ -7,7 +7,7 @@ import ufl
 from dolfinx import fem, la
 from petsc4py import PETSc
 
-from ..support.arrays import Array
+from ..support.arrays import Array, Values
 from .dofs import FreeDofs
 from .jit import compile_form
 
@@ -26,14 +26,23 @@ def symmetrised(A: PETSc.Mat) -> PETSc.Mat:
     return A
 
 
+def scale(A: PETSc.Mat, rows: Values, columns: Values = 1.0) -> PETSc.Mat:
+    """Multiply this rank's rows and columns of A by some factors, in place, and return it."""
+    right, left = A.createVecs()
+    left.array[:], right.array[:] = rows, columns
+    A.diagonalScale(left, right)
+    left.destroy()
+    right.destroy()
+    return A
+
+
 def asymmetry(A: PETSc.Mat) -> float:
     """Return the infinity norm of D (A' - A) D, where D = |diag A|^(-1/2)."""
-    scale = A.getDiagonal()
-    scale.array[:] = 1 / np.sqrt(np.where(scale.array == 0, 1.0, abs(scale.array)))
+    diagonal = A.getDiagonal().array
+    factors = 1 / np.sqrt(np.where(diagonal == 0, 1.0, abs(diagonal)))
     difference = A.transpose(PETSc.Mat())
     difference.axpy(-1.0, A, PETSc.Mat.Structure.DIFFERENT)
-    difference.diagonalScale(scale, scale)
-    return float(difference.norm(PETSc.NormType.NORM_INFINITY))
+    return float(scale(difference, factors, factors).norm(PETSc.NormType.NORM_INFINITY))
 
 
 class Assembler:
@@ -41,6 +50,8 @@ class Assembler:
 
     def __init__(self, V: fem.FunctionSpace, dofs: FreeDofs) -> None:
         self._V, self._dofs = V, dofs
+        self.factors: Array | None = None
+        """In a scaled system, the factor on each of this rank's equations."""
 
     def vector(self, form: ufl.Form | fem.Form, constants: Array | None = None) -> tuple[Array, Array]:
         """Assemble a linear form. Return its entries on the owned free dofs, and this rank's part on the fixed dofs."""
@@ -51,11 +62,21 @@ class Assembler:
         """Split this rank's contributions at all local dofs, as `vector` does."""
         dofs = self._dofs
         padded = np.bincount(dofs.slots, whole, dofs.padded_size).astype(float)
-        return dofs.folded(padded[None])[0], whole[dofs.boundary]
+        inside = dofs.folded(padded[None])[0]
+        return inside if self.factors is None else self.factors * inside, whole[dofs.boundary]
+
+    def work_space(self, form: fem.Form) -> la.MatrixCSR:
+        """Return a DOLFINx matrix with the pattern of a bilinear form, and with a row for each dof."""
+        return fem.create_matrix(form, la.BlockMode.expanded if self._V.dofmap.index_map_bs > 1 else None)
 
     def matrix(self, form: fem.Form, whole: la.MatrixCSR | None = None, constants: Array | None = None) -> PETSc.Mat:
-        """Assemble a bilinear form on the free dofs. `whole` is work space: a DOLFINx matrix of its pattern."""
-        whole = fem.create_matrix(form) if whole is None else whole
+        """Assemble a bilinear form on the free dofs. `whole` is a `work_space` for it."""
+        A = self._unscaled(form, self.work_space(form) if whole is None else whole, constants)
+        if self.factors is not None:
+            scale(A, self.factors, np.asarray(self._dofs.units)[self._dofs.owned])
+        return A
+
+    def _unscaled(self, form: fem.Form, whole: la.MatrixCSR, constants: Array | None) -> PETSc.Mat:
         whole.data[:] = 0.0
         fem.assemble_matrix(whole, form, constants=constants)
         whole.scatter_reverse()
@@ -90,6 +111,6 @@ class Assembler:
     @functools.cached_property
     def _prolongation(self) -> PETSc.Mat:
         """The matrix that gives each of V's dofs the value of its free dof, which periodic copies have in common."""
-        numbers = self._dofs.numbers[: self._V.dofmap.index_map.size_local]
+        numbers = self._dofs.numbers[: self._dofs.components.owned]
         free = numbers >= 0
         return self._from_rows(np.append(0, np.cumsum(free)), numbers[free], np.ones(free.sum()))

@@ -16,6 +16,7 @@ from ..support.arrays import Array
 from ..support.compat import cell_nodes
 from ..support.errors import MeshError, position
 from ..support.parallel import anywhere, from_all_ranks, lasting, warn_all
+from .components import Components
 from .dofs import FreeDofs
 from .expressions import Expression
 from .fields import Field, Formula, formula_of
@@ -73,35 +74,60 @@ class Dirichlet:
 
     facets: Array
     value: Field
+    unknown: int = 0
+    """Which of a system's unknowns it is for."""
 
 
-type Condition = Dirichlet | fem.DirichletBC
+@dataclass(frozen=True, eq=False)
+class AtDofs:
+    """Values at some local dofs of any space. It has the two methods of DOLFINx's conditions that are used here."""
+
+    dofs: Array
+    values: Array
+
+    def dof_indices(self) -> tuple[Array, int]:
+        return self.dofs, len(self.dofs)
+
+    def set(self, array: Array) -> None:
+        array[self.dofs] = self.values
 
 
-def fixed_dofs(V: fem.FunctionSpace, condition: Condition) -> Array:
+type Condition = Dirichlet | AtDofs | fem.DirichletBC
+
+
+def fixed_dofs(components: Components, condition: Condition) -> Array:
     """Return the local dofs that a condition fixes."""
-    return dofs_on(V, condition.facets) if isinstance(condition, Dirichlet) else condition.dof_indices()[0]
+    if isinstance(condition, Dirichlet):
+        return dofs_on(components.spaces[condition.unknown], condition.facets)
+    return condition.dof_indices()[0]
+
+
+def default_facets(domain: mesh.Mesh, weight: Expression | None, periodic: tuple[int, ...]) -> Array:
+    """Return the facets on which u is given if no conditions are listed. Collective."""
+    facets = facets_with_a_condition(domain, weight, periodic)
+    if not anywhere(domain.comm, len(facets)) and not anywhere(domain.comm, len(boundary_facets(domain.topology))):
+        raise MeshError(
+            "the mesh is a closed curve or surface: it has no boundary on which to set u. If that is meant, pass bcs=[]"
+        )
+    return facets
 
 
 def dofs_fixed_by(V: fem.FunctionSpace, operator: Operator) -> Array:
     """Return this rank's Dirichlet dofs for an operator. Collective."""
     if operator.fixed is not None:
         return operator.fixed
-    facets = facets_with_a_condition(V.mesh, operator.weight, operator.periodic)
-    if not anywhere(V.mesh.comm, len(facets)) and not anywhere(V.mesh.comm, len(boundary_facets(V.mesh.topology))):
-        raise MeshError(
-            "the mesh is a closed curve or surface: it has no boundary on which to set u. If that is meant, pass bcs=[]"
-        )
-    return dofs_on(V, facets)
+    return dofs_on(V, default_facets(V.mesh, operator.weight, operator.periodic))
 
 
-def fixed_facets(V: fem.FunctionSpace, dofs: FreeDofs) -> Array:
-    """Return the boundary facets on which all dofs are fixed."""
-    facets = boundary_facets(V.mesh.topology)
+def fixed_facets(V: fem.FunctionSpace, dofs: FreeDofs, unknown: int | None = None) -> Array:
+    """Return the boundary facets on which all dofs are fixed: those of one unknown, or of all."""
+    facets, components = boundary_facets(V.mesh.topology), dofs.components
     cells, side = cells_and_sides(V.mesh, facets)
-    dofs_by_side = np.array(V.element.basix_element.entity_closure_dofs[-2])
-    on_facet = V.dofmap.list[cells[:, None], dofs_by_side[side]]
-    return facets[(dofs.numbers[on_facet] < 0).all(axis=1)]
+    fixed = np.ones(len(facets), dtype=bool)
+    for number in range(components.count) if unknown is None else [unknown]:
+        dofs_by_side = np.array(components.elements[number].entity_closure_dofs[-2])
+        fixed &= (dofs.numbers[components.cell_dofs[number][cells[:, None], dofs_by_side[side]]] < 0).all(axis=1)
+    return facets[fixed]
 
 
 def _is_singular(f: Formula, diffusion: Formula, corners: Array, centres: Array) -> Array:

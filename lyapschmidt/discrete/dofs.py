@@ -10,9 +10,10 @@ from dolfinx import fem, la
 from petsc4py import PETSc
 
 from ..kernels.sparse import WIDTHS
-from ..support.arrays import Array, vecdot
+from ..support.arrays import Array, Values, vecdot
 from ..support.errors import MeshError
 from ..support.parallel import extent, lasting, offset, total
+from .components import Components
 from .periodic import Images
 
 #: A batch of vectors that are processed together holds about this many numbers on each rank.
@@ -23,26 +24,30 @@ _LONG = 600_000
 
 def dofs_of(V: fem.FunctionSpace) -> int:
     """Return the dimension of a space, boundary included."""
-    return int(V.dofmap.index_map.size_global)
+    return int(V.dofmap.index_map.size_global * V.dofmap.index_map_bs)
 
 
 class FreeDofs:
     """The numbering of the free dofs, which are the unknowns: all but the Dirichlet dofs and the periodic copies.
 
     A vector is the array of the n free dofs that this rank owns, and m vectors are stacked with shape (m, n). A
-    *padded* vector has the ghost dofs appended, and one zero that stands for all the Dirichlet dofs.
+    *padded* vector has the ghost dofs appended, and one zero that stands for all the Dirichlet dofs. In a system, a
+    vector has each unknown in a unit of its own, and a Function has the user's units.
     """
 
-    def __init__(self, V: fem.FunctionSpace, fixed_dofs: Array, images: Images | None) -> None:
+    def __init__(self, components: Components, fixed_dofs: Array, images: Images | None) -> None:
+        self.components, V = components, components.V
+        self.units: Array | float = 1.0
+        """The unit of a vector's entry at each of V's local dofs."""
         self.comm = comm = lasting(V.mesh.comm)
         PETSc.garbage_cleanup(comm)
         self.periodic = images is not None
-        numbers = la.vector(V.dofmap.index_map, dtype=np.int64)
+        numbers = la.vector(V.dofmap.index_map, V.dofmap.index_map_bs, dtype=np.int64)
         """For each of V's local dofs, the global number of its free dof, or -1 at a Dirichlet dof."""
         numbers.array[:] = 0
         numbers.array[fixed_dofs] = 1
         numbers.scatter_reverse(la.InsertMode.add)  # a condition may have been given on a ghost alone
-        fixed = numbers.array[: V.dofmap.index_map.size_local] > 0
+        fixed = numbers.array[: components.owned] > 0
         self.owned = np.flatnonzero(~fixed) if images is None else np.setdiff1d(np.flatnonzero(~fixed), images.copies)
         self.local_size = len(self.owned)
         self.size = int(comm.allreduce(self.local_size))
@@ -66,6 +71,12 @@ class FreeDofs:
         """For each of V's local dofs, its index in a padded vector."""
         self.slots[foreign] = self.local_size + places
         self.slots[self.boundary] = self.padded_size - 1
+
+        self.cell_nodes, self.node_slots = self.slots.astype(np.int32)[components.cell_dofs[0]], self.slots[None, :0]
+        """For each cell, the indices of its nodes in one unknown's values. In a system, the slots at each node."""
+        if components.count > 1 and components.alike:
+            self.cell_nodes, node_dofs = components.nodes()
+            self.node_slots = self.slots[node_dofs]
 
         self._input = PETSc.Vec().createMPI((self.local_size, self.size), comm=comm)
         self._output = self._input.duplicate()
@@ -120,6 +131,16 @@ class FreeDofs:
         """Return the maximum norm of a vector. It is infinite if an entry is NaN."""
         return np.float64(extent(self.comm, np.where(np.isnan(v), np.inf, abs(v)))[1])
 
+    def numbers_at_nodes(self) -> Array:
+        """Return, with a row for each unknown, the global number of its free dof at each of `cell_nodes`, or -1."""
+        numbers = np.full(self.padded_size, -1, dtype=PETSc.IntType)
+        numbers[self.slots] = self.numbers
+        return numbers[None] if self.components.count == 1 else numbers[self.node_slots]
+
+    def spread(self, numbers: Values) -> Values:
+        """Return the vector that has a number for each unknown, or that number if there is one unknown."""
+        return self.components.spread(numbers, self.owned)
+
     def zeros(self) -> Array:
         """Return the vector 0, as one row."""
         return np.zeros((1, self.local_size))
@@ -151,9 +172,8 @@ class FreeDofs:
     @functools.cached_property
     def all_coordinates(self) -> Array:
         """The coordinates of V's local dofs, in three columns. In a Bernstein basis they are the control points."""
-        V = self._blank.function_space
-        if V.element.basix_element.interpolation_is_identity:
-            return V.tabulate_dof_coordinates()
+        if self.components.elements[0].interpolation_is_identity:
+            return self.components.coordinates()
         columns = [self.blank() for _ in range(3)]
         for axis, column in enumerate(columns):
             column.interpolate(operator.itemgetter(axis))
@@ -165,8 +185,7 @@ class FreeDofs:
 
     def nodal_values(self, u: fem.Function) -> Array:
         """Return the values of u at this rank's nodes. In a basis like Bernstein's they are not its coefficients."""
-        V = u.function_space
-        element = V.element.basix_element
+        V, element = u.function_space, self.components.elements[0]
         if element.interpolation_is_identity:
             return u.x.array
         nodes = basix.create_lattice(element.cell_type, element.degree, basix.LatticeType.equispaced, True)
@@ -183,11 +202,12 @@ class FreeDofs:
 
     def vector(self, u: fem.Function, lift: fem.Function | None = None) -> Array:
         """Return the values of u - lift at the free dofs."""
-        return u.x.array[self.owned] - (0.0 if lift is None else lift.x.array[self.owned])
+        v = u.x.array[self.owned] - (0.0 if lift is None else lift.x.array[self.owned])
+        return v / self.units[self.owned] if isinstance(self.units, np.ndarray) else v
 
     def function(self, vector: Array, lift: fem.Function | None = None, name: str = "u") -> fem.Function:
         """Return the Function lift + v, where v has these values on the free dofs and vanishes on the fixed ones."""
         u = self.blank() if lift is None else lift.copy()
         u.name = name
-        u.x.array[:] += self.padded(vector[None])[0, self.slots]
+        u.x.array[:] += self.units * self.padded(vector[None])[0, self.slots]
         return u

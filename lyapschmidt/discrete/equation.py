@@ -9,6 +9,7 @@ vectors at once, one to a row, and is collective.
 import abc
 import functools
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from dolfinx import fem
@@ -19,6 +20,9 @@ from ..support.arrays import TINY, Array
 from ..support.parallel import extent
 from .poisson import Poisson
 from .space import Space
+
+type Range = tuple[Any, Any]
+"""The ends (lo, hi) of a range of values. In a system each is an array, with an entry for each unknown."""
 
 #: The relative residual that an iteration aims for. Where rounding stops it, `RTOL` will do.
 GOAL = 1e-12
@@ -47,8 +51,10 @@ class Equation(abc.ABC):
     """The function that carries the boundary values. None stands for zero."""
     stiff_lift: Array | None = None
     """K times the lift, if the lift has heights."""
-    u_range: tuple[float, float] | None = None
+    u_range: Range | None = None
     """The user's range of values."""
+    mass: PETSc.Mat | None = None
+    """The user's matrix on v_t, if the parabolic equation has another than the space's."""
     K: PETSc.Mat | None = None
     """In a diagram, the stiffness matrix at another value of the parameter than the space's own."""
     symmetric: bool = True
@@ -97,7 +103,7 @@ class Equation(abc.ABC):
         """The maximum norm of v at which N' has changed appreciably. It is 0 if N' never changes, or does at once."""
 
     @property
-    def cut_off(self) -> tuple[float, float] | None:
+    def cut_off(self) -> Range | None:
         """The values outside which the equation is continued linearly: `u_range`, or a part of it."""
         return self.u_range
 
@@ -105,7 +111,25 @@ class Equation(abc.ABC):
         """Return the H^-1 norms below which cancellation within N hides a residual, where the back end knows them."""
         return 0.0
 
+    def low_rank(self, v: Array) -> tuple[Array, Array]:
+        """Return rows U and W such that the Jacobian at v is U' W plus its sparse part, K less `reaction_matrix`."""
+        return self.space.dofs.zeros()[:0], self.space.dofs.zeros()[:0]
+
+    @abc.abstractmethod
+    def skew_bound(self, v: Array) -> float:
+        """Return about the largest frequency that a growing mode can have at v."""
+
     # What follows from those.
+
+    @property
+    def time_mass(self) -> PETSc.Mat:
+        """The matrix B of the parabolic equation B v_t = -(F(u) - g)."""
+        return self.space.time_mass if self.mass is None else self.mass
+
+    @property
+    def has_inertia(self) -> bool:
+        """Whether the growing modes are as many as the negative eigenvalues of a symmetric Jacobian."""
+        return self.symmetric and self.mass is None
 
     @property
     def limit(self) -> float:
@@ -177,7 +201,7 @@ class Equation(abc.ABC):
     @functools.cached_property
     def lift_norm(self) -> float:
         """The L2 norm of the lift. u = lift + v is rounded in proportion to it, however small v is."""
-        return 0.0 if self.lift is None else self.space.quadrature.norm(self.lift)
+        return 0.0 if self.lift is None else self.space.scaled_norm(self.lift)
 
     @functools.cached_property
     def scale(self) -> float:

@@ -14,7 +14,7 @@ from dolfinx import fem, mesh
 
 from ..formulas.functions import piecewise_function
 from ..support.arrays import Array
-from ..support.errors import KIRCHHOFF, InputError
+from ..support.errors import DIFFUSION_OF_U, InputError
 
 type Expression = ufl.core.expr.Expr
 type Coefficient = float | Expression | Callable[[ufl.SpatialCoordinate], Expression]
@@ -51,7 +51,7 @@ def called(function: Callable[..., object], name: str, **arguments: Expression) 
             "** for ^"
         )
         if "positional argument" in str(error) and name == "the diffusion":
-            advice = f"It takes x alone. {KIRCHHOFF}"
+            advice = f"It takes x alone. {DIFFUSION_OF_U}"
         needs_number = "NotImplementedType" in str(error) or isinstance(error, _NeedsNumber)
         cause = "a function that needs a number" if needs_number else repr(error)
         raise InputError(f"calling {name} failed with {cause}. {advice}") from error
@@ -63,6 +63,8 @@ def as_expression(value: object, domain: mesh.Mesh, name: str) -> Expression:
         value = called(value, name, x=ufl.SpatialCoordinate(domain))
     if isinstance(value, numbers.Real):
         return ufl.as_ufl(float(value))
+    if isinstance(value, list | tuple) and value:
+        return ufl.as_tensor([as_expression(entry, domain, name) for entry in value])
     if not isinstance(value, ufl.core.expr.Expr):
         raise InputError(f"{name} must be a number, a UFL expression or a Function, not {type(value).__name__}")
     for terminal in _terminals(value):
@@ -70,6 +72,23 @@ def as_expression(value: object, domain: mesh.Mesh, name: str) -> Expression:
             raise InputError(f"{name} holds {terminal}, which lives on another mesh than the function space")
     check_real(value, name)
     return value
+
+
+def entries_of(expression: Expression) -> list[Expression]:
+    """Return the entries of a vector, or a list of a scalar alone."""
+    return [expression[i] for i in range(expression.ufl_shape[0])] if expression.ufl_shape else [expression]
+
+
+def for_each_unknown(value: Any, count: int, name: str) -> list[Any]:
+    """Return a value for each unknown of a system, from a list or a UFL vector of them, or from one for all."""
+    if count > 1 and callable(value) and not isinstance(value, ufl.core.expr.Expr):
+        raise InputError(f"in a system, give {name} as a list with an entry for each unknown")
+    if count == 1 or not (isinstance(value, list | tuple | np.ndarray) or len(getattr(value, "ufl_shape", ())) == 1):
+        return [value] * count
+    values = entries_of(value) if isinstance(value, ufl.core.expr.Expr) else list(value)
+    if len(values) != count:
+        raise InputError(f"{name} has {len(values)} entries, and there are {count} unknowns", part=name)
+    return values
 
 
 def is_lagrange(element: ufl.AbstractFiniteElement) -> bool:

@@ -14,7 +14,10 @@ from ..support.arrays import Array, Values
 from ..support.compat import cell_nodes, interpolation_points
 from ..support.errors import NOT_FINITE, InputError, position
 from ..support.parallel import lasting, shared_errors
-from .expressions import Expression, as_expression, is_lagrange
+from .components import Components
+from .dofs import FreeDofs
+from .expressions import Expression, as_expression, for_each_unknown, is_lagrange
+from .facet_rule import Rule
 from .jit import compile_expression
 from .quadrature import Quadrature
 
@@ -47,7 +50,7 @@ def value_at(source: Expression, x: Array) -> Values:
     return np.float64(whole.value[index]) if isinstance(whole, fem.Constant) else x[:, index[0]]
 
 
-def source_values(translation: Translation, quadrature: Quadrature, nodes: bool = False) -> dict[Expr, Values]:
+def source_values(translation: Translation, quadrature: Rule, nodes: bool = False) -> dict[Expr, Values]:
     """Return the present values of a translation's symbols at the quadrature points. Collective.
 
     With `nodes`, and if only coordinates vary, the mesh's nodes follow the quadrature points.
@@ -101,18 +104,18 @@ def formula_of(translation: Translation) -> Formula | None:
     return formula
 
 
-def _coordinates(quadrature: Quadrature, axis: int, nodes: bool) -> Array:
+def _coordinates(quadrature: Rule, axis: int, nodes: bool) -> Array:
     """Return one coordinate of the quadrature points, followed by that of the mesh's nodes if `nodes` is set."""
     x = quadrature.coordinate(axis)
     return np.concatenate([x, quadrature.mesh.geometry.x[:, axis]]) if nodes else x
 
 
-def place(quadrature: Quadrature, point: int) -> str:
+def place(quadrature: Rule, point: int) -> str:
     """Return the position of a quadrature point as text. An index beyond those points is a node of the mesh."""
     return position([_coordinates(quadrature, axis, True)[point] for axis in range(quadrature.mesh.geometry.dim)])
 
 
-def require(quadrature: Quadrature, holds: Values, complaint: str, part: str) -> None:
+def require(quadrature: Rule, holds: Values, complaint: str, part: str) -> None:
     """Raise an `InputError` on every rank unless a condition holds at all points. Collective.
 
     "{where}" in the complaint is replaced by the position of a point at which the condition fails.
@@ -163,6 +166,17 @@ class Field:
             where = position(domain.geometry.x[np.argmax(infinite), : domain.geometry.dim])
             raise InputError(f"{self.name} is not finite at {where}: {NOT_FINITE}")
 
+    def at_dofs(self, components: Components, unknown: int, nodes: Callable[[], Array]) -> Array:
+        """Return an array like a Function's, whose entries for one unknown interpolate the expression."""
+        values, dofs, domain = np.zeros(components.size), components.cell_dofs[unknown], components.V.mesh
+        if _needs_only_x(self.translation):
+            own = components.of_dof == unknown
+            values[own] = self.at(nodes()[own])
+        else:
+            compiled = compile_expression(self.expression, components.elements[unknown].points, lasting(domain.comm))
+            values[dofs] = compiled.eval(domain, np.arange(len(dofs), dtype=np.int32)).reshape(dofs.shape)
+        return values
+
     def interpolate(self, u: fem.Function, nodes: Callable[[], Array] | None = None) -> fem.Function:
         """Set a Function to the interpolant of the expression, and return it.
 
@@ -179,3 +193,19 @@ class Field:
             u.interpolate(compile_expression(self.expression, interpolation_points(V), lasting(V.mesh.comm)))
         u.x.scatter_forward()
         return u
+
+
+def interpolant(u: object, dofs: FreeDofs, name: str = "u") -> fem.Function:
+    """Return a new Function that interpolates a number, an expression or a Function, or one for each unknown."""
+    result, components = dofs.blank(), dofs.components
+    if components.count == 1:
+        return Field(u, components.V.mesh, name).interpolate(result)
+    if isinstance(u, fem.Function) and u.function_space == components.V:
+        result.x.array[:] = u.x.array
+    else:
+        u = as_expression(u, components.V.mesh, name) if callable(u) else u
+        for number, entry in enumerate(for_each_unknown(u, components.count, name)):
+            field = Field(entry, components.V.mesh, name)
+            result.x.array[:] += field.at_dofs(components, number, lambda: dofs.all_coordinates)
+    result.x.scatter_forward()
+    return result

@@ -7,6 +7,7 @@ from ..formulas.pointwise import Nonlinearity
 from ..formulas.slopes import FAR
 from ..support.arrays import Array
 from ..support.parallel import anywhere, extent
+from .facet_rule import Rule
 from .space import Space
 
 #: The fraction that makes a change of df/du appreciable. See `_appreciable_change` for what it is a fraction of.
@@ -29,12 +30,16 @@ def _appreciable_change(space: Space, start: Array, span: float) -> float:
     return min(max(space.unit, APPRECIABLE * steepest), APPRECIABLE * span)
 
 
+def some_points(rule: Rule, count: int) -> Array:
+    """Return up to so many of this rank's points from each section of a rule."""
+    return np.concatenate([np.arange(z.start, z.stop, 1 + (z.stop - z.start) // count) for z in rule.sections])
+
+
 def linear_radius(space: Space, f: Nonlinearity) -> float:
     """Find by sampling the least |u - lift| at which df/du has changed appreciably; 0 if it never does, or at once."""
-    count = len(space.quadrature.weights)
-    some = slice(None, None, 1 + count // SAMPLED_POINTS)
+    some = some_points(space.rule, SAMPLED_POINTS)
     f = f.at(some)
-    zero = np.zeros(count)[some]
+    zero = np.zeros(len(some))
     nearest = f.clearance(zero if f.lift is None else f.lift)  # a kink that only rounding sets apart is at the lift
     start = f.slope(zero)
     slopes = f.slope(np.multiply.outer([-1, 1], np.maximum.outer(DISTANCES, nearest)))

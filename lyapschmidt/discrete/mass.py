@@ -33,6 +33,6 @@ def dual_l2_norms(space: Space, rows: Array) -> Array:
 def dual_l2_bounds(space: Space, rows: Array) -> Array:
     """Return a crude upper bound on `dual_l2_norms` with no solve, from the least weight of a cell."""
     if "least mass" not in space.cache:
-        lightest = extent(space.comm, space.quadrature.weights)[0]
+        lightest = extent(space.comm, space.quadrature.weights)[0]  # the points on facets only add to M
         space.cache["least mass"] = float(lightest * least_singular_values(space.quadrature.basis) ** 2)
     return np.sqrt(space.dofs.dots(rows, rows) / space.cache["least mass"])

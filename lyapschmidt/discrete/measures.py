@@ -6,11 +6,11 @@ import numpy as np
 from dolfinx import fem
 
 from ..nonlinear.roots import DEGENERATE_RADIUS, Root
-from ..support.arguments import RTOL
-from ..support.arrays import EPS, Array
+from ..support.arguments import ANYWHERE, RTOL
+from ..support.arrays import EPS, Array, Values
 from ..support.parallel import extent
 from .action import applied_to, applied_to_one
-from .equation import Equation
+from .equation import Equation, Range
 
 #: The error of a regular solution is below this fraction of it, whatever a condition number or a weight may suggest.
 MOST_ERROR = 1e-6
@@ -30,14 +30,16 @@ class Measures(NamedTuple):
     """Whether its values lie in the range, at the nodes and quadrature points, so that it solves the uncut equation."""
     borderline: bool = False
     """Whether it is within its own error of the range, and yet does not solve that equation."""
+    components: tuple[tuple[float, float, float], ...] = ()
+    """In a system, the first three for each unknown."""
 
 
-def within(u_range: tuple[float, float], least: float, greatest: float, spread: float) -> bool:
+def within(u_range: Range, least: Values, greatest: Values, spread: Values) -> bool:
     """Say whether values lie in the range, to the accuracy of a function with this spread and the ends' rounding."""
     lo, hi = u_range
     below = lo - least - _INTERPOLATION_ERROR * abs(lo)
     above = greatest - hi - _INTERPOLATION_ERROR * abs(hi)
-    return bool(max(below, above) <= RTOL * spread)
+    return bool(np.all(np.maximum(below, above) <= RTOL * spread))
 
 
 def measure(equation: Equation, root: Root) -> tuple[fem.Function, Measures]:
@@ -50,23 +52,28 @@ def measure(equation: Equation, root: Root) -> tuple[fem.Function, Measures]:
 
 
 def _measures(equation: Equation, u: fem.Function, error: float) -> Measures:
-    space, cut_off = equation.space, equation.cut_off
-    least, greatest = map(float, extent(space.comm, space.dofs.nodal_values(u)))
+    space, cut_off, components = equation.space, equation.cut_off, equation.space.components
+    nodal = np.array([extent(space.comm, z) for z in components.split(space.dofs.nodal_values(u))], dtype=float) + 0.0
     inside, borderline = True, False
     if cut_off is not None:
-        below, above = map(float, extent(space.comm, space.quadrature.sample(u)))
-        spread = max(above, greatest) - min(below, least)
-        spread += _PEAK_ERROR * error / space.root_volume / RTOL  # a constant solution has no other spread
-        inside = within(cut_off, below, above, spread)
-        inside &= within(equation.u_range or (-np.inf, np.inf), least, greatest, spread)
-        excess = max(cut_off[0] - below, above - cut_off[1])
-        if inside and excess > 0:
+        v, sizes = equation.unknowns(u), space.scaling.sizes
+        at_points = np.array([extent(space.comm, z) for z in space.rule.unknowns(u)], dtype=float)
+        spread = np.maximum(at_points[:, 1], nodal[:, 1]) - np.minimum(at_points[:, 0], nodal[:, 0])
+        spread += sizes * _PEAK_ERROR * error / space.root_volume / RTOL  # a constant solution has no other spread
+        largest = sizes * space.dofs.largest(v)
+        spread += largest * (components.count > 1)  # an unknown that vanishes has the errors of the others
+        inside = within(cut_off, at_points[:, 0], at_points[:, 1], spread)
+        inside = inside and within(equation.u_range or ANYWHERE, nodal[:, 0], nodal[:, 1], spread)
+        excess = np.maximum(cut_off[0] - at_points[:, 0], at_points[:, 1] - cut_off[1])
+        if inside and (excess > 0).any():
             # Under a steep continuation of f, even an excess at the level of rounding can make a solution. Under a
             # flat one, a degenerate solution can slide a long way.
-            v = equation.unknowns(u)
-            inside = equation.solves_uncut(v, excess <= MOST_ERROR * max(abs(below), abs(above), space.dofs.largest(v)))
+            negligible = excess <= MOST_ERROR * np.maximum(abs(at_points).max(axis=1), largest)
+            inside = equation.solves_uncut(v, bool(negligible.all()))
             borderline = not inside
-    return Measures(space.quadrature.norm(u), least + 0.0, greatest + 0.0, inside, borderline)
+    norms = space.quadrature.norms(u)
+    each = tuple(zip(norms.tolist(), *nodal.T.tolist())) if components.count > 1 else ()
+    return Measures(float(np.hypot.reduce(norms)), float(nodal.min()), float(nodal.max()), inside, borderline, each)
 
 
 def _error_at_ends(equation: Equation, root: Root) -> float:
@@ -75,7 +82,7 @@ def _error_at_ends(equation: Equation, root: Root) -> float:
     error = root.error
     if space.operator.weight is not None and not space.is_uneven:
         error = max(error, min(error * np.sqrt(space.contrast), MOST_ERROR * root.size))
-    if root.size:
+    if root.size and space.components.count == 1:
         error += min(_row_sum_error(equation, root.v[None], root.size), DEGENERATE_RADIUS * root.size)
     return error
 

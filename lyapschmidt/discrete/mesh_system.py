@@ -1,14 +1,13 @@
 """The mesh's whole equation as a `System` on single vectors, whose Jacobian is a factorised sparse matrix."""
 
-from contextlib import ExitStack
-from dataclasses import dataclass
+from contextlib import ExitStack, suppress
 from typing import Self
 
 import numpy as np
 from petsc4py import PETSc
 
-from ..nonlinear.system import EllipticSystem, Linearisation
-from ..support.arrays import TINY, Array, Values
+from ..nonlinear.system import EllipticSystem, Linearisation, excess_of
+from ..support.arrays import Array, Values
 from ..support.parallel import extent, total
 from ..support.signals import check
 from .assembly import symmetrised
@@ -18,18 +17,44 @@ from .factorisation import Factors, nominal_cost, solve_by
 
 #: With no pivoting, a count may be that of a matrix this far from DF(u). It is far below what counts as degenerate.
 _BACKWARD_ERROR = 1e-9
+#: The term of low rank may cancel the sparse part by this factor.
+_MOST_CANCELLATION = 1e13
 
 
-@dataclass(frozen=True)
+def jacobian_matrix(equation: Equation, v: Array, stiffness_shift: float = 0.0) -> PETSc.Mat:
+    """Assemble the sparse part of the Jacobian at v, plus a multiple of K. The caller destroys it."""
+    J = equation.reaction_matrix(equation.linearise(v[None])[0])
+    J.scale(-1.0)
+    J.axpy(1 + stiffness_shift, equation.space.K if equation.K is None else equation.K, PETSc.Mat.Structure.DIFFERENT)
+    return J
+
+
+def _inverse_of_one_plus(G: Array) -> Array:
+    """Return the inverse of I + G. It is NaN if the rounding of that sum decides it, by Bauer and Skeel's condition."""
+    identity = np.eye(len(G))
+    with suppress(np.linalg.LinAlgError):
+        inverse = np.linalg.inv(identity + G)
+        if abs(np.linalg.eigvals(abs(inverse) @ (identity + abs(G)))).max() < _MOST_CANCELLATION:
+            return inverse
+    return np.full_like(G, np.nan)
+
+
 class FactorisedJacobian(Linearisation):
-    """The Jacobian as sparse factors."""
+    """The Jacobian as sparse factors, plus the term U' W of low rank, by the formula of Woodbury."""
 
-    factors: Factors
-    dofs: FreeDofs
+    def __init__(self, factors: Factors, dofs: FreeDofs, U: Array, W: Array) -> None:
+        self.factors, self.dofs, self._W = factors, dofs, W
+        self._responses = U
+        if len(U):
+            responses = solve_by(factors.pc, dofs, U)
+            self._responses = _inverse_of_one_plus(dofs.gram(responses, W)) @ responses
 
     def solve(self, b: Array) -> Array:
         """Return J^-1 times a vector, or times each row of an array."""
-        return solve_by(self.factors.pc, self.dofs, np.atleast_2d(b)).reshape(b.shape)
+        x = solve_by(self.factors.pc, self.dofs, np.atleast_2d(b))
+        if len(self._W):
+            x -= self.dofs.gram(x, self._W) @ self._responses
+        return x.reshape(b.shape)
 
     def negatives(self) -> int | None:
         """Count the negative eigenvalues by the signs of the pivots, if J is symmetric."""
@@ -65,18 +90,21 @@ class MeshSystem(EllipticSystem):
     def residual(self, v: Array) -> Array:
         return self._equation.residual(v[None])[0][0]
 
-    def linearise(self, v: Array, stiffness_shift: float = 0.0, mass_shift: float = 0.0) -> FactorisedJacobian:
+    def linearise(
+        self, v: Array, stiffness_shift: float = 0.0, mass_shift: float = 0.0, time_shift: float = 0.0
+    ) -> FactorisedJacobian:
+        """`time_shift` adds a multiple of the matrix on v_t."""
         equation, space = self._equation, self._space
         check(space.comm)
         self._held.close()
         self.work += nominal_cost(space.dofs.size, space.dim, space.quadrature.size)
-        J = equation.reaction_matrix(equation.linearise(v[None])[0])
-        J.scale(-1.0)
-        J.axpy(1 + stiffness_shift, space.K if equation.K is None else equation.K, PETSc.Mat.Structure.DIFFERENT)
-        if mass_shift:
-            J.axpy(mass_shift, space.M, PETSc.Mat.Structure.DIFFERENT)
-        factors = Factors(symmetrised(J) if equation.symmetric else J, space.dim, equation.symmetric)
-        return FactorisedJacobian(self._held.enter_context(factors), space.dofs)
+        J = jacobian_matrix(equation, v, stiffness_shift)
+        for shift, mass in ((mass_shift, space.M), (time_shift, equation.time_mass)):
+            if shift:
+                J.axpy(shift, mass, PETSc.Mat.Structure.DIFFERENT)
+        symmetric = equation.has_inertia if time_shift else equation.symmetric
+        factors = Factors(symmetrised(J) if symmetric else J, space.dim, symmetric)
+        return FactorisedJacobian(self._held.enter_context(factors), space.dofs, *equation.low_rank(v))
 
     def mass(self, v: Array) -> Array:
         return self._space.mass(v[None])[0]
@@ -93,6 +121,6 @@ class MeshSystem(EllipticSystem):
     def excess(self, v: Array) -> float:
         if self._equation.cut_off is None:
             return 0.0
-        lo, hi = self._equation.cut_off
-        least, greatest = map(float, extent(self._space.comm, self._equation.function(v).x.array))
-        return float(max(lo - least, greatest - hi, 0.0) / (self.largest(v) + TINY))
+        u, lo, hi = self._equation.function(v).x.array, *map(self._space.components.spread, self._equation.cut_off)
+        beyond = extent(self._space.comm, np.maximum(lo - u, u - hi) / self._space.dofs.units)[1]
+        return excess_of(float(beyond), self.largest(v))

@@ -9,7 +9,8 @@ from dolfinx import fem
 
 from ..support.arrays import NUMERICAL_ZERO, Array, Values
 from ..support.errors import InputError
-from .expressions import Coefficient, Expression, as_expression, fingerprint
+from .components import count_of
+from .expressions import Coefficient, Expression, as_expression, entries_of, fingerprint, for_each_unknown
 from .fields import Field, require
 from .forms import check_form
 from .jit import without_one_point_rules
@@ -35,12 +36,14 @@ class Operator:
     periodic: tuple[int, ...] = ()
     fixed: Array | None = None
     """This rank's Dirichlet dofs. None stands for the whole boundary, less axes and periodic sides."""
+    diffusions: tuple[Expression | None, ...] = ()
+    """In a system, the diffusion of each unknown, in the place of `diffusion`."""
 
     @classmethod
     def checked(
         cls,
         V: fem.FunctionSpace,
-        diffusion: Coefficient | None = None,
+        diffusion: Coefficient | Sequence[Coefficient | None] | None = None,
         form: ufl.Form | Added | None = None,
         weight: Coefficient | None = None,
         periodic: str | Sequence[str] | None = None,
@@ -58,12 +61,17 @@ class Operator:
         names = list(periodic or ())
         if not all(name in axes for name in names):
             raise InputError(f"the periodic axes must be among {', '.join(axes)}, not {periodic!r}", part="periodic")
+        given = [
+            None if z is None else as_expression(z, V.mesh, "the diffusion")
+            for z in for_each_unknown(diffusion, count_of(V), "diffusion")
+        ]
         return cls(
-            None if diffusion is None else as_expression(diffusion, V.mesh, "the diffusion"),
+            given[0] if len(given) == 1 else None,
             form,
             None if weight is None else as_expression(weight, V.mesh, "the weight"),
             tuple(sorted({axes.index(name) for name in names})),
             fixed,
+            tuple(given) if len(given) > 1 else (),
         )
 
     @property
@@ -72,13 +80,18 @@ class Operator:
         return self.form.form if isinstance(self.form, Added) else self.form
 
     @property
+    def all_diffusions(self) -> tuple[Expression | None, ...]:
+        """The diffusion of each unknown. None stands for 1."""
+        return self.diffusions or (self.diffusion,)
+
+    @property
     def is_plain(self) -> bool:
         """Whether the operator is an unweighted diffusion with Dirichlet conditions on the whole boundary."""
         return self.form is None and self.weight is None and not self.periodic and self.fixed is None
 
     def checksums(self) -> tuple[int, ...]:
         """Return checksums of the operator's Constants and Functions, on this rank."""
-        return fingerprint(self.diffusion, self.given_form, self.weight)
+        return fingerprint(self.diffusion, *self.diffusions, self.given_form, self.weight)
 
     def weighted(self, integrand: Expression) -> Expression:
         """Return an integrand times the weight, if there is one."""
@@ -88,12 +101,26 @@ class Operator:
         """Return the bilinear form of the stiffness matrix, with no shift."""
         if isinstance(self.form, ufl.Form):
             return without_one_point_rules(self.form)
-        flux, test = ufl.grad(ufl.TrialFunction(V)), ufl.grad(ufl.TestFunction(V))
+        trial, test, diffusions = ufl.TrialFunction(V), ufl.TestFunction(V), self.all_diffusions
+        terms = [
+            ufl.inner(ufl.grad(u) if D is None else D * ufl.grad(u), ufl.grad(v))
+            for D, u, v in zip(diffusions, entries_of(trial), entries_of(test))
+        ]
         # A coefficient is integrated at the points where it has been checked.
-        checked = self.diffusion is not None or self.weight is not None
-        dx = quadrature.measure(0 if checked or quadrature.affine else 2)
-        form = self.weighted(ufl.inner(flux if self.diffusion is None else self.diffusion * flux, test)) * dx
+        checked = any(z is not None for z in (*diffusions, self.weight))
+        form = self.weighted(sum(terms)) * quadrature.measure(0 if checked or quadrature.affine else 2)
         return form if self.form is None else form + self.form.form
+
+
+def mean_diffusions(operator: Operator, quadrature: Quadrature) -> list[Values]:
+    """Return the `mean_diffusion` of each unknown. An error knows which one it is about."""
+    means: list[Values] = []
+    try:
+        means.extend(1.0 if D is None else mean_diffusion(D, quadrature) for D in operator.all_diffusions)
+    except InputError as error:
+        error.unknown = len(means)
+        raise
+    return means
 
 
 def mean_diffusion(diffusion: Expression, quadrature: Quadrature) -> Values:

@@ -1,13 +1,14 @@
 """Periodic boundary conditions: each dof on an upper side takes the number of its image on the lower side."""
 
 import numpy as np
-from dolfinx import fem, la
+from dolfinx import la
 
 from ..meshes.checks import COORDINATE_ROUNDING
-from ..meshes.facets import ON_SIDE, boundary_facets, dofs_on, sides
+from ..meshes.facets import ON_SIDE, boundary_facets, sides
 from ..support.arrays import Array
 from ..support.errors import InputError, position
 from ..support.parallel import anywhere, extent, from_all_ranks, lasting, shared_errors
+from .components import Components
 
 #: Two nodes match if their distance is within this fraction of the mesh's extent. gmsh copies them to about 1e-12.
 _MATCH = 100 * ON_SIDE
@@ -20,18 +21,20 @@ class Images:
     Only the originals are gathered from all ranks.
     """
 
-    def __init__(self, V: fem.FunctionSpace, axes: tuple[int, ...]) -> None:
+    def __init__(self, components: Components, axes: tuple[int, ...]) -> None:
         from scipy.spatial import KDTree  # slow to import
 
+        V, count = components.V, components.owned
         self._comm = comm = lasting(V.mesh.comm)
-        count = V.dofmap.index_map.size_local
         lo, hi = extent(comm, V.mesh.geometry.x)
         facets = boundary_facets(V.mesh.topology)
-        x = V.tabulate_dof_coordinates()[:count]
+        x = components.coordinates()[:count]
+        if components.count > 1:  # a further coordinate keeps the unknowns apart
+            x = np.column_stack([x, (hi - lo).max() * components.of_dof[:count]])
         target = x.copy()
         lower, upper = np.zeros((2, count), dtype=bool)
         for axis in axes:
-            low, high = (dofs[dofs < count] for dofs in (dofs_on(V, side) for side in sides(V.mesh, facets, axis)))
+            low, high = (dofs[dofs < count] for dofs in (components.on(side) for side in sides(V.mesh, facets, axis)))
             counts = [comm.allreduce(len(dofs)) for dofs in (low, high)]
             if not min(counts) or counts[0] != counts[1] or lo[axis] == hi[axis]:
                 raise InputError(

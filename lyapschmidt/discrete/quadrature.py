@@ -17,6 +17,7 @@ from ..support.arrays import NUMERICAL_ZERO, Array, Values
 from ..support.compat import cell_nodes
 from ..support.errors import MeshError
 from ..support.parallel import anywhere, total
+from .components import degree_of
 from .dofs import FreeDofs
 from .expressions import is_lagrange
 from .jit import compile_expression
@@ -51,24 +52,69 @@ def measure_of(edges: list[Array]) -> Array:
     return abs((normal * third[0]).sum(axis=0)) if third else measure_of([normal])
 
 
-class Quadrature:
+def rule_degree(V: fem.FunctionSpace) -> int:
+    """Return the degree that is exact for the mass matrix: two basis functions and the Jacobian's determinant."""
+    dim, order = V.mesh.topology.dim, V.mesh.ufl_domain().ufl_coordinate_element().basix_element.degree
+    simplex = len(basix.geometry(V.mesh.basix_cell())) == dim + 1
+    return int(2 * degree_of(V) + (dim * (order - 1) if simplex else dim * order - 1))
+
+
+def measure_for(V: fem.FunctionSpace, extra_degree: int = 0) -> ufl.Measure:
+    """Return the rule of a space as a UFL measure, or a rule whose degree is higher by `extra_degree`."""
+    degree = rule_degree(V) + extra_degree
+    metadata = {"quadrature_degree": degree, "quadrature_rule": positive_rule(V.mesh.basix_cell(), degree)[2]}
+    return ufl.Measure("dx", domain=V.mesh, metadata=metadata)
+
+
+class Points:
+    """Points that lie alike in each of some cells. Values at them form one flat array, cell after cell."""
+
+    cells: int
+    points: Array
+    """Their places in the reference cell."""
+    weights: Array
+    basis: Array
+    """The values of a cell's basis functions, with a row for each point."""
+    slots: Array
+    """For each cell, the indices of its nodes in the values of one unknown, as `MatrixFree.padded` gives them."""
+
+    def blocks(self, count: int) -> Iterator[tuple[slice, slice, slice]]:
+        """Split `count` rows of point values into blocks that fit the cache. Yield slices of rows, cells and points."""
+        per_cell = len(self.points)
+        cell_step = max(1, min(self.cells, _BLOCK // per_cell))
+        row_step = max(1, _BLOCK // (cell_step * per_cell))
+        for first in range(0, self.cells, cell_step):
+            last = min(first + cell_step, self.cells)
+            for row in range(0, count, row_step):
+                yield slice(row, row + row_step), slice(first, last), slice(first * per_cell, last * per_cell)
+
+    def values(self, padded: Array, cells: slice) -> Array:
+        """Evaluate padded vectors at the quadrature points of some cells."""
+        local = np.take(padded, self.slots[cells], axis=-1, mode="clip")  # "clip" skips a bounds check
+        return (local.reshape(-1, local.shape[-1]) @ self.basis.T).reshape(*padded.shape[:-1], -1)
+
+    def accumulate(self, padded: Array, values: Array, cells: slice, points: slice) -> None:
+        """Add to each padded vector the integrals, over some cells, of its row of values times each basis function."""
+        local = ((values * self.weights[points]).reshape(-1, len(self.points)) @ self.basis).reshape(len(padded), -1)
+        slots = self.slots[cells].ravel().astype(np.intp)
+        for row, entries in zip(padded, local):
+            np.add.at(row, slots, entries)
+
+
+class Quadrature(Points):
     """The quadrature rule on this rank's cells. Values at its points form one flat array, cell after cell."""
 
     def __init__(self, V: fem.FunctionSpace, dofs: FreeDofs) -> None:
-        self.mesh, self.comm = V.mesh, dofs.comm
+        self.mesh, self.comm, self.components = V.mesh, dofs.comm, dofs.components
         self._cell = V.mesh.basix_cell()
         self._shape = V.mesh.ufl_domain().ufl_coordinate_element().basix_element
-        dim, order = V.mesh.topology.dim, self._shape.degree
+        dim = V.mesh.topology.dim
         self.cells = V.mesh.topology.index_map(dim).size_local
-        simplex = len(basix.geometry(self._cell)) == dim + 1
-        self.affine = simplex and order == 1
-        # Exact for the mass matrix: two basis functions and the Jacobian's determinant.
-        self.degree = 2 * V.ufl_element().degree + (dim * (order - 1) if simplex else dim * order - 1)
+        self.affine = len(basix.geometry(self._cell)) == dim + 1 and self._shape.degree == 1
+        self.degree = rule_degree(V)
         self.points, self._reference_weights, self.scheme = positive_rule(self._cell, self.degree)
-        self.basis = V.element.basix_element.tabulate(0, self.points)[0, :, :, 0]
-        """The values of a cell's basis functions, with a row for each point."""
-        self.slots = dofs.slots.astype(np.int32)[V.dofmap.list[: self.cells]]
-        """For each cell, the indices of its dofs in a padded vector."""
+        self.basis = self.components.elements[0].tabulate(0, self.points)[0, :, :, 0]
+        self.slots = dofs.cell_nodes[: self.cells]
         self._fixed_slot = dofs.padded_size - 1
         self.weights = (self._determinants() * self._reference_weights).ravel()
         if anywhere(dofs.comm, not (self.weights > 0).all()):
@@ -79,6 +125,20 @@ class Quadrature:
         """The cost of one matrix-free assembly, in units of the work at one point."""
         compile_at_points = functools.partial(compile_expression, points=self.points, comm=self.comm)
         self._compiled = functools.lru_cache(16)(compile_at_points)
+
+    @property
+    def pieces(self) -> list[Points]:
+        """The groups of points that have one table of the basis functions each. Here there is only one."""
+        return [self]
+
+    @property
+    def sections(self) -> list[slice]:
+        """The groups of points on which f has one formula each."""
+        return [slice(0, len(self.weights))]
+
+    def on_cells(self, values: Values) -> Values:
+        """Return values at the cells' points as values at all points, which here are the same."""
+        return values
 
     def has_fixed_dofs(self, cells: Array) -> Array:
         """Say for each of these cells whether u is given at one of its nodes."""
@@ -98,9 +158,7 @@ class Quadrature:
 
     def measure(self, extra_degree: int = 0) -> ufl.Measure:
         """Return the rule as a UFL measure, or a rule whose degree is higher by `extra_degree`."""
-        degree = self.degree + extra_degree
-        metadata = {"quadrature_degree": degree, "quadrature_rule": positive_rule(self._cell, degree)[2]}
-        return ufl.Measure("dx", domain=self.mesh, metadata=metadata)
+        return measure_for(self.components.V, extra_degree)
 
     def function(self, values: Values) -> fem.Function:
         """Return a Function on a quadrature element with these point values, for use in a form with `measure`."""
@@ -141,15 +199,25 @@ class Quadrature:
         """Return the values of a scalar UFL expression at the quadrature points."""
         if isinstance(expression, fem.Function) and not expression.function_space.element.needs_dof_transformations:
             W = expression.function_space
-            if is_lagrange(W.ufl_element()):
+            if is_lagrange(W.ufl_element()) and not expression.ufl_shape:
                 return self._tabulated(expression, self.points).ravel()
             if W.ufl_element() == self._element:
                 return expression.x.array[W.dofmap.list[: self.cells].ravel()]
         return self._compiled(expression).eval(self.mesh, np.arange(self.cells, dtype=np.int32)).ravel()
 
+    def unknowns(self, u: fem.Function) -> list[Array]:
+        """Return the values of each unknown of a Function at the quadrature points."""
+        if not u.ufl_shape:
+            return [self.sample(u)]
+        return [z.ravel() for z in self.components.at(u, self.points, slice(self.cells))]
+
+    def norms(self, u: fem.Function) -> Array:
+        """Return the L2 norm of each unknown of a Function, with the weight. Collective."""
+        return np.sqrt(total(self.comm, np.array([z**2 @ self.weights for z in self.unknowns(u)])))
+
     def norm(self, u: fem.Function) -> float:
-        """Return the L2 norm of a Function, with the weight. Collective."""
-        return float(np.sqrt(self.comm.allreduce(self.sample(u) ** 2 @ self.weights)))
+        """Return the L2 norm of a Function, over all its unknowns. Collective."""
+        return float(np.hypot.reduce(self.norms(u)))
 
     def _tabulated(self, u: fem.Function, points: Array) -> Array:
         table = u.function_space.element.basix_element.tabulate(0, points)[0, :, :, 0]
@@ -158,25 +226,3 @@ class Quadrature:
     def at_vertices(self, u: fem.Function) -> Array:
         """Return the values of a scalar Lagrange Function at the vertices, with shape (vertices of a cell, cells)."""
         return np.ascontiguousarray(self._tabulated(u, basix.geometry(self._cell)).T)
-
-    def blocks(self, count: int) -> Iterator[tuple[slice, slice, slice]]:
-        """Split `count` rows of point values into blocks that fit the cache. Yield slices of rows, cells and points."""
-        per_cell = len(self.points)
-        cell_step = max(1, min(self.cells, _BLOCK // per_cell))
-        row_step = max(1, _BLOCK // (cell_step * per_cell))
-        for first in range(0, self.cells, cell_step):
-            last = min(first + cell_step, self.cells)
-            for row in range(0, count, row_step):
-                yield slice(row, row + row_step), slice(first, last), slice(first * per_cell, last * per_cell)
-
-    def values(self, padded: Array, cells: slice) -> Array:
-        """Evaluate padded vectors at the quadrature points of some cells."""
-        local = np.take(padded, self.slots[cells], axis=-1, mode="clip")  # "clip" skips a bounds check
-        return (local.reshape(-1, local.shape[-1]) @ self.basis.T).reshape(*padded.shape[:-1], -1)
-
-    def accumulate(self, padded: Array, values: Array, cells: slice, points: slice) -> None:
-        """Add to each padded vector the integrals, over some cells, of its row of values times each basis function."""
-        local = ((values * self.weights[points]).reshape(-1, len(self.points)) @ self.basis).reshape(len(padded), -1)
-        slots = self.slots[cells].ravel().astype(np.intp)
-        for row, entries in zip(padded, local):
-            np.add.at(row, slots, entries)

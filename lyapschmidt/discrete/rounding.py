@@ -3,12 +3,15 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from ..formulas.coupled import Coupled
 from ..formulas.pointwise import Nonlinearity
 from ..support.arguments import RTOL
-from ..support.arrays import EPS, ROUNDING, Array
+from ..support.arrays import EPS, ROUNDING, Array, Values
+from .matrix_free import Block, as_list, values_on
 from .space import Space
 
 #: Where the terms of f cancel, the error of f is allowed to be up to this multiple of the lift's rounding.
@@ -16,17 +19,24 @@ LIFT_CANCELLATION = 1e3
 #: A sum below this many times the rounding of its terms counts as zero.
 HEADROOM = 16.0
 
-type Pointwise = Callable[[Nonlinearity, Array], Array]
-"""Gives values at the quadrature points from f and the values of v there, as `Nonlinearity.value` does."""
+type AnyNonlinearity = Nonlinearity | Coupled
+type Pointwise = Callable[[Any, Any], Any]
+"""Gives values at the points from a nonlinearity and the values of v there, as its `value` does."""
 
 
-def pointwise_norms(space: Space, f: Nonlinearity, rows: Array, pointwise: Pointwise) -> Array:
+def pointwise_norms(space: Space, f: AnyNonlinearity, rows: Array, pointwise: Pointwise) -> Array:
     """Return, for each row v, the L2 norm of the values that `pointwise` makes from f and v."""
-    padded = space.dofs.padded(rows)
-    squares = space.matrix_free.integrals(
-        lambda block: pointwise(f.mapped(block.field), block.values(padded)) ** 2, len(rows)
-    )
-    return np.sqrt(squares)
+    padded = space.matrix_free.padded(rows)
+
+    def square(block: Block) -> Values:
+        first, *others = (z**2 for z in as_list(pointwise(f.mapped(block.field), values_on(block, padded))))
+        return sum(others, first)
+
+    return np.sqrt(space.matrix_free.integrals(square, len(rows)))
+
+
+def _magnitude(f: AnyNonlinearity, v: Any) -> Any:
+    return f.magnitude(v)
 
 
 @dataclass(frozen=True)
@@ -34,7 +44,7 @@ class Rounding:
     """A model of the rounding errors in the residual of a semilinear equation. Every method is collective."""
 
     space: Space
-    f: Nonlinearity
+    f: AnyNonlinearity
     load_terms: Array
     """The sum of the magnitudes of the terms of b. The terms of K lift cancel, but their rounding errors do not."""
     gap: float
@@ -61,16 +71,16 @@ class Rounding:
 
     def of_f(self, rows: Array) -> Array:
         """Bound in L2 the rounding of the values of f, for each row."""
-        return ROUNDING * pointwise_norms(self.space, self.f, rows, Nonlinearity.magnitude)
+        return ROUNDING * pointwise_norms(self.space, self.f, rows, _magnitude)
 
     def resolutions(self, rows: Array) -> Array:
         """Return the H^-1 norms below which cancellation among the terms of f hides a residual."""
-        return EPS * pointwise_norms(self.space, self.f, rows, Nonlinearity.magnitude) / np.sqrt(self.space.unit)
+        return EPS * pointwise_norms(self.space, self.f, rows, _magnitude) / np.sqrt(self.space.unit)
 
     @functools.cached_property
     def resolution_at_lift(self) -> float:
         """The resolution at v = 0. Cancellation that matters shows there too, and is quick to find if f has no x."""
-        if self.f.varies:
+        if isinstance(self.f, Coupled) or self.f.varies:
             return float(self.resolutions(self.space.dofs.zeros())[0])
         return float(EPS * self.f.magnitude(np.zeros(1))[0] * self.space.root_volume / np.sqrt(self.space.unit))
 
@@ -81,14 +91,11 @@ class Rounding:
         that error alone makes a relative residual that is just acceptable.
         """
         unit = self.space.unit
-
-        def change_of_f(f: Nonlinearity, v: Array) -> Array:
-            return np.fmax(abs(f.slope(v)), unit) * (0.0 if f.lift is None else f.lift)
-
-        rounding = EPS * pointwise_norms(self.space, self.f, rows, change_of_f) / np.sqrt(unit)
+        changes = pointwise_norms(self.space, self.f, rows, lambda f, v: f.change_by_lift(v, unit))
+        rounding = EPS * changes / np.sqrt(unit)
         return np.minimum(HEADROOM * np.fmax(self.resolutions(rows), rounding), LIFT_CANCELLATION * rounding) / RTOL
 
     @functools.cached_property
     def floor_at_lift(self) -> float:
         """The value of `floors` at v = 0. It is 0 if there is no lift."""
-        return 0.0 if self.f.lift is None else float(self.floors(self.space.dofs.zeros())[0])
+        return 0.0 if not self.f.has_lift else float(self.floors(self.space.dofs.zeros())[0])

@@ -10,14 +10,15 @@ from dataclasses import dataclass
 import numpy as np
 from petsc4py import PETSc
 
+from ..formulas.coupled import Coupled
 from ..formulas.pointwise import Nonlinearity
 from ..support.arguments import RTOL
 from ..support.arrays import EPS, TINY, Array
 from ..support.parallel import anywhere, extent
-from .equation import GOAL, UNCUT_MARGIN, Equation
+from .equation import GOAL, UNCUT_MARGIN, Equation, Range
 from .linear_radius import linear_radius, slope_may_change
-from .matrix_free import Block
-from .rounding import HEADROOM, LIFT_CANCELLATION, Pointwise, Rounding
+from .matrix_free import Block, values_on
+from .rounding import HEADROOM, LIFT_CANCELLATION, AnyNonlinearity, Pointwise, Rounding
 
 #: A floor on the size of a residual's terms is left out where it is below this fraction of that size.
 _FLOOR_MATTERS = 0.1
@@ -27,9 +28,9 @@ _NOTICEABLE = 1e-6
 
 @dataclass(frozen=True, kw_only=True)
 class SemilinearEquation(Equation):
-    """The equation of a pointwise f. Its slope values are those of df/du at this rank's quadrature points."""
+    """The equation of a pointwise f. Its slope values are those of df/du at this rank's points, entry after entry."""
 
-    f: Nonlinearity
+    f: AnyNonlinearity
     """f at the quadrature points, with the shift of the operator. It may be cut off to a part of `u_range`."""
     unshifted: Nonlinearity | None = None
     """The user's own f, where `f` holds a shift that could swallow it."""
@@ -40,32 +41,56 @@ class SemilinearEquation(Equation):
     gap: float = 0.0
     """A bound on the jumps of f that cannot be told from rounding."""
 
-    def f_on(self, block: Block) -> Nonlinearity:
+    @property
+    def scalar_f(self) -> Nonlinearity:
+        """f, for work that is done only where there is one unknown."""
+        assert isinstance(self.f, Nonlinearity)
+        return self.f
+
+    def f_on(self, block: Block) -> AnyNonlinearity:
         """Return f at the points of a block."""
         return self.f.mapped(block.field)
 
-    def reaction(self, rows: Array, values: Pointwise = Nonlinearity.value) -> Array:
+    def reaction(self, rows: Array, values: Pointwise = lambda f, v: f.value(v)) -> Array:
         """Return N(v) for each row, with `values` in the place of those of f."""
-        padded = self.space.dofs.padded(rows)
-        return self.space.matrix_free.load_vectors(
-            lambda block: values(self.f_on(block), block.values(padded)), len(rows)
-        )
+        loops = self.space.matrix_free
+        padded = loops.padded(rows)
+        return loops.load_vectors(lambda block: values(self.f_on(block), values_on(block, padded)), len(rows))
 
     def linearise(self, rows: Array) -> Array:
-        padded = self.space.dofs.padded(rows)
-        return self.space.matrix_free.values(lambda block: self.f_on(block).slope(block.values(padded)), len(rows))
+        loops, entries = self.space.matrix_free, self.space.components.count**2
+        padded = loops.padded(rows)
+        return loops.values(lambda block: self.f_on(block).slope(values_on(block, padded)), len(rows), entries)
+
+    def _entries(self, slope_values: Array) -> list[Array]:
+        return np.split(slope_values, self.space.components.count**2, axis=-1)
 
     def reaction_derivative(self, slope_values: Array, owners: Array, rows: Array) -> Array:
-        padded = self.space.dofs.padded(rows)
+        padded, entries = self.space.matrix_free.padded(rows), self._entries(slope_values)
         return self.space.matrix_free.load_vectors(
-            lambda block: block.values(padded) * block.lookup(slope_values, owners), len(rows)
+            lambda block: self.f.times([block.lookup(z, owners) for z in entries], values_on(block, padded)), len(rows)
         )
 
     def reaction_matrix(self, slope_values: Array) -> PETSc.Mat:
         return self.space.weighted_mass(np.nan_to_num(slope_values))
 
     def slope_range(self, slope_values: Array) -> tuple[Array, Array]:
-        return extent(self.space.comm, slope_values.T)
+        """In a system, these come from Gershgorin's disks."""
+        count, entries = self.space.components.count, self._entries(slope_values)
+        if count == 1:
+            return extent(self.space.comm, slope_values.T)
+        radii = sum(abs(z) for number, z in enumerate(entries) if number % (count + 1))
+        ends = [extent(self.space.comm, (z + side * radii).T) for z in entries[:: count + 1] for side in (-1, 1)]
+        return np.min(ends, axis=(0, 1)), np.max(ends, axis=(0, 1))
+
+    def skew_bound(self, v: Array) -> float:
+        """Return the largest row sum of the skew part of df/du, in the norm of the matrix on v_t."""
+        count, factors = self.space.components.count, self.space.scaling.factors
+        A = (
+            np.nan_to_num(self.linearise(v[None])).reshape(count, count, -1)
+            / np.sqrt(np.outer(factors, factors))[..., None]
+        )
+        return float(extent(self.space.comm, abs(A - A.swapaxes(0, 1)).sum(axis=1).ravel() / 2)[1])
 
     def size_floor(self, rows: Array, sizes: Array) -> Array | float:
         if not (self.rounding.floor_at_lift > _FLOOR_MATTERS * sizes).any():
@@ -77,8 +102,8 @@ class SemilinearEquation(Equation):
 
     def solves_uncut(self, v: Array, negligible: bool) -> bool:
         if negligible:
-            return bool(self.rough_residuals(v[None], Nonlinearity.uncut)[0] <= UNCUT_MARGIN * self.limit)
-        return bool(self.rough_residuals(v[None], Nonlinearity.stated)[0] <= 2 * RTOL)
+            return bool(self.rough_residuals(v[None], lambda f, z: f.uncut(z))[0] <= UNCUT_MARGIN * self.limit)
+        return bool(self.rough_residuals(v[None], lambda f, z: f.stated(z))[0] <= 2 * RTOL)
 
     @functools.cached_property
     def zero_solves(self) -> bool:
@@ -92,10 +117,10 @@ class SemilinearEquation(Equation):
 
     @functools.cached_property
     def linear_radius(self) -> float:
-        return linear_radius(self.space, self.f)
+        return self.f.radius if isinstance(self.f, Coupled) else linear_radius(self.space, self.f)
 
     @property
-    def cut_off(self) -> tuple[float, float] | None:
+    def cut_off(self) -> Range | None:
         return self.f.u_range
 
     @functools.cached_property
@@ -129,6 +154,8 @@ class SemilinearEquation(Equation):
         at_lift = not anywhere(comm, v.any())
         if not force or (at_lift and not anywhere(comm, not self.f.is_exactly_zero())):
             return False
+        if isinstance(self.f, Coupled):
+            return bool(0 < self.f.radius < force / (stiffness * self.space.root_volume))
         values = self.f.filled(0.0) if at_lift else self.space.matrix_free.at_points(v[None])[0]
         return slope_may_change(self.space, self.f, self.slopes, values, force, stiffness)
 

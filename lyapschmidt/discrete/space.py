@@ -11,23 +11,26 @@ import ufl
 from dolfinx import fem, la
 from petsc4py import PETSc
 
+from ..formulas.coupled import Scaling
 from ..support.arguments import RTOL
 from ..support.arrays import EPS, NUMERICAL_ZERO, Array, Values
 from ..support.errors import InputError
-from ..support.parallel import anywhere, extent
+from ..support.parallel import anywhere, extent, total
 from ..support.signals import long_call
-from .assembly import Assembler, asymmetry, symmetrised
+from .assembly import Assembler, asymmetry, scale, symmetrised
 from .boundary import dofs_fixed_by
+from .components import Components, degree_of
 from .differences import FluxForm
 from .dofs import FreeDofs
 from .expressions import Expression, nodes_checksum
+from .facet_rule import Rule, WithFacets
 from .factorisation import can_factorise
 from .factors import Role
 from .fields import Field, require
 from .inverses import Inverses
 from .jit import compile_form
 from .matrix_free import MatrixFree
-from .operator import Operator, mean_diffusion
+from .operator import Operator, mean_diffusion, mean_diffusions
 from .options import DEFAULT_PREFIX, Options, in_database
 from .periodic import Images
 from .poisson import Poisson
@@ -35,7 +38,6 @@ from .quadrature import Quadrature
 from .rough import Projected, Projector
 from .shift import WRONG_SIGN, clearly_positive, least_shift, smallest_shift
 
-_CELLS = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
 #: With this many cells on a rank, assembly takes seconds.
 _MANY_CELLS = 3e6
 #: The error at a node may exceed what its norm suggests by sqrt(max K_ii / min K_ii). Up to this contrast an error
@@ -46,24 +48,11 @@ _MOST_CONTRAST = 1e6
 _FLUX_FORM = RTOL / 100, 1e-5
 
 
-def check_space(V: fem.FunctionSpace) -> None:
-    """Refuse anything but scalar, continuous Lagrange elements in double precision."""
-    if not isinstance(V, fem.FunctionSpace):
-        raise InputError(f'V must be a space such as fem.functionspace(mesh, ("Lagrange", 1)), not {type(V).__name__}')
-    element = V.ufl_element()
-    if element.reference_value_shape or element.family_name != "P" or element.discontinuous or V.component():
-        raise InputError(f"V must be a scalar, continuous Lagrange space, but its element is {element}")
-    if V.mesh.topology.cell_name() not in _CELLS:
-        raise InputError(f"cells of type {V.mesh.topology.cell_name()} are not supported; use {', '.join(_CELLS)}")
-    if V.mesh.geometry.x.dtype != np.float64:
-        raise InputError("the mesh must be in double precision")
-
-
 class Space:
     """The discretisation that all problems with one function space and one operator have in common.
 
     It holds the free dofs, the quadrature rule, and the matrices K and M. K is the operator's matrix plus `shift` times
-    M, and is positive definite.
+    M, and is positive definite. The space of a system has no such shift, and K is positive only once it is `scaled`.
 
     Args:
         V: The function space.
@@ -75,24 +64,29 @@ class Space:
         self.V, self.operator = V, operator
         self.dim = V.mesh.topology.dim
         fixed = dofs_fixed_by(V, operator)
-        self.dofs = FreeDofs(V, fixed, Images(V, operator.periodic) if operator.periodic else None)
+        self.components = components = Components(V)
+        self.dofs = FreeDofs(components, fixed, Images(components, operator.periodic) if operator.periodic else None)
+        self.degree = degree_of(V)
         self.comm = self.dofs.comm
         self.assembler = Assembler(V, self.dofs)
         self.quadrature = quadrature = Quadrature(V, self.dofs)
+        self.rule: Rule = quadrature
+        """The points at which f is evaluated, and that define M: those of `quadrature`, and any on facets."""
         self.matrix_free = MatrixFree(quadrature, self.dofs)
+        self.scaling = Scaling.none(components.count)
         self.state = self.present_state()
         self.cache: dict[str, Any] = {}
         """Results that other modules derive from the space alone, such as its eigenpairs."""
 
         self.plain_volume, plain_weights = float(quadrature.volume), quadrature.weights
-        diffusion = 1.0 if operator.diffusion is None else mean_diffusion(operator.diffusion, quadrature)
+        diffusions = mean_diffusions(operator, quadrature)
         self._weight: fem.Function | float = 1.0
         self.reweighting: Array | float = 1.0
         """The factor by which `reweighted` has multiplied each quadrature weight."""
         self._remeasuring: Array | float = 1.0
         """The factor by which `remeasured` has."""
         self._coefficients: list[Projected] = []
-        self.projector = Projector(quadrature, V.ufl_element().degree, None, poorer is not None)
+        self.projector = Projector(quadrature, self.degree, None, poorer is not None)
         """What replaces the samples of data that vary within a cell."""
         weight = None
         if operator.weight is not None:
@@ -101,7 +95,7 @@ class Space:
             quadrature.weigh(values)
             # M must have the very values that f is integrated with. At a step, compiled code may round otherwise.
             self._weight = quadrature.function(values)
-            self.projector = Projector(quadrature, V.ufl_element().degree, self._coefficients[0], poorer is not None)
+            self.projector = Projector(quadrature, self.degree, self._coefficients[0], poorer is not None)
         self.integrated = replace(operator, weight=weight, diffusion=self._projected_diffusion())
         """The operator as it is integrated, with its rough coefficients projected."""
         self.stiffness_form = self.integrated.bilinear_form(V, quadrature)
@@ -109,15 +103,19 @@ class Space:
         self._stiffness = compile_form(self.stiffness_form)
         mass = compile_form(self._mass_form(ufl.TrialFunction(V)))
         with long_call(quadrature.cells > _MANY_CELLS):
-            whole = fem.create_matrix(self._stiffness)
+            whole = self.assembler.work_space(self._stiffness)
             self.K = self._symmetric(self.assembler.matrix(self._stiffness, whole))
             self.M = self.assembler.matrix(mass, whole if operator.form is None else None)
         self.M.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        self.time_mass = self.M
+        """The matrix that multiplies v_t in the parabolic equation. It is M, but for a scaling or for facets."""
         if isinstance(operator.form, ufl.Form):
-            diffusion = self._apparent_diffusion()
-        self.weyl_volume = self.comm.allreduce(float(np.sum(plain_weights * diffusion ** (-self.dim / 2))))
-        """The integral of D^(-dim/2), which sets the density of the eigenvalues."""
-        self.unit = float(np.pi**2 / self.weyl_volume ** (2 / self.dim))
+            diffusions = self._apparent_diffusions()
+        volumes = total(self.comm, np.array([np.sum(plain_weights * D ** (-self.dim / 2)) for D in diffusions]))
+        self.weyl_volume = float(volumes.sum())
+        """The integral of D^(-dim/2), summed over the unknowns, which sets the density of the eigenvalues."""
+        self.units: Array = np.pi**2 / volumes ** (2 / self.dim)
+        self.unit = float(self.units[0])
         """The scale of the eigenvalues. With a constant diffusion and Dirichlet conditions it is at most lambda_1."""
         self._inverses = Inverses(self.K, self.dofs, self.dim)
         self.shift: float = self._shift() if poorer is None else poorer.shift
@@ -159,12 +157,57 @@ class Space:
         new.cache = {}
         new.quadrature = copy.copy(self.quadrature)
         new.quadrature.weigh(factor)
-        new.matrix_free = MatrixFree(new.quadrature, self.dofs)
+        new.rule, new.matrix_free = new.quadrature, MatrixFree(new.quadrature, self.dofs)
         new.M = self.weighted_mass(factor)
         new.M.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         new.reweighting = self.reweighting * factor
         new._inverses = copy.copy(self._inverses)
         vars(new).pop("diagonals", None)
+        return new
+
+    @property
+    def is_simple(self) -> bool:
+        """Whether there is one unknown, and f has no points on facets."""
+        return self.components.count == 1 and self.rule is self.quadrature
+
+    def _with_matrices(self, K: PETSc.Mat, M: PETSc.Mat) -> "Space":
+        new = copy.copy(self)
+        new.K, new.M, new.cache = symmetrised(K), M, {}
+        new._inverses = Inverses(K, self.dofs, self.dim)
+        for name in ("diagonals", "contrast", "_for_products"):
+            vars(new).pop(name, None)
+        return new
+
+    def with_facets(self, rule: WithFacets, beta: float) -> "Space":
+        """Return the space whose M has beta times a part on some facets. The shift applies to that part too."""
+        if self.cache.get("facets", (None,))[0] != (rule, beta):
+            self.cache["facets"] = (rule, beta), self._with_facets(rule.weighted(beta))
+        return self.cache["facets"][1]
+
+    def _with_facets(self, rule: WithFacets) -> "Space":
+        matrix_free = MatrixFree(rule, self.dofs)
+        M = symmetrised(matrix_free.matrix(list(np.eye(self.components.count).ravel())))
+        K = self.K.copy()
+        K.axpy(-self.shift, self.M)
+        K.axpy(self.shift, M)
+        new = self._with_matrices(K, M)
+        new.rule, new.matrix_free = rule, matrix_free
+        return new
+
+    def scaled(self, scaling: Scaling) -> "Space":
+        """Return the space of a scaled system, in which K_i becomes tau_i K_i + s_i M."""
+        spread, K = self.dofs.spread, scale(self.K.copy(), self.dofs.spread(scaling.factors))
+        K.axpy(1.0, scale(self.M.copy(), spread(scaling.shifts)))
+        new = self._with_matrices(K, self.M)
+        new.scaling, new.dofs = scaling, copy.copy(self.dofs)
+        new.dofs.units = self.components.spread(scaling.sizes)
+        new._inverses, new.matrix_free = Inverses(K, new.dofs, self.dim), MatrixFree(self.rule, new.dofs)
+        new.assembler = Assembler(self.V, new.dofs)
+        new.assembler.factors = spread(scaling.of_equations)
+        new.time_mass = scale(self.time_mass.copy(), spread(scaling.factors))
+        new.units = self.units * scaling.factors
+        new.unit = float(new.units.min())
+        new.weyl_volume = float(np.sum((np.pi**2 / new.units) ** (self.dim / 2)))
         return new
 
     def remeasured(self) -> "Space":
@@ -178,9 +221,10 @@ class Space:
             self._coefficients[0].update()
             weight = self._weight_values(self.integrated.weight)
         own_weight = self.quadrature.sample(self._weight) if isinstance(self._weight, fem.Function) else 1.0
-        new.M = self.weighted_mass(np.broadcast_to(weight / own_weight, self.quadrature.weights.shape))
+        new.M = self._mass_times(np.broadcast_to(weight / own_weight, self.quadrature.weights.shape))
+        new.time_mass = scale(new.M.copy(), self.dofs.spread(self.scaling.factors))
         new._weighted_mass = self._weighted_mass
-        new.quadrature = self.quadrature.remeasured(weight)
+        new.rule = new.quadrature = self.quadrature.remeasured(weight)
         new._remeasuring = new.quadrature.weights / self.quadrature.weights
         new.dofs = copy.copy(self.dofs)
         new.matrix_free = MatrixFree(new.quadrature, new.dofs)
@@ -189,28 +233,38 @@ class Space:
         return new
 
     def _mass_form(self, u: ufl.core.expr.Expr) -> ufl.Form:
-        return self._weight * u * ufl.TestFunction(self.V) * self.quadrature.measure()
+        return self._weight * ufl.inner(u, ufl.TestFunction(self.V)) * self.quadrature.measure()
 
     def _symmetric(self, K: PETSc.Mat) -> PETSc.Mat:
         if isinstance(self.operator.form, ufl.Form) and not asymmetry(K) <= NUMERICAL_ZERO:
             raise InputError(
                 "operator must be a symmetric form, with finite values. A drift that is the gradient of a potential p "
-                "becomes symmetric with the weight exp(-p)"
+                "becomes symmetric with the weight exp(-p). FlatMap.from_form takes any other"
             )
+        if isinstance(self.operator.form, ufl.Form) and self.components.count > 1:
+            numbers = self.dofs.spread(np.arange(1.0, self.components.count + 1))
+            if not asymmetry(scale(K.copy(), numbers)) <= NUMERICAL_ZERO:
+                raise InputError(
+                    "operator must not couple the unknowns. Put such terms into f, or use FlatMap.from_form"
+                )
         return symmetrised(K)
 
-    def _apparent_diffusion(self) -> float:
-        """Estimate the constant diffusion whose eigenvalues resemble those of the user's form.
+    def _apparent_diffusions(self) -> list[Values]:
+        """Estimate for each unknown the constant diffusion whose eigenvalues resemble those of the user's form.
 
         The estimate is a power mean of the ratios between the diagonals of the form's matrix and the Laplacian's.
         """
-        plain = Operator(weight=self.operator.weight).bilinear_form(self.V, self.quadrature)
-        ratios = self.K.getDiagonal().array / self.assembler.matrix(compile_form(plain)).getDiagonal().array
-        if anywhere(self.comm, not ratios.all()):
-            raise InputError("operator vanishes on a part of the mesh: its integrals must cover all the cells")
-        if not anywhere(self.comm, (ratios > 0).any()):
-            raise InputError(WRONG_SIGN)
-        return float(self.comm.allreduce(np.sum(abs(ratios) ** (-self.dim / 2))) / self.dofs.size) ** (-2 / self.dim)
+        laplacian = Operator(weight=self.operator.weight, diffusions=(None,) * len(self.operator.diffusions))
+        plain = self.assembler.matrix(compile_form(laplacian.bilinear_form(self.V, self.quadrature)))
+        diffusions: list[Values] = []
+        for ratios in self.components.split(self.K.getDiagonal().array / plain.getDiagonal().array, self.dofs.owned):
+            if anywhere(self.comm, not ratios.all()):
+                raise InputError("operator vanishes on a part of the mesh: its integrals must cover all the cells")
+            if not anywhere(self.comm, (ratios > 0).any()):
+                raise InputError(WRONG_SIGN)
+            summed, count = total(self.comm, np.array([np.sum(abs(ratios) ** (-self.dim / 2)), len(ratios)]))
+            diffusions.append(float(summed / count) ** (-2 / self.dim))
+        return diffusions
 
     @functools.cached_property
     def floats(self) -> bool:
@@ -220,11 +274,11 @@ class Space:
     @property
     def insulated(self) -> bool:
         """Whether the operator is known to take constants to 0, which is then its first eigenvalue."""
-        return self.operator.form is None and self.floats
+        return self.operator.form is None and self.floats and self.is_simple
 
     def _shift(self) -> float:
         """Choose the multiple of M that makes K safely positive definite, with no factorisation where possible."""
-        if self.operator.is_plain:
+        if self.operator.is_plain or self.components.count > 1:
             return 0.0
         if self.insulated or not can_factorise(self.dofs, self.dim):
             return smallest_shift(self.K, self.M, self.unit)  # conjugate gradients will fail if that is too little
@@ -247,24 +301,33 @@ class Space:
         if self.operator.diffusion is not None:
             mean_diffusion(self.operator.diffusion, self.quadrature)
             self._coefficients[-1].update()
+        elif self.operator.diffusions:
+            mean_diffusions(self.operator, self.quadrature)
         K = self.assembler.matrix(self._stiffness)
-        K.axpy(self.shift, self.M)
+        K.axpy(1.0, scale(self.M.copy(), self.shift + self.dofs.spread(self.scaling.shifts)))
         return K
 
     @functools.cached_property
     def _weighted_mass(self) -> tuple[fem.Function, fem.Form, la.MatrixCSR]:
         factor = self.quadrature.function(0.0)
         form = compile_form(self._mass_form(factor * ufl.TrialFunction(self.V)))
-        return factor, form, fem.create_matrix(form)
+        return factor, form, self.assembler.work_space(form)
 
     def weighted_mass(self, values: Array) -> PETSc.Mat:
-        """Assemble M[q], the integrals of q times two basis functions, for q given at the quadrature points.
+        """Assemble M[q], the integrals of q times two basis functions, for q given at the points.
 
-        The form is compiled once for all q.
+        For a system q is a matrix, whose entries come one after another.
         """
+        if self.is_simple:
+            return self._mass_times(values)
+        return self.matrix_free.matrix(np.split(values, self.components.count**2))
+
+    def _mass_times(self, values: Array) -> PETSc.Mat:
+        """Assemble M[q] for a scalar q in the cells. The form is compiled once for all q."""
         factor, form, whole = self._weighted_mass
         self.quadrature.fill(factor, values * self.reweighting * self._remeasuring)
-        return self.assembler.matrix(form, whole)
+        M = self.assembler.matrix(form, whole)
+        return M if self.components.count == 1 else scale(M, self.dofs.spread(1 / self.scaling.factors))
 
     def poisson(self, exact: bool = False, options: Options | None = None, prefix: str = "") -> Poisson:
         """Return the shared inverse of K, or one for these options. `exact` asks for a factorisation, if they allow."""
@@ -311,7 +374,11 @@ class Space:
     @property
     def root_volume(self) -> float:
         """The L2 norm of the constant 1."""
-        return float(np.sqrt(self.quadrature.volume))
+        return float(np.sqrt(self.components.count * self.rule.volume))
+
+    def scaled_norm(self, u: fem.Function) -> float:
+        """Return the L2 norm of a Function in the units of the vectors. Collective."""
+        return float(np.hypot.reduce(self.quadrature.norms(u) / self.scaling.sizes))
 
 
 _spaces: weakref.WeakValueDictionary[tuple[int, object], Space] = weakref.WeakValueDictionary()

@@ -195,6 +195,14 @@ def lowest_modes(space: Space, poisson: Poisson, count: int) -> Modes:
     return modes_up_to(space, poisson, last * (1 + PAST_COPIES))
 
 
+def _by_unknown(space: Space, cluster: Array, vectors: Array, mass_vectors: Array) -> list[Array]:
+    """Turn the vectors of one eigenvalue, in place, until each has one unknown alone. Return those of each unknown."""
+    numbers = space.dofs.spread(np.arange(space.components.count))
+    unknowns, rotation = np.linalg.eigh(space.dofs.gram(mass_vectors[cluster], numbers * vectors[cluster]))
+    vectors[cluster], mass_vectors[cluster] = rotation.T @ vectors[cluster], rotation.T @ mass_vectors[cluster]
+    return np.split(cluster, 1 + np.flatnonzero(np.diff(unknowns.round())))
+
+
 def _canonical(space: Space, values: Array, vectors: Array) -> tuple[Array, Array]:
     """Fix the signs and the bases of multiple eigenvalues by rules that depend on the domain alone.
 
@@ -209,7 +217,10 @@ def _canonical(space: Space, values: Array, vectors: Array) -> tuple[Array, Arra
     x = (x - lo) / np.maximum(hi - lo, _FLAT * (hi - lo).max())
     mass_vectors = space.mass(vectors)
     first_probe = np.exp(-x @ _DECAY[:gdim])
-    for cluster in np.split(np.arange(len(values)), 1 + np.flatnonzero(np.diff(values) > MULTIPLE * values[1:])):
+    clusters = np.split(np.arange(len(values)), 1 + np.flatnonzero(np.diff(values) > MULTIPLE * values[1:]))
+    if space.components.count > 1:
+        clusters = [part for cluster in clusters for part in _by_unknown(space, cluster, vectors, mass_vectors)]
+    for cluster in clusters:
         waves = np.random.default_rng(0).uniform(-1, 1, (len(cluster) - 1, gdim + 1))
         waves *= 2 * np.pi * (cluster[0] + 1) ** (1 / space.dim)
         probes = np.vstack([first_probe, np.cos(waves[:, 1:] @ x.T + waves[:, :1])])

@@ -4,26 +4,31 @@ Nothing is assumed of the form, so nothing is enclosed, and no certificate follo
 """
 
 import functools
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, la
 from petsc4py import PETSc
-from ufl.algorithms import extract_type
+from ufl.algorithms import expand_derivatives, extract_type
 
 from ..support.arguments import RTOL
-from ..support.arrays import EPS, Array
+from ..support.arrays import EPS, NUMERICAL_ZERO, Array
 from ..support.parallel import anywhere
 from .equation import UNCUT_MARGIN, Equation
 from .jit import compile_form
 from .linear_radius import DISTANCES, first_change
 from .rounding import HEADROOM
+from .spectrum import lowest_modes
 
 #: Each trial of a distance from the lift costs an assembly, so only every so many of them are tried.
 _STRIDE = 6
 #: Beyond this argument tanh is 1 in double precision.
 _SATURATED = 20.0
+#: So many modes of each unknown show how fast a solution may oscillate.
+_MODES = 5
 
 
 def _with_saturated_tanh(form: ufl.Form) -> ufl.Form:
@@ -35,24 +40,67 @@ def _with_saturated_tanh(form: ufl.Form) -> ufl.Form:
     return ufl.replace(form, {tanh: clipped(tanh) for tanh in extract_type(form, ufl.classes.Tanh)})
 
 
+def _compiled_unless_zero(form: ufl.Form) -> fem.Form | None:
+    form = expand_derivatives(form)
+    return None if form.empty() else compile_form(form)
+
+
+class _Integral(NamedTuple):
+    """A number c that is an integral of the unknowns, and on which the residual R depends."""
+
+    number: fem.Function
+    """c, as a constant Function."""
+    value: fem.Form
+    gradient: fem.Form | None
+    """dc/du with the earlier numbers held. None stands for zero, here and below."""
+    partials: list[fem.Form | None]
+    """The derivative of c by each earlier number."""
+    effect: fem.Form | None
+    """dR/dc."""
+
+
 class WeakForm:
     """A residual form with its derivative, compiled once.
 
     Args:
         residual: A form that is linear in its test function.
-        u: The Function in it that is the unknown. Its values are overwritten at each assembly.
+        unknown: The coefficient in it that is the unknown.
+        u: A Function to take its place. Its values are overwritten at each assembly.
+        integrals: Further coefficients in it, each with the integral that gives its one value from those before.
     """
 
-    def __init__(self, residual: ufl.Form, u: fem.Function) -> None:
+    def __init__(
+        self,
+        residual: ufl.Form,
+        unknown: ufl.Coefficient,
+        u: fem.Function,
+        integrals: Sequence[tuple[ufl.Coefficient, ufl.Form]] = (),
+    ) -> None:
         self.u, self.z = u, u.copy()
-        residual = _with_saturated_tanh(residual)
+        numbers = {number: fem.Function(number.ufl_function_space()) for number, _ in integrals}
+        residual, *values = (
+            _with_saturated_tanh(ufl.replace(form, {unknown: u, **numbers}))
+            for form in (residual, *(form for _, form in integrals))
+        )
         self.residual = compile_form(residual)
         self.action = compile_form(ufl.derivative(residual, u, self.z))
         self.jacobian = compile_form(ufl.derivative(residual, u, ufl.TrialFunction(u.function_space)))
+        self.work_space: la.MatrixCSR | None = None
+        """The matrix into which the Jacobian is assembled, once it has been."""
+        self.integrals: list[_Integral] = []
+        for number, value in zip(numbers.values(), values):
+            one = number.copy()
+            one.x.array[:] = 1.0
+            gradient = _compiled_unless_zero(ufl.derivative(value, u, ufl.TestFunction(u.function_space)))
+            partials = [_compiled_unless_zero(ufl.derivative(value, z.number, one)) for z in self.integrals]
+            effect = _compiled_unless_zero(ufl.derivative(residual, number, one))
+            self.integrals.append(_Integral(number, compile_form(value), gradient, partials, effect))
 
     def constants(self) -> dict[fem.Form, Array]:
         """Return a copy of the present values of the Constants in each form."""
-        return {form: np.array(fem.pack_constants(form)) for form in (self.residual, self.action, self.jacobian)}
+        forms = [self.residual, self.action, self.jacobian]
+        forms += [form for z in self.integrals for form in (z.value, z.gradient, *z.partials, z.effect) if form]
+        return {form: np.array(fem.pack_constants(form)) for form in forms}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,34 +111,82 @@ class FormEquation(Equation):
     constants: dict[fem.Form, Array]
     """The values that the form's Constants had when the equation was made. Its Functions are read as they are."""
 
-    def _assembled(self, form: fem.Form, v: Array) -> Array:
+    def _set(self, v: Array) -> None:
+        """Give the forms the point v."""
         self.form.u.x.array[:] = self.function(v).x.array
-        return self.space.assembler.vector(form, self.constants[form])[0]
+        for integral in self.form.integrals:
+            integral.number.x.array[:] = self._number(integral.value)
+
+    def _number(self, form: fem.Form | None) -> float:
+        return self.space.comm.allreduce(fem.assemble_scalar(form, self.constants[form])) if form else 0.0
+
+    def _vector(self, form: fem.Form | None) -> Array:
+        return self.space.assembler.vector(form, self.constants[form])[0] if form else self.space.dofs.zeros()[0]
+
+    def low_rank(self, v: Array) -> tuple[Array, Array]:
+        if not self.form.integrals:
+            return super().low_rank(v)
+        self._set(v)
+        scaling, gradients = self.space.scaling, list[Array]()
+        for integral in self.form.integrals:
+            own = self._vector(integral.gradient) * self.space.dofs.spread(scaling.sizes / scaling.of_equations)
+            gradients.append(sum((self._number(z) * earlier for z, earlier in zip(integral.partials, gradients)), own))
+        return np.array([self._vector(integral.effect) for integral in self.form.integrals]), np.array(gradients)
 
     def reaction(self, rows: Array) -> Array:
-        residuals = np.array([self._assembled(self.form.residual, v) for v in rows]).reshape(rows.shape)
-        return self.stiffness(rows) - residuals + (self.source - self.load)
+        results = self.stiffness(rows) + (self.source - self.load)
+        for result, v in zip(results, rows):
+            self._set(v)
+            result -= self._vector(self.form.residual)
+        return results
 
     def linearise(self, rows: Array) -> Array:
         return rows.copy()
 
     def reaction_derivative(self, slope_values: Array, owners: Array, rows: Array) -> Array:
         results = self.stiffness(rows)
-        for result, owner, z in zip(results, owners, rows):
-            self.form.z.x.array[:] = self.space.dofs.function(z).x.array
-            result -= self._assembled(self.form.action, slope_values[owner])
+        for owner in np.unique(owners):
+            own, (U, W) = np.flatnonzero(owners == owner), self.low_rank(slope_values[owner])
+            self._set(slope_values[owner])
+            for row in own:
+                self.form.z.x.array[:] = self.space.dofs.function(rows[row]).x.array
+                results[row] -= self._vector(self.form.action)
+            if len(U):
+                results[own] -= self.space.dofs.gram(rows[own], W) @ U
         return results
 
+    @property
+    def _modes(self) -> Array:
+        space = self.space
+        return lowest_modes(space, space.factorised(), min(_MODES * space.components.count, space.dofs.size)).vectors
+
+    def skew_bound(self, v: Array) -> float:
+        """Return the norm of the skew part of the Jacobian on the lowest modes, in the time scale of the equation."""
+        space, modes = self.space, self._modes
+        J = np.nan_to_num(space.dofs.gram(modes, self.derivative(v[None], np.zeros(len(modes), dtype=int), modes)))
+        masses = space.dofs.dots(modes, space.dofs.apply(self.time_mass.mult, modes))
+        roots = np.sqrt(np.where(masses > NUMERICAL_ZERO * masses.max(), masses, np.inf))
+        return float(np.linalg.norm((J - J.T) / 2 / np.outer(roots, roots), 2))
+
     def reaction_matrix(self, slope_values: Array) -> PETSc.Mat:
-        self.form.u.x.array[:] = self.function(slope_values).x.array
-        matrix = self.space.assembler.matrix(self.form.jacobian, constants=self.constants[self.form.jacobian])
+        self._set(slope_values)
+        form, assembler = self.form, self.space.assembler
+        form.work_space = form.work_space or assembler.work_space(form.jacobian)
+        matrix = assembler.matrix(form.jacobian, form.work_space, self.constants[form.jacobian])
         matrix.aypx(-1.0, self.space.K if self.K is None else self.K, PETSc.Mat.Structure.DIFFERENT)
         return matrix
 
     @functools.cached_property
     def _probe(self) -> Array:
-        """A smooth vector of maximum norm 1, as one row: the response to a uniform source."""
+        """A smooth vector of maximum norm 1, as one row: the response to a uniform source.
+
+        That may be a constant, which a gradient or a difference from the mean does not feel. So some modes are added
+        to it, unless the form is known to be semilinear.
+        """
         response = self.poisson.cycle(self.space.mass(self.space.dofs.zeros() + 1))
+        if np.isinf(self.slopes[1]):
+            modes = self._modes * self.space.l2_norms(response) / np.arange(2, 2 + len(self._modes))[:, None]
+            response = response + modes[1:].sum(axis=0)
         return response / self.space.dofs.largest(response[0])
 
     def slope_range(self, slope_values: Array) -> tuple[Array, Array]:
@@ -111,7 +207,7 @@ class FormEquation(Equation):
     @functools.cached_property
     def _rounding_at_lift(self) -> Array:
         """A bound on the rounding of each entry of the residual at v = 0, where the terms of K lift cancel."""
-        largest = 0.0 if self.lift is None else self.space.dofs.largest(self.lift.x.array)
+        largest = 0.0 if self.lift is None else self.space.dofs.largest(self.lift.x.array / self.space.dofs.units)
         return HEADROOM * EPS * (self.diagonal * largest + abs(self.source))
 
     @functools.cached_property
@@ -130,5 +226,5 @@ class FormEquation(Equation):
     def solves_uncut(self, v: Array, negligible: bool) -> bool:
         """Say whether it still solves the equation once it is clipped to the range, where nothing is cut off."""
         u = self.function(v)
-        np.clip(u.x.array, *self.u_range or (-np.inf, np.inf), out=u.x.array)
+        np.clip(u.x.array, *map(self.space.components.spread, self.u_range or (-np.inf, np.inf)), out=u.x.array)
         return negligible and bool(self.relative_residuals(self.unknowns(u)[None])[0] <= UNCUT_MARGIN * self.limit)

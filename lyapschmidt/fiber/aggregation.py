@@ -1,6 +1,8 @@
 """Aggregated quadrature: a rule of bounded size, each of whose points stands for a set of the mesh's own."""
 
 import functools
+from collections.abc import Callable
+from typing import Any
 
 from mpi4py import MPI
 
@@ -20,8 +22,13 @@ _MOST_EMPTY, _COARSENING = 100, 1.1
 
 def single_points(space: Space) -> "Aggregates":
     """Return an aggregate for each point, which is the mesh's own rule."""
-    count = len(space.quadrature.weights)
-    return Aggregates(space, offset(space.comm, count) + np.arange(count), space.quadrature.size)
+    count = len(space.rule.weights)
+    return Aggregates(space, offset(space.comm, count) + np.arange(count), space.rule.size)
+
+
+def sections_of(space: Space) -> Array:
+    """Return the number of each point's section. Points of different sections have different formulas for f."""
+    return np.repeat(np.arange(len(space.rule.sections)), [z.stop - z.start for z in space.rule.sections])
 
 
 def on_grid(space: Space, modes: Array) -> "Aggregates":
@@ -29,17 +36,20 @@ def on_grid(space: Space, modes: Array) -> "Aggregates":
 
     The levels keep the layers of a thin domain apart.
     """
-    quadrature = space.quadrature
+    quadrature = space.rule
     if quadrature.size <= _GRID_CELLS[space.dim]:
         return single_points(space)
     lo, hi = extent(space.comm, space.V.mesh.geometry.x)
-    side = (quadrature.volume / _GRID_CELLS[space.dim]) ** (1 / space.dim)
+    side = (space.quadrature.volume / _GRID_CELLS[space.dim]) ** (1 / space.dim)
     while np.prod(1 + (hi - lo) / side) > _MOST_EMPTY * _GRID_CELLS[space.dim]:
         side *= _COARSENING
     amplitude = np.sqrt((modes**2).sum(axis=0))
     amplitude *= _LEVELS / extent(space.comm, amplitude)[1]
-    keys = np.clip(space.matrix_free.at_points(amplitude[None])[0], 0, _LEVELS - 1).astype(np.int32)
-    count = _LEVELS
+    at_points = space.matrix_free.at_points(amplitude[None]).reshape(space.components.count, -1).max(axis=0)
+    keys = np.clip(at_points, 0, _LEVELS - 1).astype(np.int32)
+    count = _LEVELS * len(quadrature.sections)
+    if len(quadrature.sections) > 1:
+        keys += _LEVELS * sections_of(space).astype(np.int32)
     for axis in range(3):
         if (cells := int((hi[axis] - lo[axis]) / side)) > 1:
             position = (quadrature.coordinate(axis) - lo[axis]) * (cells / (hi[axis] - lo[axis]))
@@ -52,8 +62,8 @@ class Aggregates:
     """Sets of points, from a key below `count` for each. Every rank holds the averages, a few thousand numbers."""
 
     def __init__(self, space: Space, keys: Array, count: int) -> None:
-        self._space, self._quadrature = space, space.quadrature
-        weights = total(space.comm, np.bincount(keys, space.quadrature.weights, count).astype(float))
+        self._space, self._quadrature = space, space.rule
+        weights = total(space.comm, np.bincount(keys, space.rule.weights, count).astype(float))
         self.keys = np.flatnonzero(weights > 0)
         self.weights = weights[self.keys]
         self._of_point = (np.cumsum(weights > 0) - 1).astype(np.int32)[keys]
@@ -64,8 +74,12 @@ class Aggregates:
         return total(self._space.comm, sums) / self.weights
 
     def averages(self, rows: Array) -> Array:
-        """Return the mean of each vector over each aggregate."""
-        quadrature, padded = self._quadrature, self._space.dofs.padded(rows)
+        """Return the mean of each vector over each aggregate. In a system the unknowns come one after another."""
+        space, quadrature = self._space, self._space.quadrature
+        if not space.is_simple:
+            at_points = (space.matrix_free.at_points(row[None]).reshape(space.components.count, -1) for row in rows)
+            return np.array([np.concatenate(list(map(self.means, unknowns))) for unknowns in at_points])
+        padded = space.dofs.padded(rows)
         sums = np.zeros((len(rows), len(self.weights)))
         for some, cells, points in quadrature.blocks(len(rows)):
             aggregates = self._of_point[points].astype(np.intp)
@@ -89,3 +103,11 @@ class Aggregates:
         values = np.zeros(len(self.weights))
         values[aggregates] = field[points]
         return total(self._space.comm, values)
+
+
+def stacked(evaluate: Callable[[Any], Any], v: Array, count: int) -> Array:
+    """Evaluate f or df/du for so many unknowns, whose values come one after another on the last axis, as its own do."""
+    if count == 1:
+        return evaluate(v)
+    unknowns = np.split(v, count, axis=-1)
+    return np.concatenate([np.broadcast_to(z, unknowns[0].shape) for z in evaluate(unknowns)], axis=-1)

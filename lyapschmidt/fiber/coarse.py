@@ -7,13 +7,17 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from ..discrete.factorisation import nominal_cost
+from ..discrete.rounding import AnyNonlinearity
 from ..discrete.semilinear import SemilinearEquation
 from ..discrete.space import Space
 from ..discrete.spectrum import weyl_count
-from ..nonlinear.system import EllipticSystem
-from ..support.arrays import TINY, Array
+from ..formulas.coupled import Coupled
+from ..formulas.pointwise import Nonlinearity
+from ..nonlinear.system import EllipticSystem, excess_of
+from ..support.arrays import Array
 from ..support.parallel import total
 from ..support.signals import pause
+from .aggregation import stacked
 from .coarsening import basis_for
 from .sparse_jacobian import SparseJacobian
 
@@ -45,20 +49,22 @@ def _in_a_row(pattern: sparse.csr_array, x: Array) -> Array:
 class CoarseModel(EllipticSystem):
     """The Galerkin model K c - B' W f(B c) = load on a coarse space, with B its values at the points and W the weights.
 
-    In one dimension the unknowns are in a row.
+    In one dimension the entries of a scalar problem are in a row. In a system B has the rows of each unknown in turn.
 
     Its size is bounded, and using it involves no other rank. No result rests on it unless it is `exact`.
     """
 
     def __init__(self, equation: SemilinearEquation) -> None:
         space = equation.space
-        wanted = _NODES_PER_MODE * weyl_count(space, equation.slopes[1])
+        self.count = count = space.components.count
+        self.is_simple = space.is_simple
+        wanted = _NODES_PER_MODE * weyl_count(space, equation.slopes[1]) / count if equation.slopes[1] < np.inf else 0
         basis = basis_for(space, int(np.clip(wanted, *_NODES[space.dim])))
         K, B, aggregates = _projected(space, basis.at_dofs), basis.at_aggregates, basis.aggregates
         used = np.flatnonzero((K.diagonal() > 0) & (abs(B).sum(axis=0) > 0))
-        order = used[_in_a_row(K[used][:, used], basis.x[used])] if space.dim == 1 else used
+        order = used[_in_a_row(K[used][:, used], basis.x[used])] if space.dim == 1 and count == 1 else used
         self._comm, self._basis = space.comm, basis.at_dofs[:, order]
-        self.K, self.B, self.weights = K[order][:, order], B[:, order], aggregates.weights
+        self.K, self.B, self.weights = K[order][:, order], B[:, order], np.tile(aggregates.weights, count)
         self.nodes = basis.x[order]
         self.size = len(order)
         self.exact = basis.exact
@@ -66,14 +72,26 @@ class CoarseModel(EllipticSystem):
         self._to_loads = sparse.csr_array(self.B.T @ sparse.diags(self.weights))
         self._mass = sparse.csr_array(self._to_loads @ self.B)
         f = equation.f
-        aggregated = f.mapped(
-            aggregates.means if len(f.f.varying) <= 1 and len(f.df.varying) <= 1 else aggregates.samples
-        )
-        self.f = aggregated if f.lift is None else replace(aggregated, lift=aggregates.means(f.lift))
-        self._jacobian = SparseJacobian(self.K, self.B, self.weights)
+        if isinstance(f, Nonlinearity) and space.is_simple:
+            by_means = len(f.f.varying) <= 1 and len(f.df.varying) <= 1
+            aggregated = f.mapped(aggregates.means if by_means else aggregates.samples)
+            self.f: AnyNonlinearity = (
+                aggregated if f.lift is None else replace(aggregated, lift=aggregates.means(f.lift))
+            )
+        else:
+            self.f = f.mapped(aggregates.samples)
+        lifts, points = self.f.lift if isinstance(self.f, Coupled) else [self.f.lift], len(aggregates.weights)
+        lift = np.concatenate([np.broadcast_to(0.0 if z is None else z, points) for z in lifts])
+        sizes = np.repeat(space.scaling.sizes, points)
+        self._ends = f.u_range and [(np.repeat(end, points) - lift) / sizes for end in f.u_range]
+        self._diagonal = np.repeat(np.eye(count).ravel(), points)
+        unknowns = [self.B[i * points : (i + 1) * points] for i in range(count)]
+        self._jacobian = SparseJacobian(self.K, unknowns, aggregates.weights, equation.symmetric)
         self._cost = nominal_cost(self.size, space.dim, len(self.weights), self._jacobian.fill)
         self.work = 0.0
         self._scale = equation.scale
+        self.unknowns = np.argmax([abs(B).sum(axis=0) for B in unknowns], axis=0)
+        """The unknown of each entry."""
 
     @property
     def scale(self) -> float:
@@ -92,12 +110,14 @@ class CoarseModel(EllipticSystem):
         return self.restricted(rows) / total(self._comm, self._basis.sum(axis=0))
 
     def residual(self, c: Array) -> Array:
-        return self.K @ c - self._to_loads @ self.f.value(self.B @ c) - self.load
+        return self.K @ c - self._to_loads @ stacked(self.f.value, self.B @ c, self.count) - self.load
 
     def linearise(self, c: Array, stiffness_shift: float = 0.0, mass_shift: float = 0.0) -> SparseJacobian:
         pause()
         self.work += self._cost
-        self._jacobian.factorise(self.f.slope(self.B @ c) - mass_shift, 1 + stiffness_shift)
+        self._jacobian.factorise(
+            stacked(self.f.slope, self.B @ c, self.count) - mass_shift * self._diagonal, 1 + stiffness_shift
+        )
         return self._jacobian
 
     def mass(self, c: Array) -> Array:
@@ -107,7 +127,7 @@ class CoarseModel(EllipticSystem):
         return self.K @ c
 
     def excess(self, c: Array) -> float:
-        if self.f.u_range is None:
+        if not self._ends:
             return 0.0
-        u = self.B @ c + (0.0 if self.f.lift is None else self.f.lift)
-        return float(max(self.f.u_range[0] - u.min(), u.max() - self.f.u_range[1], 0.0) / (self.largest(c) + TINY))
+        v = self.B @ c
+        return excess_of(max((self._ends[0] - v).max(), (v - self._ends[1]).max()), self.largest(c))

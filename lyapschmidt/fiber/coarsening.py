@@ -7,12 +7,12 @@ import numpy as np
 from scipy import sparse
 
 from ..discrete.space import Space
-from ..meshes.facets import boundary_facets, dofs_on
+from ..meshes.facets import boundary_facets
 from ..support.arrays import Array, lengths, vecmat
 from ..support.compat import cell_nodes
 from ..support.errors import InputError
 from ..support.parallel import extent, from_all_ranks
-from .aggregation import Aggregates, single_points
+from .aggregation import Aggregates, sections_of, single_points
 
 #: By the dimension of the cells: a mesh with no more unknowns than this is its own basis.
 _OWN_UP_TO = {1: 2500, 2: 3000, 3: 2000}
@@ -46,7 +46,10 @@ def _axes(space: Space) -> Array:
 
 def has_basis(space: Space) -> bool:
     """Say whether `basis_for` can give a coarse space. Collective."""
-    return len(_axes(space)) == space.dim or space.dofs.size <= _CURVED_ALLOWANCE * _OWN_UP_TO[space.dim]
+    return (
+        len(_axes(space)) == space.dim
+        or space.dofs.size / space.components.count <= _CURVED_ALLOWANCE * _OWN_UP_TO[space.dim]
+    )
 
 
 def basis_for(space: Space, nodes: int) -> Basis:
@@ -57,7 +60,10 @@ def basis_for(space: Space, nodes: int) -> Basis:
             "on a curve or a surface in space, so large a fiber can be searched only with up to "
             f"{_CURVED_ALLOWANCE * _OWN_UP_TO[space.dim]} unknowns. Use a coarser mesh, or narrow u_range"
         )
-    if space.dofs.size <= max(_OWN_UP_TO[space.dim], 2 * nodes * (space.dim > 1)) or len(axes) > space.dim:
+    if (
+        space.dofs.size / space.components.count <= max(_OWN_UP_TO[space.dim], 2 * nodes * (space.dim > 1))
+        or len(axes) > space.dim
+    ):
         return _own(space)
     return _coarse(space, axes, nodes)
 
@@ -69,10 +75,13 @@ def _rows(columns: Array, values: Array, width: int) -> sparse.csr_array:
 
 
 def _own(space: Space) -> Basis:
-    dofs, quadrature, comm = space.dofs, space.quadrature, space.comm
-    table = quadrature.basis
-    cells = from_all_ranks(comm, dofs.numbers[space.V.dofmap.list[: quadrature.cells]])
-    at_points = _rows(np.repeat(cells, len(table), axis=0), np.tile(table, (len(cells), 1)), dofs.size)
+    dofs, pieces, comm = space.dofs, space.rule.pieces, space.comm
+    values = from_all_ranks(comm, np.vstack([np.tile(piece.basis, (piece.cells, 1)) for piece in pieces]))
+    unknowns = []
+    for numbers in dofs.numbers_at_nodes():
+        columns = np.vstack([np.repeat(numbers[piece.slots], len(piece.basis), axis=0) for piece in pieces])
+        unknowns.append(_rows(from_all_ranks(comm, columns), values, dofs.size))
+    at_points = sparse.csr_array(sparse.vstack(unknowns))
     own = _rows(dofs.numbers[dofs.owned, None], np.ones((dofs.local_size, 1)), dofs.size)
     return Basis(own, at_points, single_points(space), from_all_ranks(comm, dofs.coordinates()), True)
 
@@ -83,17 +92,17 @@ def _best_in_each(keys: Array, merits: Array) -> Array:
 
 
 def _vertices(space: Space, axes: Array, nodes: int) -> tuple[Array, Array]:
-    """Return a vertex near each node of a grid, on the boundary if that is near, and whether u is free there."""
-    V, corners = space.V, len(basix.geometry(space.V.mesh.basix_cell()))
-    numbers, first = np.unique(V.dofmap.list[:, :corners], return_index=True)
+    """Return a vertex near each node of a grid, on the boundary if that is near, and which unknowns are free there."""
+    V, corners, cell_dofs = space.V, len(basix.geometry(space.V.mesh.basix_cell())), space.components.cell_dofs
+    numbers, first = np.unique(cell_dofs[0][:, :corners], return_index=True)
     x = V.mesh.geometry.x[cell_nodes(V.mesh)[:, :corners].ravel()[first]]
     lo, hi = extent(space.comm, x[:, axes])
     counts = np.maximum(np.round((hi - lo) / (space.plain_volume / nodes) ** (1 / space.dim)), 2)
     scaled = (x[:, axes] - lo) / (hi - lo) * counts
     keys = np.ravel_multi_index(np.round(scaled).astype(int).T, counts.astype(int) + 1)
-    outer = np.isin(numbers, dofs_on(V, boundary_facets(V.mesh.topology)))
-    free = space.dofs.numbers[numbers] >= 0
-    merits = 2.0 * outer + 2.0 * ~free - lengths(scaled - np.round(scaled))
+    outer = np.isin(numbers, space.components.on(boundary_facets(V.mesh.topology)))
+    free = np.column_stack([space.dofs.numbers[dofs[:, :corners].ravel()[first]] >= 0 for dofs in cell_dofs])
+    merits = 2.0 * outer + 2.0 * ~free.all(axis=1) - lengths(scaled - np.round(scaled))
     best = _best_in_each(keys, merits)
     keys, merits, x, free = (from_all_ranks(space.comm, z[best]) for z in (keys, merits, x, free))
     best = _best_in_each(keys, merits)
@@ -133,14 +142,21 @@ class _Simplices:
 def _coarse(space: Space, axes: Array, nodes: int) -> Basis:
     x, free = _vertices(space, axes, nodes)
     simplices, dim = _Simplices(x[:, axes]), space.dim
-    columns = np.where(free, np.cumsum(free) - 1, -1).take(simplices.corners)
+    columns = np.where(free, np.cumsum(free).reshape(free.shape) - 1, -1)[simplices.corners]
     cells, barycentric = simplices.locate(space.dofs.coordinates()[:, axes])
-    at_dofs = _rows(columns[cells], barycentric, int(free.sum()))
+    unknown = np.broadcast_to(space.dofs.spread(np.arange(free.shape[1])), len(cells))
+    at_dofs = _rows(columns[cells, :, unknown], barycentric, int(free.sum()))
 
     # The points nearest to a corner of a coarse cell are aggregated in that corner's point of the rule of degree 2.
-    cells, barycentric = simplices.locate(np.column_stack([space.quadrature.coordinate(axis) for axis in axes]))
-    aggregates = Aggregates(space, cells * (dim + 1) + np.argmax(barycentric, axis=1), columns.size)
-    cells, corners = aggregates.keys // (dim + 1), aggregates.keys % (dim + 1)
+    # Those on facets are aggregated likewise, at their mean.
+    cells, barycentric = simplices.locate(np.column_stack([space.rule.coordinate(axis) for axis in axes]))
+    shape = len(space.rule.sections), len(columns), dim + 1
+    keys = np.ravel_multi_index((sections_of(space), cells, np.argmax(barycentric, axis=1)), shape)
+    aggregates = Aggregates(space, keys, int(np.prod(shape)))
+    sections, cells, corners = np.unravel_index(aggregates.keys, shape)
     excess = 1 / np.sqrt(dim + 2)
-    rule = (1 - excess) / (dim + 1) + excess * np.eye(dim + 1)
-    return Basis(at_dofs, _rows(columns[cells], rule[corners], int(free.sum())), aggregates, x[free], False)
+    values = ((1 - excess) / (dim + 1) + excess * np.eye(dim + 1))[corners]
+    if shape[0] > 1:
+        values[sections > 0] = np.column_stack(list(map(aggregates.means, barycentric.T)))[sections > 0]
+    unknowns = [_rows(columns[cells, :, i], values, int(free.sum())) for i in range(free.shape[1])]
+    return Basis(at_dofs, sparse.csr_array(sparse.vstack(unknowns)), aggregates, x[np.nonzero(free)[0]], False)

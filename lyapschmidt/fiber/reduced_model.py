@@ -8,7 +8,7 @@ from ..horizontal.solver import HorizontalSolver
 from ..nonlinear.reduced import Points
 from ..support.arrays import EPS, Array, lengths, vecmat
 from ..support.signals import pause
-from .aggregation import on_grid
+from .aggregation import on_grid, stacked
 
 #: At most this many known horizontal modes enter the basis, the nearest first.
 _MOST_MODES = 30
@@ -33,7 +33,7 @@ def _solve(matrices: Array, sides: Array) -> Array:
     try:
         return np.linalg.solve(matrices, sides)
     except np.linalg.LinAlgError:  # far out, a few steep points can swamp the rest
-        return np.linalg.pinv(np.nan_to_num(matrices), hermitian=True) @ sides
+        return np.linalg.pinv(np.nan_to_num(matrices)) @ sides
 
 
 class ReducedModel:
@@ -55,9 +55,10 @@ class ReducedModel:
         self._basis = split.modes.vectors[np.concatenate([vertical, horizontal])]
         self._capacity = min(len(self._basis) + _ROOM + _ROOM_PER_DIM * self.dim, space.dofs.size)
         self._aggregates = on_grid(space, split.modes.vectors[: split.positions.stop])
+        self._count, self._weights = space.components.count, np.tile(self._aggregates.weights, space.components.count)
         averages = self._aggregates.averages(self._basis)
         # Averaging shrinks the modes a little. Undoing that keeps a slope on the right side of a close eigenvalue.
-        weights, axes = np.linalg.eigh(averages * self._aggregates.weights @ averages.T)
+        weights, axes = np.linalg.eigh(averages * self._weights @ averages.T)
         self._values = axes / np.sqrt(np.maximum(weights, _RESOLVED)) @ axes.T @ averages
         self._stiffness = space.dofs.gram(self._basis, space.stiffness(self._basis))
         self._f, self._lift_norm = equation.f.mapped(self._aggregates.samples), equation.lift_norm
@@ -67,7 +68,7 @@ class ReducedModel:
         self._load = self._equation.space.dofs.gram(self._basis, self._equation.load[None])[:, 0]
         self._shifted = self._stiffness - self._band.shift * np.eye(len(self._basis))
         # The Jacobian is most of the work, and single precision is enough for it.
-        self._scaled = (self._values * np.sqrt(self._aggregates.weights)).astype(np.float32)
+        self._scaled = (self._values * np.sqrt(self._weights)).astype(np.float32)
 
     def on_mesh(self, points: Points) -> tuple[Array, Array]:
         """The vectors of some of the model's points, and those of their tangents."""
@@ -137,15 +138,25 @@ class ReducedModel:
         )
 
     def _linearise(self, c: Array) -> tuple[Array, Array]:
-        shift, weights = self._band.shift, self._aggregates.weights
+        shift, weights, count = self._band.shift, self._weights, self._count
         least = max((self._band.slopes[0] - shift) / self.width, -_STEEPEST)
-        residual, J = c @ self._shifted - self._load, np.empty((len(c), *self._shifted.shape))
-        step = max(1, BATCH // len(weights))
+        residual, J = c @ self._shifted - self._load, np.zeros((len(c), *self._shifted.shape))
+        step, unknowns = max(1, BATCH // len(weights)), np.split(self._scaled, count, axis=1)
         for rows in (slice(start, start + step) for start in range(0, len(c), step)):
             pause()
             u = c[rows] @ self._values
-            residual[rows] -= (self._f.value(u) - shift * u) * weights @ self._values.T
-            slopes = np.fmax(np.fmin((self._f.slope(u) - shift) / self.width, 1), least).astype(np.float32)
-            for matrix, q in zip(J[rows], slopes):
-                matrix[:] = self._scaled * q @ self._scaled.T
+            residual[rows] -= (stacked(self._f.value, u, count) - shift * u) * weights @ self._values.T
+            entries = np.split(stacked(self._f.slope, u, count), count**2, axis=1)
+            for (i, j), entry in zip(np.ndindex(count, count), entries):
+                slopes = (entry - shift * (i == j)) / self.width
+                slopes = np.fmax(np.fmin(slopes, 1 if i == j else max(-least, 1)), min(least, -1) if i != j else least)
+                for matrix, q in zip(J[rows], slopes.astype(np.float32)):
+                    matrix += unknowns[i] * q @ unknowns[j].T
         return residual, self._shifted - self.width * J
+
+    def linearised_at(self, v: Array) -> tuple[Array, Array]:
+        """Return the model's Jacobian near a vector of the mesh, and its matrix on v_t. Collective."""
+        space = self._equation.space
+        J = self._linearise(space.dofs.gram(space.mass(v[None]), self._basis))[1][0]
+        factors = np.repeat(space.scaling.factors, len(self._aggregates.weights))
+        return J, self._values * (factors * self._weights) @ self._values.T

@@ -5,6 +5,7 @@ import numpy as np
 from ..discrete.action import applied_to_one
 from ..discrete.equation import Equation
 from ..discrete.semilinear import SemilinearEquation
+from ..formulas.pointwise import Nonlinearity
 from ..horizontal.points import Solved
 from ..nonlinear.roots import DEGENERATE_RADIUS
 from ..support.arrays import TINY, Array, lengths
@@ -23,7 +24,7 @@ def is_singular(walker: FiberWalker) -> bool:
     """Say whether f is linear in u, with an eigenvalue for its slope. r is then the same all along the fiber."""
     equation, space = walker.equation, walker.split.space
     own = walker.solver.F.state().unshifted or walker.solver.F.state().f
-    if not walker.dim or own.df.holds_u:
+    if not walker.dim or not isinstance(own, Nonlinearity) or own.df.holds_u:
         return False
     if space.insulated and walker.split.positions.start == 0:  # that eigenvalue is 0, however it was computed
         return not anywhere(space.comm, own.df(own.filled(0.0)).any())
@@ -41,7 +42,7 @@ def balances(equation: Equation, v: Array) -> bool:
     f = equation.unshifted if isinstance(equation, SemilinearEquation) else None
     if f is None or not space.floats:
         return True
-    values, weights = space.matrix_free.at_points(v[None])[0], space.quadrature.weights
+    values, weights = space.matrix_free.at_points(v[None])[0], space.rule.weights
     u = v if equation.lift is None else v + equation.lift.x.array[space.dofs.owned]
     outflow = applied_to_one(space)[0] * u
     net, terms, sensitivity = total(
@@ -56,7 +57,7 @@ def balances(equation: Equation, v: Array) -> bool:
     )
     return (
         bool(abs(net) <= _BALANCED * terms + DEGENERATE_RADIUS * sensitivity)
-        and not 0 < terms < _UNDERFLOW * space.quadrature.volume
+        and not 0 < terms < _UNDERFLOW * space.rule.volume
     )
 
 

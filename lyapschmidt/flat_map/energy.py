@@ -1,22 +1,50 @@
 """The energy functional, whose critical points are the solutions."""
 
+import numpy as np
 import ufl
 from dolfinx import fem
 
-from ..discrete.action import operator_energy
+from ..discrete.action import operator_energy, paired
+from ..formulas.coupled import Coupled
 from ..formulas.primitive import primitive
+from ..formulas.program import NUMBERS
 from ..support.arrays import Array
 from .functional import Source
 from .state import State
 
+#: The relative tolerance of a system's potential.
+_TOLERANCE = 1e-10
 
-def energy(state: State, source: Source, load_vector: Array, u: fem.Function) -> float:
+
+def _of_system(state: State, f: Coupled, source: Source, u: fem.Function) -> float:
+    """Return this rank's part of the energy. f is integrated along a segment from the point of the range nearest 0."""
+    from scipy.integrate import quad  # slow to import
+
+    space, weights = state.space, state.space.rule.weights
+    start = np.clip(np.zeros(f.count), *state.u_range or (0.0, 0.0))[:, None]
+    way = np.array(space.rule.unknowns(u)) - start
+
+    def work(s: float) -> float:
+        terms = zip(space.scaling.of_energies, f.f, way)
+        return float(sum(c * (entry.run(NUMBERS, start + s * way) * z) @ weights for c, entry, z in terms))
+
+    local = operator_energy(space, u) - quad(work, 0.0, 1.0, epsabs=0.0, epsrel=_TOLERANCE, full_output=True)[0]
+    if source.expression is None:
+        return local - paired(space, (source.load_vector(space), np.zeros(len(space.dofs.boundary))), u.x.array)
+    return local - paired(space, source.assembled(space), u.x.array)
+
+
+def energy(state: State, source: Source, load_vector: Array, u: fem.Function) -> float | None:
     """Return E(u) = a(u, u)/2 - integral of (G(x, u) + g u), where G is the `primitive` of f in u. Collective.
 
-    `load_vector` is that of g on the free dofs.
+    `load_vector` is that of g on the free dofs. The result is None if the problem is not known to have an energy.
     """
-    space, quadrature = state.space, state.space.quadrature
-    values = quadrature.sample(u)
+    space, quadrature = state.space, state.space.rule
+    if not state.symmetric:
+        return None
+    if isinstance(state.f, Coupled):
+        return float(space.comm.allreduce(_of_system(state, state.f, source, u))) + 0.0
+    (values,) = quadrature.unknowns(u)
     free = u.x.array[space.dofs.owned]
     has_lift = state.lift.function is not None
     local = -quadrature.weights @ primitive(state.unshifted or state.f, values)
@@ -25,7 +53,7 @@ def energy(state: State, source: Source, load_vector: Array, u: fem.Function) ->
     else:
         local += operator_energy(space, u)
     if has_lift and source.field is not None:
-        local -= quadrature.weights @ (source.values(space) * values)
+        local -= quadrature.weights @ (quadrature.on_cells(source.values(space)) * values)
     elif has_lift and isinstance(source.given, ufl.Form):
         inside, boundary = source.assembled(space)
         local -= inside @ free + boundary @ u.x.array[space.dofs.boundary]

@@ -41,6 +41,16 @@ class Slopes:
     extremes: tuple[float, float] = 0.0, 0.0
     """Values of u at which df/du is about least, and about greatest."""
 
+    @classmethod
+    def unknown(cls, reason: str) -> "Slopes":
+        """Return infinite slopes, with the reason why there are no others."""
+        return cls((-np.inf, np.inf), (-np.inf, np.inf), reason)
+
+    @property
+    def are_known(self) -> bool:
+        """Whether there is an upper bound."""
+        return bool(self.working[1] < np.inf)
+
     def shifted(self, shift: float) -> "Slopes":
         """Return a copy whose working slopes are those of f(x, u) + shift u, rounded outwards."""
         a, b = np.nextafter(np.add(self.working, shift), [-np.inf, np.inf])
@@ -108,7 +118,7 @@ def _check_stated(space: Space, pointwise: Nonlinearity, bounds: SlopeBounds, st
     smallest_scale = min(space.unit, max(map(abs, stated)))
     for witness, limit, side in ((bounds.least, stated[0], -1), (bounds.greatest, stated[1], 1)):
         if side * (witness.slope - limit) > _STATED_TOLERANCE * max(abs(limit), smallest_scale):
-            where = f" and {place(space.quadrature, witness.point)}" if pointwise.df.varying else ""
+            where = f" and {place(space.rule, witness.point)}" if pointwise.df.varying else ""
             cure = "Widen them, or leave them out to have them worked out."
             raise SlopeError(
                 f"the slopes [{stated[0]:.9g}, {stated[1]:.9g}] do not bound df/du, which is {witness.slope:.9g} at "

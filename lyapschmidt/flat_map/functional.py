@@ -4,12 +4,14 @@ import numbers
 
 import numpy as np
 import ufl
+from dolfinx import fem
 
 from ..discrete.boundary import fixed_facets
-from ..discrete.expressions import Coefficient, describe, fingerprint
+from ..discrete.expressions import Coefficient, as_expression, describe, fingerprint, for_each_unknown
 from ..discrete.factors import Role
 from ..discrete.fields import Field
 from ..discrete.forms import check_form, covers
+from ..discrete.jit import compile_form
 from ..discrete.mass import dual_l2_norms
 from ..discrete.rough import Projected
 from ..discrete.rough_forms import LinearForm
@@ -99,9 +101,14 @@ class Source:
 
     def __init__(self, g: RightHandSide, space: Space) -> None:
         self.given = g
-        self.field = None if isinstance(g, Functional | ufl.Form) else Field(g, space.V.mesh, "g")
+        is_expression, count = not isinstance(g, Functional | ufl.Form), space.components.count
+        self.field = Field(g, space.V.mesh, "g") if is_expression and count == 1 else None
         self.expression = self.field.expression if self.field else None
         """g as a UFL expression or form. It is None if g is a `Functional`."""
+        if is_expression and count > 1:
+            entries = for_each_unknown(as_expression(g, space.V.mesh, "g"), count, "g")
+            self.expression = ufl.as_vector([Field(entry, space.V.mesh, "g").expression for entry in entries])
+        self._system_form: tuple[Space, fem.Form] | None = None
         if isinstance(g, Functional) and not _same_dofs(g.space, space):
             raise InputError("g is a value of F on another function space, or with other boundary conditions")
         if isinstance(g, ufl.Form):
@@ -109,7 +116,8 @@ class Source:
                 raise InputError("as a UFL form, g must be linear in one test function of the problem's space")
             self.expression = g
             check_form(g, space.V.mesh, "g")
-            warn_of_ignored_terms(g, space, "g")
+            if count == 1:
+                warn_of_ignored_terms(g, space, "g")
         self._projected: Projected | None = None
         self._integrated = self.field
         self._form: tuple[Space, LinearForm] | None = None
@@ -125,10 +133,26 @@ class Source:
         return self._integrated.values(space.quadrature)
 
     def assembled(self, space: Space) -> tuple[Array, Array]:
-        """Return the entries of a g that is a form: on the free dofs, and this rank's part on the fixed dofs."""
+        """Return the entries of a g that is a form: on the free dofs, and this rank's part on the fixed dofs.
+
+        In a system, an expression is integrated as a form too.
+        """
+        if space.components.count > 1:
+            return self._assembled_in_system(space)
         if self._form is None or self._form[0].projector is not space.projector:
             self._form = space, LinearForm(self.given, space)
         return self._form[1].assembled()
+
+    def _assembled_in_system(self, space: Space) -> tuple[Array, Array]:
+        if isinstance(form := self.expression, ufl.classes.Zero):
+            return space.dofs.zeros()[0], np.zeros(len(space.dofs.boundary))
+        if self._system_form is None or self._system_form[0].projector is not space.projector:
+            if not isinstance(form, ufl.Form):
+                form = (
+                    space.integrated.weighted(ufl.inner(form, ufl.TestFunction(space.V))) * space.quadrature.measure()
+                )
+            self._system_form = space, compile_form(form)
+        return space.assembler.vector(self._system_form[1])
 
     @property
     def unresolved(self) -> Array:
@@ -139,17 +163,21 @@ class Source:
     def load_vector(self, space: Space) -> Array:
         """Return the integrals of g against the free basis functions, for the present values of its data."""
         if self.field is not None:
-            return space.matrix_free.load_vector(self.values(space))
-        vector = self.given.vector if isinstance(self.given, Functional) else self.assembled(space)[0]
+            return space.matrix_free.load_vector(space.rule.on_cells(self.values(space)))
+        if isinstance(self.given, Functional):
+            factors = space.scaling.of_equations / self.given.space.scaling.of_equations
+            vector = self.given.vector * space.dofs.spread(factors)
+        else:
+            vector = self.assembled(space)[0]
         if anywhere(space.comm, not np.isfinite(vector).all()):
             raise InputError("g is not finite")
         return vector
 
     def description(self) -> str:
         """Return g as text, to be stored with the results."""
-        if self.field is None:
-            return "a value of F" if isinstance(self.given, Functional) else str(self.given)
-        return describe(self.field.expression)
+        if self.expression is None:
+            return "a value of F"
+        return str(self.given) if isinstance(self.given, ufl.Form) else describe(self.expression)
 
     def checksums(self) -> tuple[int, ...]:
         """Return checksums of the Constants and Functions in g."""

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 from dolfinx import fem
 
+from ..discrete.components import scalar_spaces, unknowns_of
 from ..discrete.expressions import Coefficient, check_real
 from ..records.solutions import Solution
 from ..support.arrays import Array
@@ -21,17 +22,21 @@ _PADDING = 1e-6
 def _interpolated(u: fem.Function, state: State) -> fem.Function:
     """Interpolate a Function from another mesh. A node that lies outside that mesh takes the value of the lift."""
     V, space = state.space.V, state.space
-    if u.ufl_shape or u.function_space.mesh.geometry.dim != V.mesh.geometry.dim:
-        raise InputError("a guess must be a scalar Function on a domain of the same dimension")
+    if u.ufl_shape != V.value_shape or u.function_space.mesh.geometry.dim != V.mesh.geometry.dim:
+        kind = f"Function with {space.components.count} components" if V.value_shape else "scalar Function"
+        raise InputError(f"a guess must be a {kind} on a domain of the same dimension")
     check_real(u, "a guess")
     lo, hi = extent(space.comm, V.mesh.geometry.x)
     cells = np.arange(len(V.dofmap.list), dtype=np.int32)
-    places = fem.create_interpolation_data(V, u.function_space, cells, padding=_PADDING * (hi - lo).max())
     result, reached = space.dofs.blank(), space.dofs.blank()
     one = u.copy()
     one.x.array[:] = 1.0
-    result.interpolate_nonmatching(u, cells, places)
-    reached.interpolate_nonmatching(one, cells, places)
+    for given, target in ((u, result), (one, reached)):
+        for source, (W, dofs) in zip(unknowns_of(given), scalar_spaces(V)):
+            part = fem.Function(W)
+            places = fem.create_interpolation_data(W, source.function_space, cells, padding=_PADDING * (hi - lo).max())
+            part.interpolate_nonmatching(source, cells, places)
+            target.x.array[dofs] = part.x.array
     if state.lift.function is not None:
         result.x.array[:] += (1 - reached.x.array) * state.lift.function.x.array
     return result

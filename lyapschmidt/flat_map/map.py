@@ -1,35 +1,47 @@
 """The map F(u) = -Laplace(u) - f(x, u) from H^1 to H^-1."""
 
 import copy
+import functools
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
+from petsc4py import PETSc
 
 from ..discrete.action import acting_on
 from ..discrete.boundary import Condition, warn_if_axis_is_fixed
-from ..discrete.expressions import Coefficient, Expression, as_expression, called, describe, fingerprint
+from ..discrete.components import Components, check_space, count_of
+from ..discrete.expressions import Coefficient, Expression, as_expression, called, describe, entries_of, fingerprint
+from ..discrete.facet_rule import Rule, WithFacets
 from ..discrete.factors import Role
-from ..discrete.fields import Field, formula_of
-from ..discrete.jit import made_safe
+from ..discrete.fields import formula_of
+from ..discrete.jit import compile_form, made_safe
 from ..discrete.operator import Added, Operator
+from ..discrete.quadrature import measure_for
 from ..discrete.rough import Projected
 from ..discrete.semilinear import SemilinearEquation
-from ..discrete.space import Space, check_space, space_of
+from ..discrete.space import Space, space_of
 from ..discrete.weak_form import WeakForm
+from ..formulas.coupled import Box, Coupled
 from ..formulas.intervals import Interval
-from ..support.arguments import ANYWHERE, BOUNDED_ABOVE, as_interval
+from ..formulas.pointwise import Nonlinearity
+from ..support.arguments import ANYWHERE, BOUNDED_ABOVE, as_interval, as_range
 from ..support.arrays import Array
 from ..support.errors import InputError
 from ..support.parallel import anywhere, extent, numerics
-from .flatness import Slopes, cut_off, find_slopes
+from .flatness import Slopes
+from .from_form import arguments_for
 from .functional import Functional, warn_of_ignored_terms
 from .lift import BoundaryValues, Lift, checked_values
-from .offset import offset_of
 from .reaction import Reaction, with_formulas
+from .scalar import scalar_state
+from .scaling import keeps_symmetry
 from .state import State
+from .systems import system_state
+from .terms import Terms, checked_terms
 
 
 class FlatMap:
@@ -37,8 +49,11 @@ class FlatMap:
 
     .. math:: F(u) = -\frac{1}{w} \nabla\cdot(w D \nabla u) - f(x, u).
 
+    For a system, u and f are vectors. `u_range`, ``boundary`` and ``diffusion`` are then lists, with an entry for each
+    unknown. `from_form` takes any other steady problem.
+
     Args:
-        V: A scalar, continuous Lagrange space of any degree.
+        V: A continuous Lagrange space of any degree: a scalar one, or for a system a vector or a mixed one.
         f: A function of the UFL coordinates x and the unknown u that returns a UFL expression. It may use Constants
             and Functions. If you change those, the next call uses the new values.
         slopes: Bounds (a, b) on df/du. They are computed if you leave them out, and checked if you give them. The
@@ -57,6 +72,7 @@ class FlatMap:
         periodic: The axes along which opposite sides are identified, such as "x" or ["x", "y"].
         backend: With "pointwise", f is evaluated at the quadrature points, which is fast and allows a certificate.
             With "forms", DOLFINx assembles `form` and `derivative`.
+        terms: Further terms, as `from_form` and problem files pass them.
     """
 
     def __init__(
@@ -65,42 +81,85 @@ class FlatMap:
         f: Callable[[ufl.SpatialCoordinate, ufl.Coefficient], Expression | float],
         slopes: Sequence[float] | None = None,
         *,
-        u_range: Sequence[float] | None = None,
-        boundary: Coefficient | None = None,
-        diffusion: Coefficient | None = None,
+        u_range: Sequence[Any] | None = None,
+        boundary: Coefficient | Sequence[Coefficient] | None = None,
+        diffusion: Coefficient | Sequence[Coefficient | None] | None = None,
         bcs: Sequence[Condition] | None = None,
         operator: ufl.Form | Added | None = None,
         weight: Coefficient | None = None,
         periodic: str | Sequence[str] | None = None,
         backend: str = "pointwise",
+        terms: Terms | None = None,
     ) -> None:
-        check_space(V)
+        check_space(V, several=True)
         if backend not in ("pointwise", "forms"):
             raise InputError(f'backend must be "pointwise" or "forms", not {backend!r}')
-        self.backend = backend
         if not callable(f) or isinstance(f, ufl.core.expr.Expr):
             raise InputError("f must be a function of x and u, such as lambda x, u: 9 * u + ufl.atan(u)")
-        self._V = V
-        self.unknown = ufl.Coefficient(V)
+        self._V, count = V, count_of(V)
+        self.terms = terms or Terms(ufl.Coefficient(V))
+        self.unknown = self.terms.unknown
+        self.backend = "forms" if self.terms.residual or not Components(V).alike else backend
+        self.names = self.terms.names or tuple(f"u{number}" for number in range(count) if count > 1)
+        if slopes is not None and count > 1:
+            raise InputError("slopes are for one unknown. Those of a system are always computed", part="slopes")
         self.stated_slopes = None if slopes is None else as_interval(slopes, "slopes", BOUNDED_ABOVE)
-        self._u_range = None if u_range is None else as_interval(u_range, "u_range", ANYWHERE)
-        if self._u_range and self._u_range[0] == self._u_range[1]:
-            raise InputError("u_range must have two different ends", part="u_range")
-        everywhere = None if boundary is None else Field(boundary, V.mesh, "the boundary value")
-        self.boundary_values = BoundaryValues(V, everywhere, bcs)
-        self._operator = Operator.checked(V, diffusion, operator, weight, periodic, self.boundary_values.fixed)
+        self._u_range = self._sought = as_range(u_range, count)
+        self._operator = Operator.checked(V, diffusion, operator, weight, periodic)
+        self.boundary_values = BoundaryValues.checked(V, self._operator, boundary, bcs)
+        self._operator = replace(self._operator, fixed=self.boundary_values.fixed)
         self._f = as_expression(called(f, "f", x=ufl.SpatialCoordinate(V.mesh), u=self.unknown), V.mesh, "f")
-        self._given = self.reaction = Reaction(self._f, self.unknown)
-        self._projected: Projected | None = None
+        if count > 1 and self._f.ufl_shape != (count,):
+            raise InputError(
+                f"f must be a vector with an entry for each of the {count} unknowns, as from ufl.as_vector"
+            )
+        if count == 1 and self._f.ufl_shape:
+            raise InputError(f"f must be a scalar, but has shape {self._f.ufl_shape}")
+        self._fluxes = self.terms.flux_parts()
+        self._given = self.reaction = self._reaction_of(self._f)
+        self._projected: list[Projected] = []
         self._projects = True
         self._checksums: dict[str, tuple[int, ...]] = {}
         self._last: State | None = None
         self._frozen: State | None = None
+        self._plain: tuple[Space, Rule] | None = None
         space = self.state().space
-        if weight is not None or diffusion is not None:
+        if count == 1 and (weight is not None or diffusion is not None) and not self.terms.residual:
             warn_if_axis_is_fixed(V, space.dofs, self._operator, formula_of(self._given.translation))
-        if isinstance(operator, ufl.Form):
+        if count == 1 and isinstance(operator, ufl.Form) and not self.terms.flux:
             warn_of_ignored_terms(operator, space, "operator")
+
+    @classmethod
+    def from_form(
+        cls,
+        residual: ufl.Form,
+        u: fem.Function,
+        bcs: Sequence[fem.DirichletBC] = (),
+        *,
+        u_range: Sequence[Any] | None = None,
+        mass: ufl.Form | None = None,
+        periodic: str | Sequence[str] | None = None,
+    ) -> "FlatMap":
+        """Return the map of any steady problem, given as for DOLFINx's ``NonlinearProblem``. Collective.
+
+        A residual that is semilinear, with any fluxes q(x, u) on the boundary, gets the reduction and the certificate.
+        Its f and q are then integrated by the package's own rule. Any other is assembled as it is, and searched.
+
+        Args:
+            residual: A form that is linear in one test function. Its sign is that of minus the Laplacian.
+            u: The Function in it that is the unknown. It is neither read nor changed.
+            bcs: The Dirichlet conditions. The rest of the boundary has the residual's natural condition.
+            u_range: As for the constructor.
+            mass: The bilinear form that multiplies u_t. It matters only for stability, and may be singular. The default
+                is the L2 product.
+            periodic: As for the constructor.
+        """
+        terms = checked_terms(residual, u, mass)
+        check_space(V := u.function_space, several=True)
+        ends = np.broadcast_to(np.transpose(as_range(u_range, count_of(V)) or ANYWHERE), (count_of(V), 2))
+        with numerics():
+            arguments = arguments_for(terms, ends.tolist())
+        return cls(V, **arguments, u_range=u_range, bcs=list(bcs or ()), periodic=periodic)
 
     @property
     def V(self) -> fem.FunctionSpace:
@@ -108,9 +167,19 @@ class FlatMap:
         return self._V
 
     @property
-    def u_range(self) -> tuple[float, float] | None:
-        """The range (lo, hi) within which solutions are sought, as it was given, or None."""
-        return self._u_range
+    def u_range(self) -> Any:
+        """The range (lo, hi) within which solutions are sought, or None. For a system it is a list of such ranges."""
+        if self._u_range is None or not self.names:
+            return self._u_range
+        return [(float(lo), float(hi)) for lo, hi in zip(*self._u_range)]
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether this is one semilinear equation, whose boundary conditions are linear.
+
+        :meta private:
+        """
+        return not self.names and self.terms.flux is None and self.terms.residual is None
 
     @property
     def diffusion(self) -> Expression | None:
@@ -119,7 +188,10 @@ class FlatMap:
 
     @property
     def slopes(self) -> tuple[float, float]:
-        """Bounds (a, b) with a <= df/du <= b, for the present values of the Constants and Functions. Collective."""
+        """Bounds (a, b) with a <= df/du <= b, for the present values of the Constants and Functions. Collective.
+
+        For a system, they bound its scaled matrix. They are infinite if none are known.
+        """
         return self.state().slopes.reported
 
     def __call__(self, u: Coefficient) -> Functional:
@@ -140,21 +212,39 @@ class FlatMap:
         Args:
             u: A Function on V.
         """
-        state = self.state()
-        return self._form(state.space, state.f.inner_range, u)
+        if self.terms.integrals:
+            raise InputError("a map with integrals of u is no single UFL form")
+        return ufl.replace(self._form(self.state()), {self.unknown: u})
 
-    def _form(self, space: Space, inner_range: tuple[float, float] | None, u: fem.Function) -> ufl.Form:
-        """Return the residual form at u. Outside `u_range`, f has the slope that it has at the end of `inner_range`."""
-        lo, hi = self._u_range or ANYWHERE
-        clipped = ufl.max_value(lo, u) if np.isfinite(lo) else u
-        clipped = ufl.min_value(hi, clipped) if np.isfinite(hi) else clipped
-        f = ufl.replace(self.reaction.expression, {self.unknown: clipped})
-        ends = [end for end in inner_range or () if np.isfinite(end)]
-        if ends:
-            end = ufl.variable(ufl.conditional(ufl.gt(u, ends[-1]), ends[-1], ends[0]))
-            f += ufl.diff(ufl.replace(self.reaction.expression, {self.unknown: end}), end) * (u - clipped)
-        reaction = space.integrated.weighted(f * ufl.TestFunction(self._V)) * space.quadrature.measure()
-        return made_safe(acting_on(space.stiffness_form, u) - reaction)
+    def residual_as_given(self) -> ufl.Form:
+        """Return F as a form in `unknown`, with no cut-off and no projection.
+
+        :meta private:
+        """
+        if self.terms.residual is not None:
+            return self.terms.residual
+        space = self.state().space
+        return self._with(space.operator.bilinear_form(self._V, space.quadrature), space.operator, self._f)
+
+    def _with(self, stiffness: ufl.Form, operator: Operator, f: Expression) -> ufl.Form:
+        form = acting_on(stiffness, self.unknown)
+        form -= operator.weighted(ufl.inner(f, ufl.TestFunction(self._V))) * measure_for(self._V)
+        return made_safe(form if self.terms.flux is None else form - self.terms.flux)
+
+    def _form(self, state: State) -> ufl.Form:
+        """Return the residual form in `unknown`. A scalar f is continued outside `u_range` as in the state."""
+        if self.terms.residual is not None:
+            return self.terms.residual
+        space, u, f = state.space, self.unknown, self.reaction.expression
+        if isinstance(state.f, Nonlinearity):
+            lo, hi = self._u_range or ANYWHERE
+            clipped = ufl.max_value(lo, u) if np.isfinite(lo) else u
+            clipped = ufl.min_value(hi, clipped) if np.isfinite(hi) else clipped
+            f = ufl.replace(f, {u: clipped})
+            if ends := [end for end in state.f.inner_range or () if np.isfinite(end)]:
+                end = ufl.variable(ufl.conditional(ufl.gt(u, ends[-1]), ends[-1], ends[0]))
+                f += ufl.diff(ufl.replace(self.reaction.expression, {u: end}), end) * (u - clipped)
+        return self._with(space.stiffness_form, space.integrated, f)
 
     def derivative(self, u: fem.Function) -> ufl.Form:
         """Return DF(u) as a bilinear UFL form.
@@ -178,13 +268,15 @@ class FlatMap:
             "diffusion": self._operator.diffusion,
             "operator": self._operator.given_form,
             "weight": self._operator.weight,
+            **{f"diffusion of {name}": D for name, D in zip(self.names, self._operator.diffusions)},
+            **self.terms.forms(),
         }
         return {name: part for name, part in parts.items() if part is not None}
 
     def checksums(self) -> dict[str, tuple[int, ...]]:
         """Return checksums of the Constants and Functions in each part of the map, on this rank."""
         return {
-            "f": fingerprint(self._f),
+            "f": fingerprint(self._f, *self.terms.forms().values()),
             "boundary": self.boundary_values.checksums(),
             "operator": self._operator.checksums(),
             "measure": fingerprint(self._operator.weight),
@@ -200,9 +292,15 @@ class FlatMap:
             return self._frozen
         space = space_of(self._V, self._operator)
         checksums = self.checksums()
-        if self._last is None or anywhere(space.comm, space is not self._last.space or checksums != self._checksums):
+        is_new = self._plain is None or space is not self._plain[0]
+        if anywhere(space.comm, is_new):
+            facets = [facets for facets, _ in self._fluxes]
+            self._plain = space, WithFacets(space.quadrature, facets) if facets else space.quadrature
+        if self._last is None or anywhere(space.comm, is_new or checksums != self._checksums):
+            assert self._plain is not None
+            self._checksums = {}
             with numerics():
-                self._last = self._new_state(space)
+                self._last = self._new_state(*self._plain)
             self._checksums = checksums
         return self._last
 
@@ -212,25 +310,39 @@ class FlatMap:
         The parts are "f", "boundary", "operator", and "measure" for the weight or the mesh's nodes. The space keeps its
         own K, and the caller answers for the slopes.
         """
-        space, f, unshifted, lift = state.space, state.f, state.unshifted, state.lift
+        space, f, unshifted, lift, symmetric = state.space, state.f, state.unshifted, state.lift, state.symmetric
         if "measure" in changed:
             space = space.remeasured()
-        if "f" in changed:
+        if "f" in changed and not self.terms.residual:
             self._project(space)
-            values = self.reaction.symbols(space)
-            f = with_formulas(f, self.reaction.shifted(space, values, lift.offset))
-            unshifted = unshifted and with_formulas(unshifted, self.reaction.plain(values))
         if "boundary" in changed:
-            lift = Lift.of(space, checked_values(space, self.boundary_values, None), lift.offset)
-            f = replace(f, lift=lift.at_points(space))
-            unshifted = unshifted and replace(unshifted, lift=f.lift)
+            given = checked_values(space, self.boundary_values, None)
+            lift = (Lift.of_system if self.names else Lift.of)(space, given, lift.offset)
+        if isinstance(f, Coupled):
+            new, values = self.reaction.checked_system(space.rule)
+            f = replace(f, f=new.f, df=new.df, lift=lift.of_each_unknown(space))
+            symmetric &= keeps_symmetry(space.scaling, self.reaction.gradient_factors(values))
+        else:
+            if "f" in changed:
+                values = self.reaction.symbols(space.rule)
+                f = with_formulas(f, self.reaction.shifted(space, values, lift.offset))
+                unshifted = unshifted and with_formulas(unshifted, self.reaction.plain(values))
+            if "boundary" in changed:
+                f = replace(f, lift=lift.at_points(space))
+                unshifted = unshifted and replace(unshifted, lift=f.lift)
         K = None
         if "operator" in changed:
             K = space.present_stiffness()
             lift = lift.under_present_operator(space)
-        return replace(
-            state, space=space, f=f, slopes=Slopes(slopes, slopes, None), lift=lift, K=K, unshifted=unshifted
-        )
+        updated: dict[str, Any] = {"lift": lift, "K": K, "unshifted": unshifted, "symmetric": symmetric}
+        return replace(state, space=space, f=f, slopes=Slopes(slopes, slopes, None), mass=self._mass(space), **updated)
+
+    def within(self, box: Box) -> "FlatMap":
+        """Return the map of a system whose solutions are known to lie in a box, with the slopes there. Collective."""
+        narrower = copy.copy(self)
+        narrower._sought, narrower._last = box, None
+        narrower.state()
+        return narrower
 
     def reweighted(
         self, equation: SemilinearEquation, weight: Array, ends: Interval | None, slopes: tuple[float, float]
@@ -243,7 +355,7 @@ class FlatMap:
         state = self.state()
         space = state.space
         lightest = float(extent(space.comm, weight)[0])
-        f = with_formulas(equation.f, self.reaction.confined(space, state.lift.offset, weight, ends))
+        f = with_formulas(equation.scalar_f, self.reaction.confined(space, state.lift.offset, weight, ends))
         bounds = Slopes(slopes, slopes, equation.caveat, equation.gap / lightest)
         frozen = copy.copy(self)
         frozen._frozen = replace(state, space=space.reweighted(weight), f=f, slopes=bounds, unshifted=None)
@@ -255,44 +367,48 @@ class FlatMap:
         if self.reaction is self._given:
             return self
         plain = copy.copy(self)
-        plain.reaction, plain._projects, plain._projected, plain._last = self._given, False, None, None
+        plain.reaction, plain._projects, plain._projected, plain._last = self._given, False, [], None
         return plain
 
     @property
     def unresolved(self) -> Array:
         """This rank's cells on which a factor of f could not be integrated well enough, in the last state."""
-        return np.empty(0, dtype=int) if self._projected is None else self._projected.unresolved
+        return np.concatenate([np.empty(0, dtype=int), *(projected.unresolved for projected in self._projected)])
+
+    def _reaction_of(self, f: Expression) -> Reaction:
+        return Reaction(f, self.unknown, [q for _, q in self._fluxes])
 
     def _project(self, space: Space) -> None:
         """Set `reaction` to f with its rough factors projected, for the present values of its data."""
-        if not self._projects:
+        if not self._projects or self._fluxes:  # a projection has no values on the facets
             return
-        if self._projected is None or self._projected.projector is not space.projector:
-            self._projected = Projected(self._f, space.projector, Role.SOURCE, self.unknown)
-        if (expression := self._projected.update()) is self._f:
+        if not self._projected or self._projected[0].projector is not space.projector:
+            self._projected = [Projected(z, space.projector, Role.SOURCE, self.unknown) for z in entries_of(self._f)]
+        entries = [projected.update() for projected in self._projected]
+        if all(z is projected.given for z, projected in zip(entries, self._projected)):
             self.reaction = self._given
-        elif expression is not self.reaction.expression:
-            self._given.checked(space)
-            self.reaction = Reaction(expression, self.unknown)
+        elif any(z is not known for z, known in zip(entries, entries_of(self.reaction.expression))):
+            (self._given.checked_system if self.names else self._given.checked)(space.rule)
+            self.reaction = self._reaction_of(ufl.as_vector(entries) if self.names else entries[0])
 
-    def _new_state(self, space: Space) -> State:
-        """Sample f, bound its slopes, compute the lift, and add the space's shift to f."""
+    def _mass(self, space: Space) -> PETSc.Mat | None:
+        return None if self.terms.mass is None else space.assembler.matrix(self._mass_form)
+
+    @functools.cached_property
+    def _mass_form(self) -> fem.Form:
+        return compile_form(self.terms.mass)
+
+    def _new_state(self, space: Space, rule: Rule) -> State:
+        """Sample f, bound its slopes, and compute the lift."""
         self._project(space)
-        pointwise, values = self.reaction.checked(space)
-        if self._u_range:
-            pointwise = cut_off(space, pointwise, self._u_range)
-        slopes = find_slopes(space, pointwise, values.__getitem__, self.stated_slopes)
-        given = checked_values(space, self.boundary_values, self._u_range)
-        lift = Lift.of(space, given, offset_of(space, pointwise, slopes, given.x.array[space.dofs.boundary]))
-        without_nodes = slice(len(space.quadrature.weights))
-        f = replace(pointwise.at(without_nodes), lift=lift.at_points(space))
-        unshifted = form = None
-        if space.shift:
-            unshifted = f
-            shifted = self.reaction.shifted(space, values, lift.offset).at(without_nodes)
-            f = replace(with_formulas(f, shifted), shift=space.shift)
-            slopes = slopes.shifted(space.shift)
+        if self.names:
+            state = system_state(space, rule, self.reaction, self.boundary_values, self._u_range, self._sought)
+        else:
+            state = scalar_state(space, rule, self.reaction, self.boundary_values, self._u_range, self.stated_slopes)
+        if self.terms.residual:
+            state = replace(state, slopes=Slopes.unknown(self.terms.reason), symmetric=False)
         if self.backend == "forms":
-            u = space.dofs.blank()
-            form = WeakForm(self._form(space, f.inner_range, u), u)
-        return State(space, f, slopes, lift, self._u_range, unshifted=unshifted, form=form)
+            last = self._last.form if self._last and self.terms.residual else None
+            form = last or WeakForm(self._form(state), self.unknown, space.dofs.blank(), self.terms.integrals)
+            state = replace(state, form=form)
+        return replace(state, mass=self._mass(state.space))

@@ -77,5 +77,7 @@ def offset_of(space: Space, f: Nonlinearity, slopes: Slopes, boundary_values: Ar
     least, greatest = extent(space.comm, boundary_values)
     if least <= greatest:
         return float(least + greatest) / 2
+    if f.u_range and not f.f.holds_u:  # as for a residual form, which need not be defined outside the range
+        return float(np.clip(0.0, *f.u_range))
     place, width = _nearest_transition(space, f, slopes)
     return place if _FAR_OFF * width < abs(place) < _TOO_FAR * width else 0.0

@@ -13,7 +13,7 @@ from .map import FlatMap
 def period_in_u(F: FlatMap) -> float | None:
     """Return the period of f in u, if the operator takes constants to 0 and there is no range. Collective."""
     state = F.state()
-    if F.u_range or not state.space.insulated:
+    if F.u_range or not state.space.insulated or F.terms.residual:
         return None
     nowhere = np.empty((0, 3))
     values = {
@@ -23,5 +23,5 @@ def period_in_u(F: FlatMap) -> float | None:
     }
     constants = {symbol: sp.Rational(float(value)) for symbol, value in values.items() if not np.ndim(value)}
     period = symbolic.period(F.reaction.translation.expr.xreplace(constants))
-    own = (state.unshifted or state.f).f
+    own = (state.unshifted or state.scalar_f).f
     return None if period is None or anywhere(state.space.comm, refutes_period(own, period)) else period

@@ -24,7 +24,7 @@ _POINTS = 200
 
 def narrowed(equation: SemilinearEquation, u_range: tuple[float, float]) -> SemilinearEquation:
     """Return the equation with f cut off to a part of its range, and with the slopes that it has there. Collective."""
-    f = cut_off(equation.space, equation.f, u_range)
+    f = cut_off(equation.space, equation.scalar_f, u_range)
     return replace(equation, f=f, slopes=slopes_within(equation.space, f, equation.slopes))
 
 
@@ -36,7 +36,7 @@ def _steepness(space: Space, f: Nonlinearity, u: Array) -> Array:
 def nested_ranges(equation: SemilinearEquation) -> list[tuple[float, float]]:
     """Return the ranges to search before the whole one, the narrowest first. No certificate rests on them."""
     space, f = equation.space, equation.f
-    if f.inner_range is None and np.isfinite(equation.slopes[0]):
+    if not isinstance(f, Nonlinearity) or (f.inner_range is None and np.isfinite(equation.slopes[0])):
         return []
     ends = np.nan_to_num(f.inner_range or (-np.inf, np.inf), neginf=-FAR, posinf=FAR)
     starts = np.clip((0.0, 0.0) if f.lift is None else extent(space.comm, f.lift), *ends)

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from ..discrete.equation import Equation
+from ..discrete.equation import Equation, Range
 from ..discrete.expressions import Coefficient
-from ..discrete.fields import Field
+from ..discrete.fields import interpolant
 from ..discrete.poisson import Poisson
+from ..discrete.rounding import AnyNonlinearity
 from ..discrete.semilinear import SemilinearEquation
 from ..discrete.space import Space
 from ..discrete.weak_form import FormEquation, WeakForm
@@ -27,17 +28,27 @@ class State:
     """The map as its Constants and Functions stood at one moment."""
 
     space: Space
-    f: Nonlinearity
+    f: AnyNonlinearity
     """f at the quadrature points, with the term that makes up for the space's shift."""
     slopes: Slopes
     lift: Lift
-    u_range: tuple[float, float] | None
+    u_range: Range | None
     K: PETSc.Mat | None = None
     """In a diagram, the stiffness matrix at another value of the parameter than the space's own."""
     unshifted: Nonlinearity | None = None
     """The user's own f, if the space has a shift."""
     form: WeakForm | None = None
     """The compiled form of F, if DOLFINx is to assemble the equation."""
+    symmetric: bool = True
+    """Whether the Jacobian is known to be symmetric."""
+    mass: PETSc.Mat | None = None
+    """The user's matrix on v_t."""
+
+    @property
+    def scalar_f(self) -> Nonlinearity:
+        """f, for work that is done only where there is one unknown."""
+        assert isinstance(self.f, Nonlinearity)
+        return self.f
 
     def equation(self, source: Array, poisson: Poisson, rtol: float = RTOL) -> Equation:
         """Return F(u) = g on the free dofs, for the g with this load vector, on the map's back end."""
@@ -52,6 +63,8 @@ class State:
             "u_range": self.u_range,
             "K": self.K,
             "rtol": rtol,
+            "symmetric": self.symmetric,
+            "mass": self.mass,
         }
         if self.form is not None:
             return FormEquation(**shared, form=self.form, constants=self.form.constants())
@@ -67,7 +80,7 @@ class State:
     def unknowns(self, u: Coefficient) -> Array:
         """Return v = u - lift on the free dofs, for the interpolant of u. Its own boundary values play no part."""
         dofs = self.space.dofs
-        v = dofs.vector(Field(u, self.space.V.mesh, "u").interpolate(dofs.blank()), self.lift.function)
+        v = dofs.vector(interpolant(u, dofs), self.lift.function)
         if anywhere(dofs.comm, not np.isfinite(v).all()):
             raise InputError("u is not finite")
         return v

@@ -94,6 +94,22 @@ class Translation:
     unknown: ufl.Coefficient | None
 
 
+class Symbols:
+    """Makes a symbol for each UFL expression that a translation does not look into. Their names begin with `prefix`."""
+
+    def __init__(self, prefix: str = "s") -> None:
+        self._prefix = prefix
+        self._known: dict[Expression, Expr] = {}
+        self.sources: dict[Expr, Expression] = {}
+
+    def of(self, node: Expression) -> Expr:
+        """Return the symbol for an expression."""
+        if node not in self._known:
+            self._known[node] = sp.Symbol(f"{self._prefix}{len(self._known)}")
+            self.sources[self._known[node]] = node
+        return self._known[node]
+
+
 def fold(
     expression: Expression, rules: Rules, piecewise: Mapping[str, Callable[..., Any]], leaf: Callable[[Expression], Any]
 ) -> Any:
@@ -119,8 +135,13 @@ def fold(
     return done[expression]
 
 
-def translate(expression: Expression, u: ufl.Coefficient | None = None, name: str = "f") -> Translation:
-    """Translate `expression`, in which the UFL coefficient `u` is the unknown."""
+def translate(
+    expression: Expression, u: ufl.Coefficient | None = None, name: str = "f", symbols: Symbols | None = None
+) -> Translation:
+    """Translate `expression`, in which the UFL coefficient `u` is the unknown, or the vector of the unknowns.
+
+    Several expressions have their symbols in common if they are given the same `symbols`.
+    """
     if expression.ufl_shape or expression.ufl_free_indices:
         raise InputError(f"{name} must be a scalar, but has shape {expression.ufl_shape}")
     nodes = list(unique_pre_traversal(expression))
@@ -128,24 +149,29 @@ def translate(expression: Expression, u: ufl.Coefficient | None = None, name: st
         raise InputError(f"{name} holds a trial or test function; give the expression alone")
     if not all(type(node) in _RULES or node._ufl_is_terminal_ or _is_component(node) for node in nodes):
         expression = expand_indices(expand_derivatives(expression))
-    sources: dict[Expr, Expression] = {}
-    expr = fold(expression, _RULES, _PIECEWISE, lambda node: _leaf(node, u, sources, name))
-    return Translation(sy.tidy(expr), sources, expression, u)
+    symbols = symbols or Symbols()
+    expr = fold(expression, _RULES, _PIECEWISE, lambda node: _leaf(node, u, symbols, name))
+    return Translation(sy.tidy(expr), symbols.sources, expression, u)
+
+
+def number_of(node: Expression, u: Expression | None) -> int | None:
+    """Return the number of the unknown if a node is a component of u, and else None."""
+    return int(node.ufl_operands[1][0]) if _is_component(node) and node.ufl_operands[0] is u else None
 
 
 def _is_component(node: Expression) -> bool:
     return isinstance(node, uc.Indexed) and node.ufl_operands[0]._ufl_is_terminal_ and not node.ufl_free_indices
 
 
-def _leaf(node: Expression, u: Expression, sources: dict[Expr, Expression], name: str) -> Expr:
+def _leaf(node: Expression, u: Expression, symbols: Symbols, name: str) -> Expr:
     if isinstance(node, uc.Zero | uc.RealValue):
         if not math.isfinite(float(node)):
             raise InputError(f"{name} holds the number {float(node)}, which is not finite")
         return sp.Rational(float(node))
     if node is u:
         return sy.U
+    if (number := number_of(node, u)) is not None:
+        return sy.unknown(number)
     if u is not None and u in ufl.algorithms.extract_coefficients(node):
         raise InputError(NO_DERIVATIVES)
-    symbol = sp.Symbol(f"s{len(sources)}")
-    sources[symbol] = node
-    return symbol
+    return symbols.of(node)

@@ -11,7 +11,7 @@ from ufl import classes as uc
 
 from ..support.arrays import Values
 from . import intervals as iv
-from .from_ufl import Rules, Translation, fold, rules_for_conditions
+from .from_ufl import Rules, Translation, fold, number_of, rules_for_conditions
 from .functions import Expression
 from .intervals import STRICT, Interval
 from .symbolic import Expr
@@ -73,6 +73,8 @@ def literal_values(translation: Translation, values: Mapping[Expr, Values], u: V
     def leaf(node: Expression) -> Interval:
         if node is translation.unknown:
             return _given(u)
+        if (number := number_of(node, translation.unknown)) is not None:
+            return _given(u[number])
         return _given(inputs[node] if node in inputs else float(node))
 
     return fold(translation.original, _RULES, STRICT, leaf)

@@ -6,10 +6,11 @@ import operator
 import re
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import ufl
 
-from ..support.errors import NO_DERIVATIVES, NOT_FINITE, InputError
+from ..support.errors import NOT_FINITE, InputError
 from .functions import FUNCTIONS, LISTED, Function
 from .typography import RAISED_DOT, plain, spelt
 
@@ -26,6 +27,12 @@ _OPERATORS = {
     "/": Function(operator.truediv, operator.truediv, 2),
     "^": Function(math.pow, operator.pow, 2),
 }
+#: The functions that are taken over the whole domain. A formula's names hold them, each with a ( appended.
+OVER_THE_DOMAIN = "integral", "mean"
+_DERIVATIVES = (
+    "In f and in the diffusion, write the first derivatives of an unknown u as u_x, u_y and u_z. The diffusion's term "
+    "is implied, and a second derivative needs a further unknown. For u_x/x, as in a cylinder, take the weight x"
+)
 _TOKEN = re.compile(r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>[^\W\d]\w*)|\*\*|\S")
 #: Ways to write a derivative, which get their own error: as a function, and as a name such as u_x, dudx or grad_u.
 _DIFFERENTIAL = r"(?i:d|diff|deriv(ative)?|partial|grad(ient)?|nabla|div|curl|lap(lace|lacian)?|delta|d_?[xyz]{1,2})"
@@ -62,6 +69,11 @@ class Formula:
         """The variables and parameters in the formula, once for each occurrence."""
         return [t.text for t, count in self.steps if t.kind == "name" and not count and t.text not in CONSTANTS]
 
+    @property
+    def integrates(self) -> bool:
+        """Whether the formula holds an integral or a mean."""
+        return any(token.kind == "integral" for token, _ in self.steps)
+
     def check_names(self, known: Collection[str], forbidden: Mapping[str, str]) -> None:
         """Refuse any name that is not known, with the reason from `forbidden` if it has one."""
         for token, count in self.steps:
@@ -70,15 +82,24 @@ class Formula:
                 usable = [*known, *CONSTANTS]
                 glued = any(name == a + b for a in usable for b in usable)
                 hint = " Write a product with *." if glued else suggestion(name, usable)
-                listed = ", ".join(usable)
+                listed = ", ".join(z for z in usable if not (z[-2:] in ("_x", "_y", "_z") and z[:-2] in usable))
                 complaint = f"unknown name {name}.{hint} The names here are {listed}; others go in [parameters]"
-                if _DERIVATIVE.fullmatch(name) or (name == "d" and re.match(r"d\s*/\s*d", self.text[token.start :])):
-                    complaint = f"{name} looks like a derivative.{hint * glued} {NO_DERIVATIVES}"
+                complaint += f", and a further unknown needs a table [equation.{name}]" * any(
+                    f"{z}_x" in known for z in known
+                )
+                of_a_known = re.fullmatch(r"(\w+?)_[xyzrt]{1,2}|(\w+?)[xyz]{1,2}", name)
+                of_an_unknown = of_a_known and f"{of_a_known[1] or of_a_known[2]}_x" in known
+                if (
+                    _DERIVATIVE.fullmatch(name)
+                    or of_an_unknown
+                    or (name == "d" and re.match(r"d\s*/\s*d", self.text[token.start :]))
+                ):
+                    complaint = f"{name} looks like a derivative.{hint * glued} {_DERIVATIVES}"
                 if name in FUNCTIONS:
                     complaint = f"{name} needs its argument in parentheses, as in {name}(x)"
                 raise _error(self.text, token.start, forbidden.get(name, complaint))
 
-    def value(self, names: Mapping[str, Value]) -> Value:
+    def value(self, names: Mapping[str, Any]) -> Value:
         """Evaluate the formula: to a float if all the names in it stand for floats, and else to a UFL expression."""
         stack: list[Value] = []
         for token, count in self.steps:
@@ -88,6 +109,8 @@ class Formula:
                     result = float(token.text)
                 elif not count:
                     result = CONSTANTS[token.text] if token.text in CONSTANTS else names[token.text]
+                elif token.kind == "integral":
+                    result = names[f"{token.text}("](operands[0])
                 elif token.kind == "sign":
                     result = -operands[0]
                 else:
@@ -198,11 +221,18 @@ class _Parser:
             self._close(token)
         elif token.text in FUNCTIONS and self._next.text == "(":  # without the (, it may be a parameter's name
             self._call(token)
+        elif token.text in OVER_THE_DOMAIN and self._next.text == "(":
+            opened = self._take()
+            self._sum()
+            if self._next.text == "," and not self.text[self._next.start + 1 :][:1].isdigit():
+                raise self._fail(self._next, f"{token.text} is taken over the whole domain, and has one argument")
+            self._close(opened)
+            self.steps.append((_Token("integral", token.text, token.start), 1))
         elif token.kind == "name" and self._next.text == "(" and token.text not in CONSTANTS:
             if re.fullmatch(_DIFFERENTIAL, token.text):
                 product = f" For a product, write {token.text}*(...)." * (token.text.lower() in ("d", "delta"))
-                raise self._fail(token, f"{token.text}(...) looks like a derivative.{product} {NO_DERIVATIVES}")
-            hint = suggestion(token.text, FUNCTIONS) if len(token.text) > 2 else ""
+                raise self._fail(token, f"{token.text}(...) looks like a derivative.{product} {_DERIVATIVES}")
+            hint = suggestion(token.text, [*FUNCTIONS, *OVER_THE_DOMAIN]) if len(token.text) > 2 else ""
             complaint = f"unknown function {token.text}.{hint} For a product, write {token.text}*(...)"
             raise self._fail(token, f"{complaint}. The functions are {', '.join(LISTED)}")
         elif token.text in FUNCTIONS and self._next.kind in ("name", "number"):
@@ -245,7 +275,7 @@ def _foreign(symbol: str) -> str:
         RAISED_DOT: "between two whole numbers it may be a product or a decimal point, so write * or a point",
     }
     if symbol in "'′∇∂∆":
-        return f"{symbol!r} looks like a derivative. {NO_DERIVATIVES}"
+        return f"{symbol!r} looks like a derivative. {_DERIVATIVES}"
     hint = "use round parentheses" if symbol in "[]{}" else hints.get(symbol, "the operators are + - * / ^")
     return f"{symbol!r} has no meaning in a formula: {hint}"
 

@@ -5,7 +5,7 @@ branch of a piecewise formula, as u - 1 does in max(u, 1).
 """
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -19,7 +19,7 @@ from .intervals import INTERVALS, OUTWARD, ROUNDOFF, STRICT, Interval
 from .lines import Line
 from .program import NUMBERS, Arithmetic, Program, evaluate, underflows
 from .switches import gathered, is_straight, switches
-from .symbolic import Expr, U, branch, derivative, larger, sign
+from .symbolic import Expr, U, Unknown, branch, derivative, larger, sign
 from .tails import TAILS, Tail
 
 #: The step in u that leaves a switch whose root is u = 0. Its seventh power does not underflow.
@@ -52,12 +52,14 @@ class Sampled:
 
     program: Program
     fields: tuple[Values, ...]
-    """The values of the program's inputs, with None in the place of u."""
+    """The values of the program's inputs, with None in the place of an unknown."""
 
     @classmethod
     def of(cls, program: Program, values: Callable[[Expr], Values]) -> "Sampled":
         """Evaluate the fields of a program. `values` maps each symbol to its values at the points."""
-        return cls(program, tuple(None if part == U else evaluate(part, values) for part in program.inputs))
+        return cls(
+            program, tuple(None if isinstance(part, Unknown) else evaluate(part, values) for part in program.inputs)
+        )
 
     def mapped(self, change: Callable[[Array], Array]) -> "Sampled":
         """Return the function with `change` applied to each field that is an array, for instance to take a subset."""
@@ -105,35 +107,43 @@ class Sampled:
         parts = zip(self.program.inputs, self.fields)
         return [part for part, field in parts if field is not None and underflows(part, field, values)]
 
-    def magnitude(self, u: Array) -> Array:
+    def magnitude(self, u: Array | list[Values]) -> Array:
         """Return the size of the terms that make up the value at u, to which its rounding error is proportional.
 
         This is a running error bound: the radius of the enclosure at u divided by `ROUNDOFF`, and at least |f(u)|.
         """
         # At the edge of f's domain there is no enclosure, and the value has to do.
+        if isinstance(u, list):
+            pairs = [(z, iv.widened(iv.exactly(z), ROUNDOFF)) for z in u]
+            value, enclosure = self.run(_WITH_ENCLOSURES, pairs, lambda z: (z, _uncertain(z)))
+            return np.fmax((enclosure.hi - enclosure.lo) / (2 * ROUNDOFF), abs(value))
         return np.fmax(self.variation(u, iv.exactly(u)) / (2 * ROUNDOFF), abs(self(u)))
 
     def variation(self, u: Array, around: Interval) -> Array:
         """Bound the variation over the interval `around`, rounding included, of the branch that is active at u."""
-        _, values = self._run(_WITH_ENCLOSURES, (u, iv.widened(around, ROUNDOFF)), lambda z: (z, _uncertain(z)))
+        _, values = self.run(_WITH_ENCLOSURES, (u, iv.widened(around, ROUNDOFF)), lambda z: (z, _uncertain(z)))
         return np.broadcast_to(values.hi - values.lo, u.shape)
 
     def spread(self, around: Interval) -> Array:
         """Bound the rounding error that `magnitude` allows for, uniformly for u in the interval `around`."""
-        values = self._run(OUTWARD, iv.widened(around, ROUNDOFF), _uncertain)
+        values = self.run(OUTWARD, iv.widened(around, ROUNDOFF), _uncertain)
         return np.broadcast_to(values.hi - values.lo + ROUNDOFF * iv.absolute(values).hi, np.shape(around.lo))
 
     def enclosure(self, u: Interval, spans: list[Interval] | None = None) -> Interval:
         """Enclose the function as `on_interval` does, but rounded outwards, so that computed values lie inside too."""
-        values = self._run(STRICT, u, self._to_intervals(spans))
+        values = self.run(STRICT, u, self.to_intervals(spans))
         return Interval(*np.broadcast_arrays(*values, u.lo)[:2])
 
-    def _run(self, arithmetic: Arithmetic, u: Any, convert: Callable[[Values], Any]) -> Any:
-        """Run the program on u, with each field converted to the arithmetic's type."""
-        return self.program.run(arithmetic, [u if field is None else convert(field) for field in self.fields])
+    def run(self, arithmetic: Arithmetic, u: Any, convert: Callable[[Values], Any] = lambda field: field) -> Any:
+        """Run the program on u, or on a list of a system's unknowns, with each field converted for the arithmetic."""
+        inputs = zip(self.program.inputs, self.fields)
+        return self.program.run(
+            arithmetic,
+            [convert(z) if z is not None else u if part == U else u[int(part.name[1:])] for part, z in inputs],
+        )
 
-    def _to_intervals(self, spans: list[Interval] | None) -> Callable[[Values], Interval]:
-        """Return a conversion for one call of `_run`, which gives the varying fields their intervals in turn."""
+    def to_intervals(self, spans: list[Interval] | None) -> Callable[[Values], Interval]:
+        """Return a conversion for one call of `run`, which gives the varying fields their intervals in turn."""
         varying = iter(spans or self.ranges)
         return lambda field: next(varying) if np.ndim(field) else iv.exactly(field)
 
@@ -142,17 +152,17 @@ class Sampled:
 
         `spans`, if given, has an interval to take the place of each varying field.
         """
-        return self._run(INTERVALS, u, self._to_intervals(spans))
+        return self.run(INTERVALS, u, self.to_intervals(spans))
 
     def near_line(self, u: Interval) -> Line:
         """Enclose the function by an affine form, slope u + [lo, hi], for u in one interval at all points."""
-        interval = self._to_intervals(None)
-        return self._run(lines.arithmetic(u), Line(1.0, iv.exactly(np.float64(0))), lambda z: Line(0.0, interval(z)))
+        interval = self.to_intervals(None)
+        return self.run(lines.arithmetic(u), Line(1.0, iv.exactly(np.float64(0))), lambda z: Line(0.0, interval(z)))
 
     def on_tail(self, u: Tail, spans: list[Interval] | None = None) -> Tail:
         """Enclose the function for u on a half-line. `spans` is as for `on_interval`."""
-        interval = self._to_intervals(spans)
-        return self._run(TAILS, u, lambda field: tails.steady(interval(field)))
+        interval = self.to_intervals(spans)
+        return self.run(TAILS, u, lambda field: tails.steady(interval(field)))
 
 
 class Compiled:
@@ -231,9 +241,14 @@ class Nonlinearity:
                 step = np.maximum(step, np.where(on_switch, needed, 0.0))
         return step
 
-    def at(self, points: slice | int) -> "Nonlinearity":
+    def at(self, points: Array | slice | int) -> "Nonlinearity":
         """Restrict the nonlinearity to the points with these indices."""
         return self.mapped(lambda field: field[points])
+
+    @property
+    def has_lift(self) -> bool:
+        """Whether u differs from v by more than a factor."""
+        return self.lift is not None
 
     @property
     def varies(self) -> bool:
@@ -293,6 +308,20 @@ class Nonlinearity:
     def magnitude(self, v: Array) -> Array:
         """Return the size of the terms of f, as `Sampled.magnitude` does, at lift + v clipped to `inner_range`."""
         return self.f.magnitude(self._inside(self._u(v)))
+
+    def times(self, slope: Sequence[Values], z: Values) -> Values:
+        """Return df/du, which is the one entry of a list, times z."""
+        return z * slope[0]
+
+    def change_by_lift(self, v: Array, least_slope: float) -> Array:
+        """Bound df/du times the lift, to which the effect of rounding u = lift + v is proportional."""
+        return np.fmax(abs(self.slope(v)), least_slope) * (0.0 if self.lift is None else self.lift)
+
+    def deviations(self, v: Array, radii: Sequence[Sequence[Values]], slopes: tuple[float, float]) -> Iterator[Values]:
+        """For each list of one radius, bound the change of df/du within that distance from v."""
+        slope = self.slope(v)
+        for z in (self.slopes_near(v, radius) for (radius,) in radii):
+            yield np.maximum(np.fmin(z.hi, slopes[1]) - slope, slope - np.fmax(z.lo, slopes[0]))
 
     def spread(self, v: Interval) -> Array:
         """Bound the rounding error that `magnitude` allows for, uniformly for v in an interval."""

@@ -12,7 +12,7 @@ import numpy as np
 import sympy as sp
 
 from ..support.arrays import TINY, Values
-from .symbolic import Expr, U
+from .symbolic import Expr, Unknown
 
 type Arithmetic = Mapping[str, Callable[..., Any]]
 """The implementation of each operation of a program, by the operation's name."""
@@ -119,11 +119,11 @@ class Program:
         return len(self._steps) - 1
 
     def _compile(self, expr: Expr) -> int:
-        if expr.is_Atom or not (self._atomic or expr.has(U)):
+        if expr.is_Atom or not (self._atomic or expr.has(Unknown)):
             self.inputs.append(expr)
             return -len(self.inputs)
         if expr.is_Add or expr.is_Mul:
-            terms = [term for term in expr.args if self._atomic or term.has(U)]
+            terms = [term for term in expr.args if self._atomic or term.has(Unknown)]
             if without_u := [term for term in expr.args if term not in terms]:
                 terms.append(expr.func(*without_u))
             name = "add" if expr.is_Add else "multiply"

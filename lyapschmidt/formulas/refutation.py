@@ -11,9 +11,11 @@ import numpy as np
 from ..support.arrays import Array, Values
 from . import intervals as iv
 from . import tails
-from .intervals import OUTWARD, Interval
+from .coupled import Coupled
+from .intervals import OUTWARD, ROUNDOFF, Interval
 from .literal import divide, subtract
 from .pointwise import Nonlinearity, Sampled
+from .program import NUMBERS
 
 type Literal = Callable[[Array], Interval]
 """A function that encloses f as it was written, with a row for each point and a column for each value of u."""
@@ -106,4 +108,33 @@ def refuted_claim(f: Nonlinearity, literal: Literal, slopes: tuple[float, float]
     for claim, fails in _tests(f, in_full, slopes, gap, u):
         if len(places := np.flatnonzero(fails.any(axis=0))):
             return f"{claim} near u = {min(u[places], key=abs):.6g}"
+    return None
+
+
+def refuted_sector(
+    f: Coupled, literal: Callable[[Array], list[Interval]], slopes: tuple[float, float], u: Array
+) -> str | None:
+    """Return the name of a claim about a system that its formulas as written contradict, or None.
+
+    Args:
+        f: The nonlinearity at a few points, with its fields as columns.
+        literal: Encloses each unscaled f_i at those points, for some values of the unknowns.
+        slopes: The claimed sector.
+        u: Values inside the cut-off, with a row for each unknown. Secants are taken between them, and over short steps.
+    """
+    here = literal(u)
+    if any(
+        apart(true, iv.exactly(entry.run(NUMBERS, u)), ROUNDOFF * entry.magnitude(list(u))).any()
+        for true, entry in zip(here, f.f)
+    ):
+        return "the simplified form of f"
+    scaling, centre, half_width = f.scaling, np.mean(slopes), np.ptp(slopes) / 2
+    for fraction in (1.0, _SHORT) if np.isfinite(half_width) else ():
+        other = u + fraction * (np.roll(u, 1, axis=1) - u)
+        steps, squares = (other - u) / scaling.sizes[:, None], 0.0
+        for a, b, factor, shift, step in zip(here, literal(other), scaling.of_equations, scaling.shifts, steps):
+            change = Interval(*(factor * z + (shift - centre) * step for z in (b.lo - a.hi, b.hi - a.lo)))
+            squares = squares + np.nan_to_num(iv.absolute(change).lo) ** 2
+        if np.any(np.sqrt(squares) > (half_width + _TOLERANCE * np.abs(slopes).max()) * np.linalg.norm(steps, axis=0)):
+            return "the bounds on df/du"
     return None

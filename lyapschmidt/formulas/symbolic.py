@@ -12,7 +12,12 @@ import sympy as sp
 
 type Expr = sp.Expr
 
-U = sp.Symbol("u")
+
+class Unknown(sp.Symbol):
+    """The unknown u, or one of the unknowns of a system, which is named by its number."""
+
+
+U = Unknown("u")
 HALF = sp.Rational(1, 2)
 
 #: Integer powers up to this exponent are left to SymPy. Higher ones are inert.
@@ -21,6 +26,11 @@ _LARGEST_WHOLE_POWER = 64
 _LARGEST_SPLIT_POWER = 8
 #: With more oscillations than this in a period, one period is no easier to enclose than the whole line.
 _MOST_HARMONICS = 64
+
+
+def unknown(number: int) -> Expr:
+    """Return the symbol for one of the unknowns of a system."""
+    return Unknown(f"u{number}")
 
 
 def _function(name: str, partials: Callable[..., tuple[Expr, ...]]) -> sp.FunctionClass:
@@ -90,7 +100,7 @@ def log(z: Expr) -> Expr:
 
 def power(z: Expr, p: Expr) -> Expr:
     """Build z^p for any real p, in a form that avoids overflow of its parts."""
-    if p.has(U):
+    if p.has(Unknown):
         return exp(p * log(z))
     if p.is_Integer and abs(p) <= _LARGEST_WHOLE_POWER and not z.is_Number:
         if p < 0 and (form := _logistic(z)):
@@ -138,7 +148,7 @@ def _merge_factors(product: Expr) -> Expr:
             for growth in [other for other in exponents if other.func is exp and exponents[other] == 1]:
                 # Where nothing cancels, the new factors could overflow and underflow while their product does not.
                 offset = growth.args[0] + z
-                if offset.is_Number or (z.has(U) and not offset.has(U)):
+                if offset.is_Number or (z.has(Unknown) and not offset.has(Unknown)):
                     trade([base, growth], exp(offset) * sigmoid(-z))
                     break
     return sp.Mul(*(base if p == 1 else power(base, p) for base, p in exponents.items() if p != 0))
@@ -151,9 +161,9 @@ def tidy(expr: Expr) -> Expr:
     return expr.replace(lambda node: node.is_Mul, _merge_factors)
 
 
-def derivative(expr: Expr) -> Expr:
-    """Differentiate with respect to u. The result is valid wherever the derivative exists."""
-    return tidy(expr.diff(U))
+def derivative(expr: Expr, by: Expr = U) -> Expr:
+    """Differentiate with respect to an unknown. The result is valid wherever the derivative exists."""
+    return tidy(expr.diff(by))
 
 
 def has_roots(expr: Expr) -> bool:

@@ -49,7 +49,12 @@ def steady(value: Interval) -> Tail:
 
 def ray(direction: Values) -> Tail:
     """Return the tail of s times `direction`."""
-    return _tail(iv.exactly(direction), 1.0, iv.UNKNOWN)
+    return cone(iv.exactly(direction))
+
+
+def cone(directions: Interval) -> Tail:
+    """Return the tail of s times any number in an interval."""
+    return _tail(directions, 1.0, iv.UNKNOWN)
 
 
 def _factor_at(z: Tail, growth: Values) -> Interval:

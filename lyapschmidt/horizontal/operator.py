@@ -9,10 +9,12 @@ from petsc4py import PETSc
 from ..decomposition.band import Parts
 from ..decomposition.split import IDecomposition
 from ..discrete.assembly import symmetrised
+from ..discrete.dofs import dofs_of
 from ..discrete.equation import Equation
 from ..discrete.options import OWN_PREFIX
 from ..discrete.poisson import Poisson
 from ..discrete.semilinear import SemilinearEquation
+from ..discrete.space import Space
 from ..support.arrays import Array
 
 #: With df/du below minus this many times the known eigenvalues, K alone no longer preconditions L_c.
@@ -71,9 +73,8 @@ class ExtendedDerivative:
 
     def on_whole_space(self) -> PETSc.Mat:
         """Return a shell matrix on all of V's dofs, with the identity on the boundary as DOLFINx would have it."""
-        index_map = self._split.space.V.dofmap.index_map
-        layout = index_map.size_local, index_map.size_global
-        return self._shell(_WithBoundary(self, self._dofs.owned), layout)
+        layout = self._dofs.components.owned, dofs_of(self._split.space.V)
+        return self._shell(_WithBoundary(self, self._dofs.owned, self._split.space), layout)
 
     def _shell(self, context: object, layout: tuple[int, int]) -> PETSc.Mat:
         matrix = PETSc.Mat().createPython((layout, layout), context, comm=self._dofs.comm)
@@ -85,16 +86,17 @@ class ExtendedDerivative:
 class _WithBoundary:
     """A shell matrix's context. PETSc fixes the names of its methods."""
 
-    def __init__(self, operator: ExtendedDerivative, free: Array) -> None:
+    def __init__(self, operator: ExtendedDerivative, free: Array, space: Space) -> None:
         self._operator, self._free = operator, free
+        self._columns, self._rows = (space.dofs.spread(z) for z in (space.scaling.sizes, space.scaling.of_equations))
 
     def mult(self, _: PETSc.Mat, z: PETSc.Vec, result: PETSc.Vec) -> None:
         z.copy(result)
-        result.array[self._free] = self._operator.times(z.array_r[None, self._free])[0]
+        result.array[self._free] = self._operator.times(z.array_r[None, self._free] / self._columns)[0] / self._rows
 
     def getDiagonal(self, _: PETSc.Mat, result: PETSc.Vec) -> None:
         result.set(1.0)
-        result.array[self._free] = self._operator.diagonal()
+        result.array[self._free] = self._operator.diagonal() / (self._rows * self._columns)
 
 
 class ApproximateInverse:
@@ -108,7 +110,9 @@ class ApproximateInverse:
         self._screened: Poisson | None = None
         steep = -equation.slope_range(slope_values[None])[0][0] > _STEEP * split.modes.values[-1]
         if steep and isinstance(equation, SemilinearEquation):
-            screened = space.weighted_mass(np.maximum(-slope_values, 0.0))
+            on_the_diagonal = np.eye(space.components.count).reshape(-1, 1)
+            damping = on_the_diagonal * np.maximum(-slope_values, 0.0).reshape(len(on_the_diagonal), -1)
+            screened = space.weighted_mass(damping.ravel())
             screened.axpy(1.0, space.K)
             exact = equation.poisson.exact
             self._screened = Poisson(symmetrised(screened), space.dofs, space.dim, exact, None, OWN_PREFIX)

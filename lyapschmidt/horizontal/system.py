@@ -140,6 +140,20 @@ def tangents_from_factors(split: IDecomposition, system: MeshSystem, v: Array) -
     return np.linalg.pinv(inverse, rcond=0.0) @ responses, jacobian
 
 
+def vertical_remainder(equation: Equation, split: IDecomposition, state: Array, loads: Array) -> Array:
+    """Return b - J h for each row b, with the horizontal h that makes it vertical. `state` is a point and its tangents.
+
+    J is made a little stiffer, since it may be singular. The second pass makes up for that.
+    """
+    slope_values, owners = equation.linearise(state[:1]), np.zeros(len(loads), dtype=int)
+    with MeshSystem(equation) as system:
+        jacobian = system.linearise(state[0], STIFFER)
+        for _ in range(2):
+            x = jacobian.solve(split.horizontal_residuals(loads))
+            loads = loads - equation.derivative(slope_values, owners, x - split.coordinates(x) @ state[1:])
+    return loads
+
+
 def correct_by_factors(equation: Equation, split: IDecomposition, start: Array, fraction: float) -> Array:
     """Move a good guess onto the fiber by the chord method, with block elimination through the whole Jacobian.
 

@@ -12,6 +12,7 @@ from ..discrete.factorisation import can_factorise, why_no_factorisation
 from ..discrete.mesh_system import MeshSystem
 from ..fiber.walker import FiberWalker
 from ..flat_map.energy import energy
+from ..flat_map.map import FlatMap
 from ..flat_map.period import period_in_u
 from ..records.connections import Connection, shifted
 from ..records.solutions import Solution, once_for_each_family
@@ -46,11 +47,18 @@ _ENDINGS = {
 }
 
 
+def check_scope(F: FlatMap) -> None:
+    """Raise an `InputError` unless the orbits of this map's flow can be followed."""
+    if not F.is_plain or F.terms.mass is not None:
+        raise InputError("connections are followed only for one semilinear equation with linear boundary conditions")
+
+
 class Landscape:
     """Follows the orbits between some solutions of a walker's problem. Every call is collective."""
 
     def __init__(self, walker: FiberWalker, solutions: Sequence[Solution], effort: float, monitor: Monitor) -> None:
         space, F = walker.split.space, walker.solver.F
+        check_scope(F)
         if not can_factorise(space.dofs, space.dim):
             raise InputError(f"the connections need the Jacobian factorised, and {why_no_factorisation(space.comm)}")
         self._solutions, self._monitor, self._most_work = solutions, monitor, effort * _MOST_WORK

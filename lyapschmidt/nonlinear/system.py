@@ -9,7 +9,12 @@ from typing import Protocol
 
 import numpy as np
 
-from ..support.arrays import Array, Values
+from ..support.arrays import NUMERICAL_ZERO, TINY, Array, Values
+
+
+def excess_of(beyond: float, size: float) -> float:
+    """Return `EllipticSystem.excess` for a vector that passes the range by `beyond`. Its rounding does not count."""
+    return float(beyond / (size + TINY)) if beyond > NUMERICAL_ZERO * size else 0.0
 
 
 class Linearisation(Protocol):

@@ -136,7 +136,8 @@ class Attempt:
 
     def _cross_check(self, isolated: list[Root]) -> None:
         roots = self._search.solutions
-        finding = refuted_formula(self._walker, roots) or refuted_index(roots, isolated, True) or refuted_degree(roots)
+        finding = refuted_formula(self._walker, roots) or refuted_index(roots, isolated, True, self._walker.equation)
+        finding = finding or refuted_degree(roots)
         if finding:
             raise NotCovered(withdrawal(finding))
 
@@ -209,7 +210,7 @@ def _walker_for(
     equation = semilinear(F.state().equation(load, space.poisson(), rtol))
     if cells.f.u_range and cells.f.u_range != F.u_range:
         equation = narrowed(equation, cells.f.u_range)
-    if equation.f.inner_range != equation.f.u_range:
+    if equation.scalar_f.inner_range != equation.scalar_f.u_range:
         raise NotCovered("f has a kink at an end of u_range. Move that end a little.")
     walker = walker_for(F, g.given, own, like)
     return walker.on(replace(equation, slopes=slopes, gap=max(gap, equation.gap), caveat=None), split)

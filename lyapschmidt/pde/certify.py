@@ -58,6 +58,8 @@ class _Refinement:
 
     def run(self) -> PDECertificate:
         try:
+            if not self._F.is_plain:
+                raise NotCovered("The argument needs one semilinear equation, whose boundary conditions are linear.")
             if self._F.backend != "pointwise":
                 raise NotCovered('With backend="forms", f cannot be enclosed in intervals. Use the default back end.')
             check_scope(self._F, self._g)

@@ -10,6 +10,7 @@ from petsc4py import PETSc
 
 from ..certificate.margins import INERTIA_SAFETY
 from ..discrete.assembly import Assembler, symmetrised
+from ..discrete.components import Components
 from ..discrete.dofs import FreeDofs
 from ..discrete.factorisation import Factors, UnstableCount, can_factorise, solve_by, why_no_factorisation
 from ..discrete.jit import compile_form
@@ -46,7 +47,7 @@ def excess_over_conforming(space: Space, given: Array, diffusion: float) -> floa
     cell = space.V.mesh.basix_cell()
     pair = basix.ufl.mixed_element([basix.ufl.element("CR", cell, 1), basix.ufl.element("P", cell, 1)])
     W = fem.functionspace(space.V.mesh, pair)
-    dofs = FreeDofs(W, dofs_on(W, given), None)
+    dofs = FreeDofs(Components(W), dofs_on(W, given), None)
     if not can_factorise(dofs, space.dim):
         why = why_no_factorisation(space.comm)
         raise NotCovered(f"The argument needs a matrix of {dofs.size} unknowns factorised, and {why}.")

@@ -69,7 +69,7 @@ class Range:
             return None
         cells, space, split = self._cells, self._space, self._walker.split
         (_, lo), (_, hi) = self._ends
-        lift = semilinear(self._walker.equation).f.lift
+        lift = semilinear(self._walker.equation).scalar_f.lift
         middle = space.matrix_free.load_vector(lo / 2 + hi / 2 - (0.0 if lift is None else lift))
         # |phi| is convex on each cell, so the mean at the vertices bounds its own.
         masses = total(space.comm, abs(cells.at_vertices(split.phi)).mean(axis=1) @ cells.sizes)

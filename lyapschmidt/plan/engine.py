@@ -9,6 +9,7 @@ from ..decomposition.limits import MAX_DIM, TooLarge, refuse_if_out_of_reach
 from ..decomposition.split import IDecomposition
 from ..discrete.factorisation import can_factorise, why_no_factorisation
 from ..discrete.options import Options, for_preconditioner
+from ..discrete.space import Space
 from ..fiber.walker import FiberWalker
 from ..flat_map.functional import RightHandSide
 from ..flat_map.map import FlatMap
@@ -18,7 +19,14 @@ from ..support.parallel import warn_all
 from .request import Request
 
 #: Of a fiber that is too large to compute, this many of the lowest modes stand in for the whole.
-LOWEST_MODES = 20
+_LOWEST_MODES = 20
+#: A system takes so many more for each further unknown.
+_MORE_MODES = 10
+
+
+def lowest_count(space: Space) -> int:
+    """Return how many modes stand in for a fiber that is too large, or not known."""
+    return _LOWEST_MODES + _MORE_MODES * (space.components.count - 1)
 
 
 def split_for(
@@ -29,6 +37,13 @@ def split_for(
     factorisable = can_factorise(state.space.dofs, state.space.dim)
     max_dim = MAX_DIM if request.max_dim is None else request.max_dim
     of = functools.partial(IDecomposition.of, F, petsc_options=for_preconditioner(options), petsc_options_prefix=prefix)
+    lowest = lowest_count(state.space)
+    if not state.slopes.are_known:
+        if request.max_dim is not None or not factorisable:
+            obstacle = why_no_factorisation(state.space.comm) if request.max_dim is None else "max_dim is given"
+            cause = state.slopes.caveat
+            raise TooLarge(f"the fiber is not known, since {cause}. The search then factorises, and {obstacle}")
+        return IDecomposition.lowest(F, lowest)
     try:
         split = of(max_dim=max_dim, count=request.covers(state.space, 1) and factorisable)
     except TooLarge as refusal:
@@ -39,7 +54,7 @@ def split_for(
         if not factorisable:
             reason = why_no_factorisation(state.space.comm)
             raise TooLarge(f"{refusal} A larger one needs the Jacobian factorised, and {reason}.") from None
-        return IDecomposition.lowest(F, LOWEST_MODES)
+        return IDecomposition.lowest(F, lowest)
     if not split.dim and request.certify is not False:  # the count is then all that a certificate needs
         return of(max_dim=max(max_dim, MAX_DIM))
     return split

@@ -10,6 +10,7 @@ from ..discrete.semilinear import SemilinearEquation
 from ..fiber.singular import is_singular
 from ..fiber.walker import FiberWalker
 from ..flat_map.period import period_in_u
+from ..flat_map.systems import NO_BOUND
 from ..support.errors import InputError
 from ..support.log import logger
 from .request import SMALL_FIBER, Request
@@ -120,7 +121,13 @@ def _has_shortcuts(walker: FiberWalker, request: Request) -> bool:
     """Say whether a shortcut to a certificate is worth trying, and what both of them need is there."""
     equation, space = walker.equation, walker.split.space
     enclosed = isinstance(equation, SemilinearEquation) and not equation.caveat and np.isfinite(equation.slopes[0])
-    wanted = walker.dim > SMALL_FIBER and request.radius is None and request.covers(space, 1)
+    wanted = (
+        space.is_simple
+        and equation.mass is None
+        and walker.dim > SMALL_FIBER
+        and request.radius is None
+        and request.covers(space, 1)
+    )
     return bool(enclosed and wanted and can_factorise(space.dofs, space.dim))
 
 
@@ -130,10 +137,13 @@ def _why_no_cover(walker: FiberWalker, request: Request, period: float | None) -
     counted = walker.split.modes.counted_below
     if request.certify is False and (walker.dim or counted is None):
         return "No certificate was asked for."
+    if reason := walker.solver.F.terms.reason:
+        return f"There can be no certificate: the problem is not semilinear, since {reason}."
     if not isinstance(equation, SemilinearEquation):
         return 'There can be no certificate: a form cannot be enclosed. The default, backend="pointwise", allows one.'
     if equation.caveat:
-        return f"There can be no certificate: {equation.caveat}."
+        advice = " A finite range for each unknown may give one." * (equation.caveat == NO_BOUND)
+        return f"There can be no certificate: {equation.caveat}.{advice}"
     if period is not None:
         return "There can be no certificate: the period of f repeats any solution without end. A u_range allows one."
     if not walker.flat:

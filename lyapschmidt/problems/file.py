@@ -12,8 +12,9 @@ from ..formulas.parser import CONSTANTS, MAX_NESTING, Formula, parse, suggestion
 from ..formulas.typography import plain, spelt
 from ..meshes.scripts import constants_in
 from ..support.arguments import as_path
-from ..support.errors import KIRCHHOFF, InputError
+from ..support.errors import InputError
 from .text import read_toml
+from .unknowns import EQUATION_KEYS, NAME, Condition, Unknown, conditions_by_unknown, is_table_of_unknown, unknowns_of
 
 #: The dimension of each built-in shape.
 SHAPES = {"interval": 1, "rectangle": 2, "box": 3}
@@ -31,7 +32,7 @@ _KEYS = {
     "domain": ("mesh", *SHAPES, "cells", "cell", "degree", "refine", "allow_slits", "periodic", "map"),
     "parameters": (),
     "boundary": (),
-    "equation": ("f", "g", "slopes", "u_range", "boundary", "diffusion", "weight"),
+    "equation": EQUATION_KEYS,
 }
 #: The section that each key belongs under.
 _SECTIONS = {key: section for section, keys in _KEYS.items() for key in keys}
@@ -40,16 +41,17 @@ _UNKNOWNS = "T", "U", "phi", "psi", "theta"
 _KINDS = {"dirichlet": "dirichlet = 0", "neumann": "neumann = 0", "robin": "robin = [3, 1]"}
 
 
-def _advice_on_u(section: str, key: str) -> str:
-    """Advice for a user who has written u at a key other than f."""
-    if section == "boundary":
-        return "For n.D grad u + a u = b, write robin = [a, b]. A condition that is not linear in u is not supported"
+def _advice_on_unknowns(section: str, key: str) -> str:
+    """Advice for a user who has written an unknown, or its derivative, where it cannot stand."""
+    if section.startswith("boundary"):
+        return "A neumann or a robin condition may hold the values of the unknowns, and no derivative"
     if section == "parameters":
-        return f"If it is a part of f, write it out there, times a parameter that is 1 or 0 by region. {KIRCHHOFF}"
+        return (
+            "If it is a part of f or of the diffusion, write it out there, times a parameter that is 1 or 0 by region"
+        )
     return {
-        "g": "Add the terms with u to f, with the same sign: -Laplace(u) - f = g",
-        "diffusion": KIRCHHOFF,
-        "boundary": "For a flux that depends linearly on u, use a robin condition in [boundary]",
+        "g": "Add such terms to f, with the same sign: -Laplace(u) - f = g",
+        "boundary": "For a flux that depends on it, use a neumann condition in [boundary]",
     }.get(key, "A number, or a formula in x, must stand here")
 
 
@@ -65,7 +67,7 @@ class ProblemFile:
         tables, self.text = read_toml(path)
         self._check_keys(tables)
         self.domain = tables.get("domain", {})
-        self._equation = tables.get("equation", {})
+        self.unknowns = unknowns_of(tables.get("equation", {}), self.at)
         self.shape = self._shape()
         self.parameters: dict[str, Formula | dict[str, Formula]] = {}
         """The formula of each parameter, or its formulas by region."""
@@ -80,18 +82,16 @@ class ProblemFile:
             if name in self._in_script
         }
         """The values that --set gives to the constants of a .geo file."""
-        self.formulas = {
-            key: self._formula("equation", key, self._equation[key], [*AXES, *"u" * (key == "f")])
-            for key in ("f", "g", "boundary", "diffusion", "weight")
-            if key in self._equation and not (key == "diffusion" and isinstance(self._equation[key], list))
-        }
-        self.tensor = self._tensor()
+        for unknown in self.unknowns:
+            self._read_equation(unknown)
+        self._check_weights()
         self.map = self._map()
-        self.conditions = {name: self._condition(name, entry) for name, entry in tables.get("boundary", {}).items()}
-        """For each part of the boundary, the kind of its condition and its formulas."""
+        for unknown, entries in zip(
+            self.unknowns, conditions_by_unknown(tables.get("boundary", {}), self.unknowns, self.at)
+        ):
+            unknown.conditions = {name: self._condition(name, *entry) for name, entry in entries.items()}
         self.periodic = self._periodic()
-        self.slopes = self._ends("slopes")
-        self.u_range = self._ends("u_range")
+        self.slopes = self._ends(self.unknowns[0], "slopes")
         self.degree = self.whole(
             "degree", self.domain.get("degree", 2 if self.chooses_mesh and self.shape != "interval" else 1), 1
         )
@@ -105,24 +105,70 @@ class ProblemFile:
                 raise InputError("this must be true or false, with no quotes")
 
     @property
+    def is_system(self) -> bool:
+        """Whether there are several unknowns."""
+        return len(self.unknowns) > 1
+
+    @property
+    def moves(self) -> bool:
+        """Whether a parameter may change the shape of the domain."""
+        return bool({"map", *SHAPES} & set(self.keys_using(set(self.parameters))))
+
+    @property
+    def has_conditions(self) -> bool:
+        """Whether [boundary] has any entry."""
+        return any(unknown.conditions for unknown in self.unknowns)
+
+    @property
     def names_parts(self) -> bool:
         """Whether the file may refer to regions of the mesh, or to named parts of its boundary."""
-        return bool(set(self.conditions) - {REST}) or any(isinstance(given, dict) for given in self.parameters.values())
+        named = any(set(unknown.conditions) - {REST} for unknown in self.unknowns)
+        return named or any(isinstance(given, dict) for given in self.parameters.values())
 
     @property
     def allows_closed(self) -> bool:
         """Whether the mesh may have no boundary, which the file allows by a Neumann or Robin condition on `rest`."""
-        return REST in self.conditions and self.conditions[REST][0] != "dirichlet"
+        return all(REST in z.conditions and z.conditions[REST].kind != "dirichlet" for z in self.unknowns)
 
-    def _tensor(self) -> list[list[Formula]] | None:
-        """The entries of the diffusion if it is given as a matrix, and None otherwise."""
-        rows = self._equation.get("diffusion")
-        if not isinstance(rows, list):
-            return None
-        with self.at("equation", "diffusion"):
-            if not rows or not all(isinstance(row, list) and len(row) == len(rows) for row in rows):
-                raise InputError("a tensor is a square matrix, as in [[2, 0.5], [0.5, 1]], with points for decimals")
-        return [[self._formula("equation", "diffusion", entry, list(AXES)) for entry in row] for row in rows]
+    def _with_unknowns(self, derivatives: bool) -> list[str]:
+        """The variables of a formula that may hold the unknowns."""
+        return [*AXES, *(name for z in self.unknowns for name in [z.name, *z.derivatives * derivatives])]
+
+    def _read_equation(self, unknown: Unknown) -> None:
+        section, table, everything = unknown.section, unknown.table, self._with_unknowns(derivatives=True)
+        for key in (key for key in ("f", "g", "boundary", "diffusion", "weight") if key in table):
+            if key == "diffusion" and isinstance(rows := table[key], list):
+                with self.at(section, key):
+                    if not rows or not all(isinstance(row, list) and len(row) == len(rows) for row in rows):
+                        raise InputError(
+                            "a tensor is a square matrix, as in [[2, 0.5], [0.5, 1]], with points for decimals"
+                        )
+                unknown.tensor = [
+                    [self._formula(section, key, entry, everything, True) for entry in row] for row in rows
+                ]
+            else:
+                variables = everything if key in ("f", "diffusion") else list(AXES)
+                unknown.formulas[key] = self._formula(
+                    section, key, table[key], variables, key in ("f", "g", "diffusion")
+                )
+        unknown.u_range = self._ends(unknown, unknown.range_key)
+        with self.at(section, "slopes"):
+            if "slopes" in table and self.is_system:
+                raise InputError("the slopes of a system are always computed. Remove this, or give a range")
+
+    def _check_weights(self) -> None:
+        def steps(unknown: Unknown) -> list[str]:
+            weight = unknown.formulas.get("weight", parse("1"))
+            return [str(float(token.text)) if token.kind == "number" else token.text for token, _ in weight.steps]
+
+        first, *others = self.unknowns
+        for unknown in (unknown for unknown in others if steps(unknown) != steps(first)):
+            with self.at(unknown.section, "weight" * ("weight" in unknown.table)):
+                own, its = (z.formulas["weight"].text if "weight" in z.formulas else "none" for z in (unknown, first))
+                raise InputError(
+                    f"the weight must be the same for all unknowns, and is {own} here but {its} for {first.name}. "
+                    "Write the same formula in each table, or once under [equation]"
+                )
 
     def _map(self) -> list[Formula]:
         """The formulas for the coordinates of a moved node, or none if the mesh stays."""
@@ -130,8 +176,8 @@ class ProblemFile:
         given = given if isinstance(given, list) else [given]
         return [self._formula("domain", "map", entry, list(AXES)) for entry in given]
 
-    def _condition(self, name: str, entry: object) -> tuple[str, list[Formula]]:
-        with self.at("boundary", name):
+    def _condition(self, name: str, section: str, entry: object) -> Condition:
+        with self.at(section, name):
             if not isinstance(entry, dict) or len(entry) != 1:
                 examples = ", ".join(f"{{ {example} }}" for example in _KINDS.values())
                 raise InputError(f"a part has exactly one condition, in braces: {examples}")
@@ -140,8 +186,10 @@ class ProblemFile:
                 raise InputError('periodic sides take no condition here. Write periodic = ["x"] under [domain]')
             if kind not in _KINDS:
                 raise InputError(f"unknown condition {kind}.{suggestion(kind, _KINDS)} They are {', '.join(_KINDS)}")
-        values = self.entries("boundary", name, value, 2, f"{{ {_KINDS[kind]} }}") if kind == "robin" else [value]
-        return kind, [self._formula("boundary", name, value, list(AXES)) for value in values]
+        values = self.entries(section, name, value, 2, f"{{ {_KINDS[kind]} }}") if kind == "robin" else [value]
+        is_flux = kind != "dirichlet"
+        variables = self._with_unknowns(derivatives=False) if is_flux else list(AXES)
+        return Condition(kind, [self._formula(section, name, value, variables, is_flux) for value in values], section)
 
     def _periodic(self) -> list[str]:
         axes = self.domain.get("periodic", [])
@@ -163,15 +211,26 @@ class ProblemFile:
 
     def _line(self, section: str, key: str) -> str:
         """The text ", line N" for a key, or for the section's heading if the key is empty. It is "" if not found."""
-        inside = ""
+
+        def names(dotted: str) -> list[str]:
+            return [spelt(name.strip(" \t\"'")) for name in dotted.split(".") if name.strip()]
+
+        wanted, inside, found, shared = [*names(section), *[spelt(key)] * bool(key)], list[str](), "", 0
         for number, line in enumerate(self.text.split("\n"), start=1):
             if header := re.match(r"\s*\[+\s*([^\[\],]*?)\s*\]+\s*(#.*)?$", line):
-                inside = header[1]
-            if key and inside.replace('"', "") == f"{section}.{key}":
+                inside = path = names(header[1])
+            elif "=" in line.partition("#")[0]:
+                written = line.partition("=")[0]
+                path = (
+                    [*inside, spelt(key)] if spelt(written.strip(" \t\"'")) == spelt(key) else inside + names(written)
+                )
+            else:
+                continue
+            if path[: len(wanted)] == wanted:
                 return f", line {number}"
-            if inside == section and (not key or spelt(re.split("[=.]", line)[0].strip(" \t\"'")) == spelt(key)):
-                return f", line {number}"
-        return ""
+            if not header and path == wanted[: len(path)] and len(path) > shared:  # an inline table may hold it
+                found, shared = f", line {number}", len(path)
+        return found
 
     def _check_keys(self, tables: dict[str, Any]) -> None:
         for section, table in tables.items():
@@ -184,7 +243,7 @@ class ProblemFile:
                     raise InputError(f"unknown section.{hint} The sections are {', '.join(_KEYS)}")
             known = _KEYS[section]  # empty where the user chooses the keys
             for key in table:
-                if known and key not in known:
+                if known and key not in known and not (section == "equation" and is_table_of_unknown(key, table[key])):
                     with self.at(section, key):
                         hint = f" It belongs under [{_SECTIONS[key]}]." if key in _SECTIONS else suggestion(key, known)
                         raise InputError(f"unknown key.{hint} The keys here are {', '.join(known)}")
@@ -229,11 +288,15 @@ class ProblemFile:
                 raise InputError(f"--set {name}: {self.path} has no such parameter.{hint}")
         for name, value in zip(self._declared, table.values()):
             with self.at("parameters", name):
-                if name in (*AXES, "u", *CONSTANTS):
+                if any(name == z.name and z.section != "equation" for z in self.unknowns):
+                    raise InputError(
+                        f"{name} is both a parameter and an unknown, with a table [equation.{name}]. Rename one"
+                    )
+                if name in (*AXES, *CONSTANTS, self.unknowns[0].name):
                     raise InputError(f"{name} already has a meaning in formulas. Choose another name")
                 if name in self.parameters:
                     raise InputError("this is given twice, once as a Greek letter. Remove one")
-                if not re.fullmatch(r"[^\W\d]\w*", name):
+                if not NAME.fullmatch(name):
                     raise InputError("a name is made of letters, digits and _, and starts with a letter")
             value = self.overrides.get(name, value)
             if isinstance(value, dict) and value:
@@ -247,10 +310,10 @@ class ProblemFile:
                     self.numbers[name] = formula.value(self.numbers)
             self.parameters[name] = formula
 
-    def _formula(self, section: str, key: str, value: Any, variables: list[str]) -> Formula:
+    def _formula(self, section: str, key: str, value: Any, variables: list[str], integrates: bool = False) -> Formula:
         """Parse the value at a key, and check its names and size. With no `variables` it must stand for a number."""
         with self.at(section, key):
-            if isinstance(value, dict) and section == "equation":
+            if isinstance(value, dict) and section.startswith("equation"):
                 example = "k = { core = 5, rest = 1 }"
                 raise InputError(f"values by region go under [parameters], as in {example}. Use that name here")
             if isinstance(value, bool) or not isinstance(value, str | int | float):
@@ -260,6 +323,10 @@ class ProblemFile:
             formula = parse(str(value))
             known = [*variables, *(self.parameters if variables else self.numbers)]
             formula.check_names(known, self._unknown_name_messages(section, key, varies=bool(variables)))
+            if formula.integrates and not integrates:
+                raise InputError(
+                    "an integral or a mean may stand only in f, g, the diffusion and a flux. Write it out there"
+                )
             steps, depth = self._expanded_size(formula)
             if steps > MAX_STEPS or depth > _MAX_DEPTH:
                 raise InputError(
@@ -275,14 +342,16 @@ class ProblemFile:
     def _unknown_name_messages(self, section: str, key: str, varies: bool) -> dict[str, str]:
         """Error messages for particular names that may be unknown at this key. Later entries replace earlier ones."""
         reasons: dict[str, str] = {}
-        if key == "f":
-            reasons |= {name: f"unknown name {name}. The unknown is always called u" for name in _UNKNOWNS}
+        if key == "f" and section == "equation":
+            advice = "The unknown is called u, unless its table names it, as in [equation.{}]"
+            reasons |= {name: f"unknown name {name}. {advice.format(name)}" for name in _UNKNOWNS}
         if varies:
             reasons["r"] = "unknown name r. The coordinates are x, y and z: for a radius, write x"
         reasons |= {name: f"{name} is defined further down, or by itself. Move it up" for name in self._declared}
         for name in [*AXES, *self.parameters]:
             reasons[name] = f"{name} varies over the domain, and a number must stand here"
-        reasons["u"] = f"u may appear only in f, not in {key}. {_advice_on_u(section, key)}"
+        for name in (z for z in self._with_unknowns(derivatives=True) if z not in (*AXES, *self._declared)):
+            reasons[name] = f"{name} cannot appear in {key}. {_advice_on_unknowns(section, key)}"
         return reasons
 
     def _expanded_size(self, formula: Formula) -> tuple[int, int]:
@@ -314,22 +383,23 @@ class ProblemFile:
                 raise InputError(f"a list of {count} must stand here, as in {key} = {example}{hint}")
         return value
 
-    def _end(self, key: str, value: object) -> float:
+    def _end(self, section: str, key: str, value: object) -> float:
         """Evaluate one end of an interval: a number, a formula, or an infinity, with or without quotes."""
         word = plain(str(value)).replace("∞", "inf").replace(" ", "")
         if word.lstrip("+-") == "inf" and (isinstance(value, float) or "inf" not in self.parameters):
             return -math.inf if word.startswith("-") else math.inf
-        return self.number("equation", key, value)
+        return self.number(section, key, value)
 
-    def _ends(self, key: str) -> tuple[float, float] | None:
-        """The interval at the key "slopes" or "u_range" of [equation], or None if the file gives none."""
-        if key not in self._equation:
+    def _ends(self, unknown: Unknown, key: str) -> tuple[float, float] | None:
+        """The interval at the key of an unknown's slopes or range, or None if the file gives none."""
+        if key not in unknown.table:
             return None
-        lo, hi = (self._end(key, end) for end in self.entries("equation", key, self._equation[key], 2, "[-1, 2]"))
-        with self.at("equation", key):
+        section = unknown.section
+        lo, hi = (self._end(section, key, end) for end in self.entries(section, key, unknown.table[key], 2, "[-1, 2]"))
+        with self.at(section, key):
             if key == "slopes" and hi == math.inf:
                 raise InputError("the upper slope must be finite. Where df/du has no upper bound, set u_range")
-            if lo > hi or hi == -math.inf or (lo == hi and key == "u_range"):
+            if lo > hi or hi == -math.inf or (lo == hi and key != "slopes"):
                 raise InputError(f"the lower end must come first, but this is [{lo:g}, {hi:g}]")
         return lo, hi
 
@@ -352,9 +422,10 @@ class ProblemFile:
                 return isinstance(value, str) and bool(names & set(parse(value).names))
             return False
 
-        entries = self.domain | self._equation
-        keys = [key for key, value in entries.items() if key not in ("mesh", "cell", "periodic") and uses(value)]
-        in_conditions = {name for _, formulas in self.conditions.values() for f in formulas for name in f.names}
+        entries = [entry for table in (self.domain, *(z.table for z in self.unknowns)) for entry in table.items()]
+        keys = [key for key, value in entries if key not in ("mesh", "cell", "periodic") and uses(value)]
+        conditions = (condition for unknown in self.unknowns for condition in unknown.conditions.values())
+        in_conditions = {name for condition in conditions for formula in condition.formulas for name in formula.names}
         return [*keys, "boundary"] if names & in_conditions else keys
 
     def caveats(self) -> list[str]:

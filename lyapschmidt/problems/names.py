@@ -6,9 +6,11 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from ..discrete.expressions import Expression
+from ..discrete.expressions import Expression, entries_of
 from ..discrete.fields import Field
+from ..discrete.jit import compile_form
 from ..discrete.operator import AXES
+from ..discrete.quadrature import measure_for
 from ..formulas.parser import Formula, Value
 from ..support.compat import cell_nodes
 from ..support.errors import InputError, position
@@ -16,6 +18,7 @@ from ..support.parallel import shared_errors
 from .domain import Domain
 from .file import REST, ProblemFile
 from .piecewise import by_cell
+from .unknowns import Unknown
 
 
 class Names:
@@ -27,10 +30,19 @@ class Names:
     def __init__(self, file: ProblemFile, domain: Domain, varied: Mapping[str, float] | None = None) -> None:
         self._file = file
         self._domain = domain
-        self._mesh = domain.mesh
+        self.mesh = domain.mesh
         x = ufl.SpatialCoordinate(domain.mesh)
         self._values: dict[str, Value] = {axis: x[i] for i, axis in enumerate(AXES[: domain.mesh.geometry.dim])}
         self.constants = {name: fem.Constant(domain.mesh, float(value)) for name, value in (varied or {}).items()}
+        element = ("Lagrange", file.degree, (len(file.unknowns),)) if file.is_system else ("Lagrange", file.degree)
+        self.V = fem.functionspace(domain.mesh, element)
+        self.u = ufl.Coefficient(self.V)
+        """The unknown, or the vector of the unknowns."""
+        self.integrals: list[tuple[ufl.Coefficient, ufl.Form]] = []
+        """A placeholder for each integral that can change, with its form."""
+        for unknown, u in zip(file.unknowns, entries_of(self.u)):
+            self._values[unknown.name] = u
+            self._values |= {name: u.dx(i) for i, name in enumerate(unknown.derivatives[: domain.mesh.geometry.dim])}
         for name, given in file.parameters.items():
             if name in self.constants:
                 self._values[name] = self.constants[name]
@@ -38,14 +50,35 @@ class Names:
                 self._values[name] = self.of(given, "parameters", name)
             else:
                 self._values[name] = self._by_region(name, given)
+        self.weight = self.field(file.unknowns[0], "weight")
+
+    def _integral(self, integrand: Value) -> Value:
+        """Return the integral over the domain, with the weight: as a number, or a placeholder if it can change."""
+        if not isinstance(integrand, ufl.core.expr.Expr) and not integrand:
+            return 0.0
+        form = integrand * (1.0 if self.weight is None else self.weight) * measure_for(self.u.ufl_function_space())
+        if not self.varies_with_u(integrand) and not form.constants() and not (self.constants and self._file.moves):
+            return float(self.mesh.comm.allreduce(fem.assemble_scalar(compile_form(form))))
+        if not any(form.equals(known) for _, known in self.integrals):
+            self.integrals.append((ufl.Coefficient(fem.functionspace(self.mesh, ("DG", 0))), form))
+        return next(number for number, known in self.integrals if form.equals(known))
+
+    def varies_with_u(self, value: Value | None) -> bool:
+        """Say whether a value holds an unknown, or the placeholder of an integral."""
+        held = ufl.algorithms.extract_coefficients(value) if isinstance(value, ufl.core.expr.Expr) else ()
+        return any(z is self.u or any(z is number for number, _ in self.integrals) for z in held)
+
+    def holds_gradient(self, value: Value) -> bool:
+        """Say whether a value holds a derivative of an unknown. Formulas have no others."""
+        return isinstance(value, ufl.core.expr.Expr) and bool(ufl.algorithms.extract_type(value, ufl.classes.Grad))
 
     def _by_region(self, name: str, formulas: dict[str, Formula]) -> Expression:
         """The expression of a parameter with a formula for each region. Each cell must be in exactly one region."""
         regions = list(formulas)
-        numbers = np.full(len(cell_nodes(self._mesh)), -1)
+        numbers = np.full(len(cell_nodes(self.mesh)), -1)
         with self._file.at("parameters", name):
             members = {region: self._domain.cells(region) for region in regions if region != REST}
-            with shared_errors(self._mesh.comm):
+            with shared_errors(self.mesh.comm):
                 for region, cells in members.items():
                     if len(taken := cells[numbers[cells] >= 0]):
                         other = regions[numbers[taken[0]]]
@@ -55,38 +88,44 @@ class Names:
                 if REST not in regions and (numbers < 0).any():
                     raise InputError(
                         f"the cell at {self._position(int(np.argmin(numbers)))} has no value. Add its region, or "
-                        f"{REST} = ... for all that are not named. {self._domain.listing(self._mesh.topology.dim)}"
+                        f"{REST} = ... for all that are not named. {self._domain.listing(self.mesh.topology.dim)}"
                     )
         if REST in regions:
             numbers[numbers < 0] = regions.index(REST)
         values = [self.of(formula, "parameters", name) for formula in formulas.values()]
-        return by_cell(self._mesh, name, values, numbers)
+        return by_cell(self.mesh, name, values, numbers)
 
     def _position(self, cell: int) -> str:
-        return position(self._mesh.geometry.x[cell_nodes(self._mesh)[cell], : self._mesh.geometry.dim].mean(axis=0))
+        return position(self.mesh.geometry.x[cell_nodes(self.mesh)[cell], : self.mesh.geometry.dim].mean(axis=0))
 
-    def of(self, formula: Formula, section: str, key: str, u: ufl.Coefficient | None = None) -> Value:
+    def of(self, formula: Formula, section: str, key: str) -> Value:
         """Evaluate a formula to a number or a UFL expression. An error names this section and key of the file."""
-        absent = {axis: f"the domain has no coordinate {axis}: it lies in {self._mesh.geometry.dim}D" for axis in AXES}
+        absent: dict[str, str] = {}
+        for number, axis in enumerate(AXES):
+            names = [axis, *(unknown.derivatives[number] for unknown in self._file.unknowns)]
+            absent |= dict.fromkeys(names, f"the domain has no coordinate {axis}: it lies in {self.mesh.geometry.dim}D")
+        over_the_domain = {"integral(": self._integral, "mean(": lambda z: self._integral(z) / self._integral(1.0)}
         with self._file.at(section, key):
-            formula.check_names([*self._values, "u"], absent)
-            return formula.value({**self._values, "u": u})
+            formula.check_names(self._values, absent)
+            return formula.value(self._values | over_the_domain)
 
-    def value(self, key: str, u: ufl.Coefficient | None = None) -> Value | None:
-        """The value of the formula at this key of [equation], or None if the file has no such key."""
-        formula = self._file.formulas.get(key)
-        return None if formula is None else self.of(formula, "equation", key, u)
+    def value(self, unknown: Unknown, key: str) -> Value | None:
+        """The value of the formula at this key of an unknown's table, or None if that has no such key."""
+        formula = unknown.formulas.get(key)
+        return None if formula is None else self.of(formula, unknown.section, key)
 
-    def field(self, key: str) -> Value | None:
-        """The value of a formula in x at this key of [equation], or None. Raises if it is infinite at a mesh node."""
-        value = self.value(key)
-        if value is not None:
-            with self._file.at("equation", key), shared_errors(self._mesh.comm):
-                Field(value, self._mesh, key).check_nodes(self._mesh)
+    def field(self, unknown: Unknown, key: str) -> Value | None:
+        """Return that value, and raise if it is a formula in x alone that is infinite at a node of the mesh."""
+        value = self.value(unknown, key)
+        if value is not None and not self.varies_with_u(value):
+            with self._file.at(unknown.section, key), shared_errors(self.mesh.comm):
+                Field(value, self.mesh, key).check_nodes(self.mesh)
         return value
 
-    def diffusion(self) -> Value | None:
-        """The diffusion coefficient D, as a scalar or a matrix, or None if the file gives none."""
-        if self._file.tensor is None:
-            return self.field("diffusion")
-        return ufl.as_matrix([[self.of(entry, "equation", "diffusion") for entry in row] for row in self._file.tensor])
+    def diffusion(self, unknown: Unknown) -> Value | None:
+        """An unknown's diffusion coefficient D, as a scalar or a matrix, or None if the file gives none."""
+        if unknown.tensor is None:
+            return self.field(unknown, "diffusion")
+        return ufl.as_matrix(
+            [[self.of(entry, unknown.section, "diffusion") for entry in row] for row in unknown.tensor]
+        )

@@ -5,6 +5,7 @@ parts, and hundreds of parts compile to the same code as two.
 """
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import ufl
@@ -60,12 +61,12 @@ class BoundaryTerms:
     """
 
     def __init__(
-        self, domain: mesh.Mesh, parts: Mapping[str, Array], factors: Sequence[Mapping[str, Value]], degree: int
+        self, domain: mesh.Mesh, parts: Mapping[Any, Array], factors: Sequence[Mapping[Any, Value]], degree: int
     ) -> None:
         self._space = fem.functionspace(domain, ("DG", 0))
         self._cells_and_sides = {name: cells_and_sides(domain, facets) for name, facets in parts.items()}
         side_count = facets_of_cells(domain.topology).shape[1]
-        self._own_tags: dict[str, int] = {}
+        self._own_tags: dict[Any, int] = {}
         tags_by_factors: dict[tuple[Value | None, ...], int] = {}
         for name in parts:
             key = tuple(values.get(name) for values in factors)
@@ -79,7 +80,7 @@ class BoundaryTerms:
         marked = mesh.meshtags(domain, domain.topology.dim - 1, facets[order], numbers[order])
         self._ds = ufl.Measure("ds", domain, subdomain_data=marked, metadata={"quadrature_degree": degree})
 
-    def integrals(self, factors: Mapping[str, Value], integrand: Value) -> list[ufl.Form]:
+    def integrals(self, factors: Mapping[Any, Value], integrand: Value) -> list[ufl.Form]:
         """Forms whose sum is the integral of factor times integrand over the parts in `factors`. Collective."""
         factors = {name: value for name, value in factors.items() if not (isinstance(value, float) and value == 0)}
         by_tag = {self._own_tags[name]: value for name, value in factors.items() if name in self._own_tags}

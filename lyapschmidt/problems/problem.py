@@ -1,10 +1,11 @@
 """Building the mesh, the map F and the right-hand side g from a checked problem file."""
 
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
@@ -14,6 +15,7 @@ from dolfinx import fem
 from ..discrete.fields import Field
 from ..discrete.operator import Added, Operator
 from ..flat_map.map import FlatMap
+from ..flat_map.terms import Terms
 from ..formulas.parser import Value, suggestion
 from ..formulas.typography import spelt
 from ..meshes.motion import PointMap
@@ -21,10 +23,11 @@ from ..meshes.scripts import constants_in
 from ..support.arguments import as_path
 from ..support.errors import InputError, MeshError
 from ..support.parallel import on_root, warn_all
-from .conditions import Conditions, conditions_of
+from .conditions import conditions_of
 from .domain import domain_of
 from .file import SHAPES, ProblemFile
 from .names import Names
+from .residual import residual_terms, why_not_semilinear
 from .shape import apply_map
 
 type Ends = tuple[float, float]
@@ -80,73 +83,78 @@ def varied_parameter(file: ProblemFile, name: str) -> str:
     return name
 
 
-@dataclass(frozen=True)
-class LinearPart:
-    """The space, the linear operator and the boundary conditions of a problem file: everything but f and g."""
-
-    V: fem.FunctionSpace
-    names: Names
-    operator: Operator
-    """The operator, with its Robin terms. It has no Dirichlet dofs yet, since those follow from `conditions`."""
-    conditions: Conditions | None
-    map: PointMap | None
-
-
-def linear_part(
-    file: ProblemFile, comm: MPI.Comm, allow_slits: bool = False, varied: Mapping[str, float] | None = None
-) -> LinearPart:
-    """Build the linear part on the file's mesh. `varied` has the value of each parameter to make a Constant."""
-    domain = domain_of(file, comm, allow_slits)
-    point_map = apply_map(file, domain, varied or {})
-    V = fem.functionspace(domain.mesh, ("Lagrange", file.degree))
-    names = Names(file, domain, varied)
-    diffusion = names.diffusion()
-    weight = names.field("weight")
-    with _located_errors(file):
-        operator = Operator.checked(V, diffusion, None, weight, file.periodic)
-    conditions = conditions_of(file, domain, V, names, operator) if file.conditions else None
-    if conditions and conditions.robin:
-        operator = replace(operator, form=Added(sum(conditions.robin)))
-    return LinearPart(V, names, operator, conditions, point_map)
-
-
 @contextmanager
 def _located_errors(file: ProblemFile) -> Iterator[None]:
     """Prefix an `InputError` from building the operator or the map with the line of the key at fault."""
     try:
         yield
     except InputError as error:
-        section, key = ("domain", file.shape) if isinstance(error, MeshError) else ("equation", error.part or "f")
-        if key == "periodic":
-            section = "domain"
-        elif key == "boundary" and file.conditions:
+        unknown, key = file.unknowns[error.unknown or 0], error.part or "f"
+        section = unknown.section if error.unknown is not None or key == "weight" or not file.is_system else "equation"
+        if isinstance(error, MeshError) or key == "periodic":
+            section, key = "domain", file.shape if isinstance(error, MeshError) else key
+        elif key == "boundary" and file.has_conditions:
             section, key = "boundary", ""
-        with file.at(section, key):
+        elif key == "u_range":
+            key = unknown.range_key
+        with file.at(section, "" if file.is_system and section == "equation" else key):
             raise
 
 
-def _map(
-    file: ProblemFile, linear: LinearPart, f: Callable[..., Value | None], slopes: Ends | None, u_range: Ends | None
-) -> FlatMap:
-    boundary = None if linear.conditions else linear.names.value("boundary")
-    with _located_errors(file):
-        return FlatMap(
-            linear.V,
-            f,
-            slopes,
-            u_range=u_range,
-            boundary=boundary,
-            diffusion=linear.operator.diffusion,
-            bcs=linear.conditions.dirichlet if linear.conditions else None,
-            operator=linear.operator.form,
-            weight=linear.operator.weight,
-            periodic=file.periodic,
-        )
+def _for_the_map(values: list[Any]) -> Any:
+    """Return the one unknown's value, or a system's list."""
+    return values if len(values) > 1 else values[0]
+
+
+class _Builder:
+    """Builds the map on the file's mesh. `varied` has the value of each parameter to make a Constant. Collective."""
+
+    def __init__(self, file: ProblemFile, comm: MPI.Comm, allow_slits: bool, varied: Mapping[str, float]) -> None:
+        self._file, domain = file, domain_of(file, comm, allow_slits)
+        self.map = apply_map(file, domain, varied)
+        self.names = names = Names(file, domain, varied)
+        self.V = names.V
+        self.diffusions = list(map(names.diffusion, file.unknowns))
+        with _located_errors(file):
+            self.operator = Operator.checked(self.V, None, None, names.weight, file.periodic)
+        self.conditions = conditions_of(file, domain, self.V, names, self.operator) if file.has_conditions else None
+
+    def flat_map(self, f: list[Value], linear: bool, slopes: Ends | None = None) -> FlatMap:
+        """Return the map with these f. If it is to be `linear`, it has no fluxes that hold an unknown, and no range."""
+        file, names, conditions, diffusions = self._file, self.names, self.conditions, self.diffusions
+        robin, fluxes = (conditions.robin, conditions.fluxes * (not linear)) if conditions else ([], [])
+        unknowns = tuple(unknown.name for unknown in file.unknowns if file.is_system)
+        terms = Terms(names.u, sum(fluxes) if fluxes else None, names=unknowns)
+        if reason := why_not_semilinear(names, f, diffusions):
+            terms, diffusions = residual_terms(file, names, replace(terms, reason=reason), f, diffusions, robin)
+            f, robin, slopes = [0.0] * len(f), [], None
+        values = [None if conditions else names.value(unknown, "boundary") for unknown in file.unknowns]
+        ranges = [None if linear else unknown.u_range for unknown in file.unknowns]
+        with _located_errors(file):
+            return FlatMap(
+                self.V,
+                lambda x, u: _for_the_map(f),
+                slopes,
+                u_range=_for_the_map(ranges),
+                boundary=[0.0 if z is None else z for z in values] if unknowns and not conditions else values[0],
+                diffusion=_for_the_map(diffusions),
+                bcs=conditions.dirichlet if conditions else None,
+                operator=Added(sum(robin)) if robin else None,
+                weight=names.weight,
+                periodic=file.periodic,
+                terms=terms,
+            )
 
 
 def linear_map(file: ProblemFile, comm: MPI.Comm, allow_slits: bool = False) -> FlatMap:
     """The file's map with f = 0. Its eigenvalues are those of the file's operator with its boundary conditions."""
-    return _map(file, linear_part(file, comm, allow_slits), lambda x, u: 0.0, None, None)
+    builder = _Builder(file, comm, allow_slits, {})
+    for unknown, diffusion in zip(file.unknowns, builder.diffusions):
+        with file.at(unknown.section, "diffusion"):
+            if builder.names.varies_with_u(diffusion):
+                raise InputError("this depends on an unknown, so there is no linear operator. A solution has its modes")
+    builder.names.integrals.clear()
+    return builder.flat_map([0.0] * len(file.unknowns), linear=True)
 
 
 def build(
@@ -156,24 +164,28 @@ def build(
 
     With a varied parameter, the `slopes` that the file states are ignored.
     """
-    with file.at("equation"):
-        if "f" not in file.formulas:
-            raise InputError('f is missing. Add a line such as f = "9*u + atan(u)" under [equation]')
-    linear = linear_part(file, comm, allow_slits, varied)
-    V, names = linear.V, linear.names
-    g = names.field("g")
-    names.value("f", ufl.Coefficient(V))  # raises here, since within `_map` an error would get its line twice
-    F = _map(file, linear, lambda _, u: names.value("f", u), None if varied else file.slopes, file.u_range)
+    for unknown in (unknown for unknown in file.unknowns if "f" not in unknown.formulas):
+        with file.at(unknown.section):
+            line = f'f = "9*{unknown.name} + atan({unknown.name})"'
+            cause = f"{unknown.name} has no equation, since " * (unknown.section != "equation")
+            raise InputError(f"{cause}f is missing. Add a line such as {line} under [{unknown.section}]")
+    builder = _Builder(file, comm, allow_slits, varied or {})
+    V, names = builder.V, builder.names
+    sources = [0.0 if (z := names.field(unknown, "g")) is None else z for unknown in file.unknowns]
+    f: list[Value] = [0.0 if (z := names.value(unknown, "f")) is None else z for unknown in file.unknowns]
+    for number, source in enumerate(sources):
+        if names.varies_with_u(source):  # an integral that can change belongs to the residual
+            f[number], sources[number] = f[number] + source, 0.0
+    F = builder.flat_map(f, linear=False, slopes=None if varied else file.slopes)
     quadrature = F.state().space.quadrature
-    if g is None:
-        g = 0.0
-    else:
-        with file.at("equation", "g"):
-            Field(g, V.mesh, "g").values(quadrature)
-    if linear.conditions and linear.conditions.fluxes:
-        inside = linear.operator.weighted(g * ufl.TestFunction(V)) * quadrature.measure()
-        g = sum(linear.conditions.fluxes, inside)
-    return Problem(F, g, tuple(names.constants.values()), linear.map)
+    for unknown, source in zip(file.unknowns, sources):
+        with file.at(unknown.section, "g"):
+            Field(source, V.mesh, "g").values(quadrature)
+    g = ufl.as_vector(sources) if file.is_system else sources[0]
+    if builder.conditions and builder.conditions.loads:
+        inside = builder.operator.weighted(ufl.inner(g, ufl.TestFunction(V))) * quadrature.measure()
+        g = sum(builder.conditions.loads, inside)
+    return Problem(F, g, tuple(names.constants.values()), builder.map)
 
 
 def read_problem(

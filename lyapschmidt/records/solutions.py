@@ -28,6 +28,33 @@ _HEADER = "", "Morse index", "min", "max", "L2 norm", "energy", "class", "error"
 _ROW = "{:>3}  {:<14} {:>12} {:>12} {:>12} {:>12} {:>6} {:>8} {:>9}"
 
 
+class Component(dict[str, float]):
+    """The measures of one unknown of a system, both as a dictionary and as attributes."""
+
+    @classmethod
+    def of(cls, l2_norm: float, min: float, max: float) -> "Component":
+        """Return the one with these measures.
+
+        :meta private:
+        """
+        return cls(l2_norm=l2_norm, min=min, max=max)
+
+    @property
+    def l2_norm(self) -> float:
+        """The L2 norm of the unknown."""
+        return self["l2_norm"]
+
+    @property
+    def min(self) -> float:
+        """Its least nodal value."""
+        return self["min"]
+
+    @property
+    def max(self) -> float:
+        """Its greatest nodal value."""
+        return self["max"]
+
+
 @dataclass(frozen=True, eq=False)
 class Solution:
     """A solution of the discrete problem."""
@@ -37,7 +64,10 @@ class Solution:
     heights: Array
     """The coefficients of u on the fiber's eigenfunctions, which have norm 1 in H^1."""
     morse_index: int
-    """The number of negative eigenvalues of DF(u); 0 for a stable solution."""
+    """The number of modes that grow under u_t = -(F(u) - g); 0 for a stable solution.
+
+    With an energy, that is the number of negative eigenvalues of DF(u). A complex pair counts as two.
+    """
     residual: float
     """The norm of F(u) - g, over the sum of the norms of Laplace(u), f and g. All are :math:`H^{-1}` norms."""
     l2_norm: float
@@ -52,7 +82,7 @@ class Solution:
     """The value of the functional whose critical points are the solutions.
 
     For the Laplacian it is the integral of ``grad(u)^2 / 2 - P(x, u) - g u``, where P is the primitive of f from u = 0,
-    with f cut off outside ``u_range``. It is None in results that were saved in version 1 of the format.
+    with f cut off outside ``u_range``. It is None without an energy, and in version 1 of the format.
     """
     symmetry_class: int | None = None
     """A number from 1, shared by the solutions that a symmetry of the problem maps to each other.
@@ -70,6 +100,8 @@ class Solution:
     """A number from 1, shared by the members of one such family. It is None for an isolated solution."""
     transverse_index: int | None = None
     """The Morse index across the family, which all its members share. It is None for an isolated solution."""
+    components: dict[str, Component] = field(default_factory=dict)
+    """In a system, `l2_norm`, `min` and `max` for each unknown by its name. Those above are over all the unknowns."""
     _modes: Callable[[fem.Function, int], tuple[Array, list[fem.Function]]] | None = field(
         default=None, repr=False, kw_only=True
     )
@@ -78,6 +110,9 @@ class Solution:
         """Return the lowest eigenvalues of the linearisation DF(u), and their Functions, which have norm 1 in L2.
 
         The negative ones belong to the unstable modes, of which there are `morse_index`. Collective.
+
+        Without an energy they may be complex, and are in order of their real parts. The two Functions of a complex pair
+        are then the real and the imaginary part of the first one's mode.
 
         Args:
             count: The number of eigenpairs.
@@ -96,8 +131,17 @@ class Solution:
         return _html_table([self])
 
 
-def _for_json(ends: tuple[float, float]) -> list[float | None]:
-    return [end if np.isfinite(end) else None for end in ends]
+def _for_json(ends: Sequence[Any]) -> list[Any]:
+    return [_for_json(end) if np.ndim(end) else end if np.isfinite(end) else None for end in ends]
+
+
+def range_text(u_range: Sequence[Any], names: Sequence[str]) -> str:
+    """Return a range as "[0, 1]", or a system's as "u in [0, 1], v in [0, 2]". One with no finite end is left out."""
+    if not names:
+        return f"[{u_range[0]:.12g}, {u_range[1]:.12g}]"
+    return ", ".join(
+        f"{name} in {range_text(ends, ())}" for name, ends in zip(names, u_range) if np.isfinite(ends).any()
+    )
 
 
 def _heights(s: Solution) -> str:
@@ -114,6 +158,12 @@ def _cells(number: int, s: Solution) -> list[str]:
     return [str(number), index, *values, str(s.symmetry_class or ""), error, f"{s.residual:.1e}"]
 
 
+def _rows(number: int, s: Solution) -> list[list[str]]:
+    """Return a solution's row of the table, and in a system one more for each unknown."""
+    measures = ((name, (f"{z[key]:.6g}" for key in ("min", "max", "l2_norm"))) for name, z in s.components.items())
+    return [_cells(number, s), *(["", f"  {name}", *values, "", "", "", ""] for name, values in measures)]
+
+
 def shortfall(errors: Sequence[float | None], tolerance: float | None) -> str:
     """Return the clause of a headline that says by how much some errors miss a tolerance, if they do."""
     worst = max(filter(None, errors), default=0.0)
@@ -127,7 +177,7 @@ def once_for_each_family(solutions: Sequence[Solution]) -> list[tuple[int, Solut
 
 
 def _html_table(solutions: Sequence[Solution]) -> str:
-    return html.table(_HEADER, [_cells(number, s) for number, s in once_for_each_family(solutions)])
+    return html.table(_HEADER, [row for number, s in once_for_each_family(solutions) for row in _rows(number, s)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,13 +214,13 @@ class SolutionsRecord(Sequence[Solution]):
     dofs: int
     """The dimension of V, boundary dofs included."""
     slopes: tuple[float, float]
-    """The bounds on df/du."""
+    """The bounds on df/du. With a flux, or in a system, they and the `eigenvalues` are those of the scaled problem."""
     indices: list[int]
     """The positions in the spectrum, from 1, of the eigenvalues that df/du meets. They are not Morse indices."""
     eigenvalues: Array
     """The eigenvalues that df/du meets. The heights are coefficients on their eigenfunctions."""
-    u_range: tuple[float, float] | None = None
-    """The range of values of u to which the solutions were restricted, if any."""
+    u_range: Any = None
+    """The range (lo, hi) to which the solutions were restricted, if any. A system has a list, by unknown."""
     outside_range: int = 0
     """The number of solutions found that leave `u_range`, and so solve only the problem with f cut off there."""
     work: dict[str, int] = field(default_factory=dict)
@@ -189,6 +239,8 @@ class SolutionsRecord(Sequence[Solution]):
     """
     tolerance: float | None = None
     """The error that the mesh was refined for, or None if it was left as it was given."""
+    unknowns: list[str] = field(default_factory=list)
+    """The names of a system's unknowns. In Python they are u0, u1, and so on. The list is empty for one unknown."""
     pde: PDECertificate | None = None
     """The certificate for the PDE itself, once `certify_pde` has been called."""
     refined: list[Refined] | None = None
@@ -220,7 +272,7 @@ class SolutionsRecord(Sequence[Solution]):
         line += f" of Morse index up to {self.max_index}" * (self.max_index is not None)
         line += " found" * (self.completeness != CERTIFIED) + " before the interruption" * self.interrupted
         if self.u_range:
-            line += f" within u_range [{self.u_range[0]:.12g}, {self.u_range[1]:.12g}]"
+            line += f" {'with' if self.unknowns else 'within u_range'} {range_text(self.u_range, self.unknowns)}"
         line += f": {self.completeness}"
         if self.completeness == WITHIN_RADIUS:
             line += f" {self.radius:g}, and nothing is claimed for larger heights"
@@ -248,8 +300,11 @@ class SolutionsRecord(Sequence[Solution]):
             "radius": self.radius,
             "undecided": undecided,
             "solutions": [
-                {**{key: getattr(s, key) for key in keys + more}, "heights": s.heights.tolist()} for s in self
+                {key: getattr(s, key) for key in keys + more + ("components",) * bool(self.unknowns)}
+                | {"heights": s.heights.tolist()}
+                for s in self
             ],
+            **({"unknowns": self.unknowns} if self.unknowns else {}),
             "resolved": self.resolved,
             "tolerance": self.tolerance,
             "u_range": self.u_range and _for_json(self.u_range),
@@ -268,7 +323,9 @@ class SolutionsRecord(Sequence[Solution]):
         fiber = f"{listed[0]} to {listed[-1]}" if len(listed) > _MOST_EIGENVALUES else ", ".join(listed)
         width = np.nan_to_num(self.slopes[1] - self.slopes[0], posinf=0.0)
         a, b = (slope if abs(slope) > _ROUNDED_SLOPE * width else 0.0 for slope in self.slopes)
-        degree = f" of degree {self.V.ufl_element().degree}" * bool(self.tolerance)
+        degree = f" of degree {self.V.ufl_element().embedded_subdegree}" * bool(self.tolerance)
+        if self.unknowns or "flux" in self.problem or "residual" in self.problem:
+            return f"{self.dofs} dofs{degree}" + f"; the fiber has dimension {len(listed)}" * self.whole_fiber
         slopes = f"{self.dofs} dofs{degree}; df/du lies in [{a:.6g}, {b:.6g}]"
         if not self.whole_fiber:
             return f"{slopes}, which meets more eigenvalues than were computed: {fiber}"
@@ -294,7 +351,9 @@ class SolutionsRecord(Sequence[Solution]):
         lines = [self._headline(), self._fiber()]
         if self.solutions:
             lines += ["", _ROW.format(*_HEADER) + f" {'heights':>12}" * heights]
-            lines += [_ROW.format(*_cells(n, s)) + f" {_heights(s)}" * heights for n, s in once_for_each_family(self)]
+            for number, s in once_for_each_family(self):
+                first, *others = (_ROW.format(*row) for row in _rows(number, s))
+                lines += [first + f" {_heights(s)}" * heights, *map(str.rstrip, others)]
         if self.orbits:
             lines += ["", *(f"{source:>4}  {targets}" for source, targets in connection_rows(self.orbits))]
         lines += ["", *self._remarks()]

@@ -26,6 +26,8 @@ def _against_the_degree(search: FiberSearch) -> str:
     """Return a note on whether the signs (-1)^index of the solutions add up to the topological degree."""
     cannot = "The count cannot be checked against the topological degree, since"
     degree = search.solutions.degree
+    if not search.walker.solver.F.is_plain:
+        return "The count is not checked against the topological degree."
     if degree is None:
         return f"{cannot} the behaviour of f for large u does not determine it."
     if search.max_index is not None and search.reduced is None:
@@ -48,7 +50,7 @@ def _suffers_cancellation(equation: SemilinearEquation, root: Root) -> bool:
     per_cell = len(quadrature.points)
     points = np.add.outer(per_cell * np.arange(cells.start, cells.stop, cells.step), np.arange(per_cell)).ravel()
     v = quadrature.values(space.dofs.padded(root.v[None]), cells).ravel()
-    f = equation.f.mapped(lambda field: field[points])
+    f = equation.scalar_f.mapped(lambda field: field[points])
     shifts = EPS * f.magnitude(v) / np.fmax(-f.slope(v), space.unit)
     greatest_shift, size = extent(space.comm, np.column_stack([shifts, abs(v)]))[1]
     return bool(greatest_shift > WIDEST_ENCLOSURE * max(size, equation.scale))
@@ -78,7 +80,11 @@ def caveats(search: FiberSearch, listed: list[Root], finished: bool) -> list[str
             "u is so large, compared with the scale on which f is nonlinear, that rounding may hide solutions, or "
             "make false ones. Measure u from its boundary value."
         )
-    elif isinstance(equation, SemilinearEquation) and any(_suffers_cancellation(equation, root) for root in listed):
+    elif (
+        isinstance(equation, SemilinearEquation)
+        and equation.space.is_simple
+        and any(_suffers_cancellation(equation, root) for root in listed)
+    ):
         notes.append("Rounding in f could put a solution far from where it is listed. Rewrite f to avoid cancellation.")
     if any(root.degenerate for root in listed):
         notes.append(

@@ -19,10 +19,11 @@ from ..discrete.measures import MOST_ERROR, Measures
 from ..fiber.singular import imbalance
 from ..fiber.walker import FiberWalker
 from ..flat_map.energy import energy
+from ..flat_map.map import FlatMap
 from ..horizontal.whole import UNEVEN
 from ..nonlinear.roots import Root
 from ..plan.plan import Route
-from ..records.solutions import CERTIFIED, INTERRUPTED, UNCERTIFIED, WITHIN_RADIUS, Solution
+from ..records.solutions import CERTIFIED, INTERRUPTED, UNCERTIFIED, WITHIN_RADIUS, Component, Solution, range_text
 from ..search.fiber_search import FiberSearch
 from ..search.mesh_solutions import MeshSolutions
 from ..support.arguments import RTOL
@@ -57,20 +58,34 @@ def as_solution(solutions: MeshSolutions, root: Root, listed: bool = False) -> t
             f"rounding allows a solution no relative residual below {root.residual:.1e}. Raise rtol (--rtol)"
         )
     value = energy(walker.solver.F.state(), walker.source, walker.equation.source, u) if listed else None
-    assert root.morse_index is not None  # a FlatMap is symmetric
+    components = {name: Component.of(*values) for name, values in zip(walker.solver.F.names, measures.components)}
     heights = walker.heights(root.t)
     modes = functools.partial(modes_at, walker.solver.F, walker.solver.F.checksums())
     return Solution(
-        u, heights, root.morse_index, root.residual, *measures[:3], root.degenerate, value, 1, _modes=modes
+        u,
+        heights,
+        root.morse_index or 0,
+        root.residual,
+        *measures[:3],
+        root.degenerate,
+        value,
+        1,
+        components=components,
+        _modes=modes,
     ), measures
 
 
 def between_nodes(solution: Solution, dofs: FreeDofs) -> Solution:
     """Return a solution with its extremes sought between the nodes too. A nodal value stands unless it is passed."""
-    least, greatest = extremes(solution.u, dofs)
-    rounding = _TABULATION * ROUNDING * max(-solution.min, solution.max)
-    least = least if least < solution.min - rounding else solution.min
-    return replace(solution, min=least, max=greatest if greatest > solution.max + rounding else solution.max)
+    each = []
+    at_nodes = list(solution.components.values()) or [Component.of(solution.l2_norm, solution.min, solution.max)]
+    for number, nodal in enumerate(at_nodes):
+        least, greatest = extremes(solution.u, dofs, number)
+        rounding = _TABULATION * ROUNDING * max(-nodal.min, nodal.max)
+        least = least if least < nodal.min - rounding else nodal.min
+        each.append(Component.of(nodal.l2_norm, least, greatest if greatest > nodal.max + rounding else nodal.max))
+    least, greatest = min(z.min for z in each), max(z.max for z in each)
+    return replace(solution, min=least, max=greatest, components=dict(zip(solution.components, each)))
 
 
 def with_estimate(solution: Solution, estimate: Estimate | None) -> Solution:
@@ -132,7 +147,7 @@ def report(
     listed.sort(key=lambda pair: in_order(pair[0]))
     if higher:
         verdict = _with_higher_ones(verdict, higher)
-    notes = [_claim(verdict, F.u_range, bool(listed)), *verdict.reasons, *_outside(outside)]
+    notes = [_claim(verdict, F, bool(listed)), *verdict.reasons, *_outside(outside, F)]
     if finished and search.plan.route is Route.LINEAR:
         notes = [_fredholm(walker), _BASIS, *(reason for reason in verdict.reasons if FAULT in reason)]
     elif verdict.completeness == UNCERTIFIED:
@@ -143,7 +158,7 @@ def report(
             "that may be added to a solution. Each is listed once, with its mean nearest to 0; a u_range lists all "
             "that lie in it."
         )
-    if not walker.flat:
+    if not walker.flat and F.is_plain:
         notes.append(
             f"The whole fiber was not computed. The eigenvalues and heights in this result are those of the lowest "
             f"{walker.dim} modes."
@@ -169,6 +184,7 @@ def report(
         indices=split.indices,
         eigenvalues=split.eigenvalues,
         u_range=F.u_range,
+        unknowns=list(F.names),
         outside_range=len(outside),
         work={"certificate_points": verdict.points, "radius_points": verdict.radius_points, "cycles": cycles},
         problem={**F.description(), "g": walker.source.description()},
@@ -188,9 +204,9 @@ def _with_higher_ones(verdict: Verdict, count: int) -> Verdict:
     return replace(verdict, evidence=None, reasons=(*verdict.reasons, left_out))
 
 
-def _claim(verdict: Verdict, u_range: tuple[float, float] | None, found: bool) -> str:
+def _claim(verdict: Verdict, F: FlatMap, found: bool) -> str:
     claim = "There is no other solution" if found else "There is no solution"
-    claim += f" with values in [{u_range[0]:.12g}, {u_range[1]:.12g}]" if u_range else ""
+    claim += f" with {'values in ' * (not F.names)}{range_text(F.u_range, F.names)}" if F.u_range else ""
     if verdict.completeness == CERTIFIED:
         return f"{claim}. {_BASIS}"
     if verdict.completeness == WITHIN_RADIUS:
@@ -206,10 +222,14 @@ def _span(measures: Measures) -> str:
     return f"equal to {least}" if least == greatest else f"from {least} to {greatest}"
 
 
-def _outside(outside: list[Measures]) -> list[str]:
+def _outside(outside: list[Measures], F: FlatMap) -> list[str]:
     if not outside:
         return []
     count = len(outside)
+    if F.names or F.terms.residual:
+        return [
+            f"The search met {count} solution{'s' * (count > 1)} leaving the range. A wider one shows if they are true."
+        ]
     distinct = list(dict.fromkeys(_span(measures) for measures in outside))
     spans = " or ".join(distinct[:_MOST_LISTED])
     return [

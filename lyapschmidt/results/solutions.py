@@ -74,8 +74,9 @@ class Solutions(SolutionsRecord):
             yield partial(files.write_landscape, self, format)
         if (origin := self._origin) is None:
             return
-        graph = curves.slope_graph(self, origin.walker, origin.scales)
-        yield files.picture(f"slopes.{format}", partial(fibers.draw_slopes, graph))
+        if origin.walker.solver.F.is_plain:
+            graph = curves.slope_graph(self, origin.walker, origin.scales)
+            yield files.picture(f"slopes.{format}", partial(fibers.draw_slopes, graph))
         if origin.scales and curves.can_draw_fiber(origin.walker):
             image = curves.fiber_image(self, origin.walker, origin.scales)
             yield files.picture(f"fiber.{format}", partial(fibers.draw_fiber, image, self))

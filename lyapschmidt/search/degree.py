@@ -7,6 +7,7 @@ from ..discrete.spectrum import count_below
 from ..fiber.walker import FiberWalker
 from ..formulas import tails
 from ..formulas.intervals import Interval
+from ..formulas.pointwise import Nonlinearity
 from ..formulas.slopes import FAR
 from ..support.arrays import Array
 from ..support.errors import ConvergenceError
@@ -25,6 +26,8 @@ _FAR_OUT = 1e8
 def asymptotic_slopes(walker: FiberWalker) -> Array:
     """Enclosures over all x of f(x, u)/u as u -> -inf and as u -> +inf, as rows [lower, upper]. NaN if none."""
     f, comm = semilinear(walker.equation).f, walker.split.space.comm
+    if not isinstance(f, Nonlinearity):
+        return np.full((2, 2), np.nan)
     limits = []
     for side, direction in enumerate((-FAR, FAR)):
         if f.inner_range is not None and np.isfinite(f.inner_range[side]):
@@ -52,7 +55,8 @@ def _first_mode_has_one_sign(walker: FiberWalker) -> bool:
 
 def degree(walker: FiberWalker, outer: float | None = None) -> int | None:
     """Return the degree, or None where it is unknown or undefined. On a line, the outer scale lets r itself tell it."""
-    if not isinstance(walker.equation, SemilinearEquation):
+    equation = walker.equation
+    if not isinstance(equation, SemilinearEquation) or not equation.space.is_simple or not equation.has_inertia:
         return None
     split, limits = walker.split, asymptotic_slopes(walker)
     if not np.isfinite(limits).all():

@@ -60,14 +60,14 @@ def descend_from_extremes(search: SystemSearch, ends: Sequence[Array]) -> Iterat
     for start in ends:
         descend(search, start)
         yield
-    for root in [root for root in search.solutions if root.morse_index == 0 and root.size]:
+    for root in [root for root in search.solutions if not root.morse_index and root.size][:_MOST_MINIMA]:
         descend(search, -root.v)
         yield
 
 
 def between_minima(search: SystemSearch) -> Iterator[None]:
     """Descend from halfway between two stable roots. The flow lingers near the mountain pass between them."""
-    minima = [root for root in search.inside if root.morse_index == 0][:_MOST_MINIMA]
+    minima = [root for root in search.inside if not root.morse_index][:_MOST_MINIMA]
     pairs = sorted(itertools.combinations(minima, 2), key=lambda pair: search.system.norm(pair[0].v - pair[1].v))
     for a, b in () if search.is_exhausted() else pairs[: len(minima)]:
         v: Array | None = (a.v + b.v) / 2

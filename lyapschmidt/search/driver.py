@@ -15,6 +15,7 @@ from ..nonlinear.newton import Iterate
 from ..nonlinear.roots import Root, classified, converge
 from ..support.arrays import Array
 from ..support.log import logger
+from .box import Box
 from .solution_set import MOST_COPIES, SolutionSet
 
 #: For an effort of 1: the most work on a system in nominal seconds, and the most roots.
@@ -94,6 +95,7 @@ class SystemSearch(Search):
         modes: The lowest eigenvectors of its K, roughly, one to a row.
         images: Maps that take a root to about another. Those that reverse its sign come first.
         continuous: Whether the problem has a continuum of symmetries, so that one copy of a root stands for all.
+        box: The unknowns and their ranges, if random starts are to be drawn from those too.
         **settings: As for `Search`.
     """
 
@@ -103,6 +105,7 @@ class SystemSearch(Search):
         modes: Array,
         images: Sequence[Callable[[Array], Array]] = (),
         continuous: bool = False,
+        box: Box | None = None,
         **settings: Any,
     ) -> None:
         super().__init__(solutions, **settings)
@@ -112,6 +115,7 @@ class SystemSearch(Search):
         """The Rayleigh quotients of the modes."""
         self.images = images
         self.continuous = continuous
+        self.box = box
         self.originals: list[Root] = []
         """The roots of interest that are neither images nor copies of others, and so have their own neighbours."""
         self.inside: list[Root] = []

@@ -1,6 +1,7 @@
 """The `SolutionSet` of the mesh's own equation, whose roots are what the user gets."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 from dolfinx import fem
@@ -9,13 +10,15 @@ from ..discrete.equation import GOAL
 from ..discrete.measures import MOST_ERROR, Measures, measure
 from ..discrete.mesh_system import MeshSystem
 from ..discrete.semilinear import SemilinearEquation
+from ..fiber.aggregation import stacked
 from ..fiber.singular import balances
+from ..fiber.stability import growing_modes
 from ..fiber.walker import FiberWalker
 from ..nonlinear.roots import Root
 from ..plan.request import SMALL_FIBER
 from ..support.arguments import RTOL
 from ..support.arrays import EPS, Array
-from .driver import STEP_BOUND, STEPS
+from .driver import NEARLY_INSIDE, STEP_BOUND, STEPS
 from .solution_set import MOST_COPIES, Period, SolutionSet
 
 #: A kink counts if df/du jumps by this fraction of the slopes' width, on this fraction of the domain.
@@ -38,6 +41,8 @@ class MeshSolutions(SolutionSet):
         if walker.dim <= SMALL_FIBER:  # there is room for one continuum alone, and its members may differ in size
             self.most_degenerate = MOST_COPIES
         self._measures: dict[int, tuple[Root, Measures]] = {}
+        roots = list(roots)
+        self._counted = {id(root.v) for root in roots}
         for root in roots:
             self.append(root)
 
@@ -62,6 +67,13 @@ class MeshSolutions(SolutionSet):
             return None
         return None if root.degenerate and not balances(self.walker.equation, root.v) else root
 
+    def append(self, root: Root) -> Root:
+        """Where there is no inertia, a solution that is near the range gets its number of growing modes here."""
+        if not self.walker.equation.has_inertia and id(root.v) not in self._counted:
+            is_near = self.system.excess(root.v) <= NEARLY_INSIDE
+            root = replace(root, morse_index=growing_modes(self.walker, root.v) if is_near else None)
+        return super().append(root)
+
     def in_range(self, root: Root) -> bool:
         return self.measured(root)[1].in_range
 
@@ -73,10 +85,12 @@ class MeshSolutions(SolutionSet):
         equation, space = self.walker.equation, self.walker.split.space
         if not isinstance(equation, SemilinearEquation) or not equation.f.switches:
             return False
+        count, weights = space.components.count, space.rule.weights
         error = (RTOL * max(root.size, self.scale) + GOAL * equation.lift_norm) / space.root_volume
         v = space.matrix_free.at_points(root.v[None])[0]
-        jumps = abs(equation.f.slope(v + error) - equation.f.slope(v - error)) > _KINK * self.walker.width
-        return bool(space.comm.allreduce(space.quadrature.weights @ jumps) > _KINK * space.quadrature.volume)
+        above, below = (stacked(equation.f.slope, v + side * error, count).reshape(count**2, -1) for side in (1, -1))
+        jumps = (abs(above - below) > _KINK * self.walker.width).any(axis=0)
+        return bool(space.comm.allreduce(weights @ jumps) > _KINK * space.rule.volume)
 
 
 def horizontal_error(walker: FiberWalker, root: Root) -> float:

@@ -24,6 +24,8 @@ _ALL_MULTIPLES = np.concatenate([np.geomspace(1e-7, 1e-2, 6), _NEAR_MULTIPLES, n
 _MODES = 5
 #: The fractions of the random starts that are bumps in the place of modes, that leave a known root, and that descend.
 _BUMPS, _FROM_KNOWN, _DESCENDING = 0.35, 0.4, 0.12
+#: Where the search has a `Box`, this fraction of the random starts comes from that.
+_FROM_BOX = 0.65
 #: The most bumps in a start.
 _MOST_BUMPS = 3
 #: A random bump decays as under a reaction of up to this many times the first eigenvalue.
@@ -59,7 +61,9 @@ def on_ray(search: SystemSearch, base: Array, direction: Array, whole: bool = Fa
 
 
 def _highest_index(search: SystemSearch) -> int:
-    return max((root.morse_index or 0 for root in search.inside), default=0)
+    """Where there is no inertia, each root that has been found stands for a further mode."""
+    indices = [root.morse_index for root in search.inside if root.morse_index is not None]
+    return max(indices, default=min(len(search.inside), _MODES)) + (len(search.box.masks) - 1 if search.box else 0)
 
 
 def along_the_first_mode(search: SystemSearch) -> Iterator[None]:
@@ -85,7 +89,7 @@ def along_the_modes(search: SystemSearch) -> Iterator[None]:
 
 
 def _stable_roots(search: SystemSearch) -> list[Root]:
-    return [root for root in search.inside if root.morse_index == 0 and not root.near_singular]
+    return [root for root in search.inside if not root.morse_index and not root.near_singular]
 
 
 def _point_source(system: EllipticSystem, score: Array) -> Array:
@@ -140,10 +144,13 @@ def random_start(search: SystemSearch) -> None:
     base = np.zeros_like(search.modes[0])
     if search.inside and rng.random() < _FROM_KNOWN:
         base = search.inside[rng.integers(len(search.inside))].v
-    direction = _random_direction(search)
-    size = max(system.scale, system.largest(base)) * rng.choice(_NEAR_MULTIPLES[: len(_NEAR_MULTIPLES) // 2])
-    starts = on_ray(search, base, direction) or [base + size * direction / system.largest(direction)]
-    start = starts[rng.integers(len(starts))]
+    if search.box and rng.random() < _FROM_BOX:
+        start = search.box.start(system, search.modes, base, rng)
+    else:
+        direction = _random_direction(search)
+        size = max(system.scale, system.largest(base)) * rng.choice(_NEAR_MULTIPLES[: len(_NEAR_MULTIPLES) // 2])
+        starts = on_ray(search, base, direction) or [base + size * direction / system.largest(direction)]
+        start = starts[rng.integers(len(starts))]
     if rng.random() < _DESCENDING:
         descend(search, start)
     else:

@@ -1,11 +1,12 @@
 """The strategies of a `FiberSearch`, and which of them run on each route that the `Plan` can choose."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
+from ..discrete.equation import Equation
 from ..discrete.factorisation import can_factorise
 from ..discrete.mesh_system import MeshSystem
 from ..discrete.semilinear import semilinear
@@ -16,11 +17,12 @@ from ..horizontal.whole import UNEVEN
 from ..nonlinear.roots import Root, classified
 from ..nonlinear.system import EllipticSystem
 from ..plan.plan import LARGEST_REDUCED, Route
-from ..support.arguments import RTOL
+from ..support.arguments import ANYWHERE, RTOL
 from ..support.arrays import Array
 from ..support.errors import ConvergenceError
 from ..support.signals import stoppable_on_root
-from ..symmetry.images import Image, images_on
+from ..symmetry.images import images_on, images_on_the_mesh
+from .box import Box
 from .degree import degree
 from .driver import NEARLY_INSIDE, Strategy, SystemSearch
 from .fiber_search import FROM_GUESS, FiberSearch
@@ -132,7 +134,7 @@ def on_coarse_space(search: FiberSearch) -> Iterator[None]:
     walker, space = search.walker, search.walker.split.space
     search.solutions.degree = degree(walker)
     model = CoarseModel(semilinear(walker.equation))
-    inner, roots = _search_of(search, model, model.from_mesh, *images_on(model.nodes, walker))
+    inner, roots = _search_of(search, model, model.from_mesh, *images_on(model.nodes, model.unknowns, walker))
 
     def following() -> tuple[Root, float] | None:
         root = next(roots, None)
@@ -154,18 +156,37 @@ def on_coarse_space(search: FiberSearch) -> Iterator[None]:
 def on_the_mesh(search: FiberSearch) -> Iterator[None]:
     """Search the mesh's own equation, on all ranks. This needs nothing but a residual, a Jacobian and some modes."""
     with MeshSystem(search.walker.equation) as system:
-        inner, roots = _search_of(search, system, np.copy, [], False)
+        inner, roots = _search_of(search, system, np.copy, *images_on_the_mesh(search.walker))
         for root in roots:
             search.solutions.add(search.solutions.settle(root.v))
             yield
     search.ending = inner.ending
 
 
+def _vectors_at_ends(equation: Equation) -> Array:
+    """Return the two vectors at which u is at the ends of its range. An entry is infinite if that end is."""
+    dofs = equation.space.dofs
+    lift = dofs.vector(equation.function(dofs.zeros()[0]))
+    return np.array([dofs.spread(end / equation.space.scaling.sizes) - lift for end in equation.cut_off or ANYWHERE])
+
+
+def _box(equation: Equation, ends: Array, from_mesh: Callable[[Array], Array]) -> Box:
+    space, count = equation.space, equation.space.components.count
+    masks = np.array([space.dofs.spread(row) + space.dofs.zeros()[0] for row in np.eye(count)])
+    response = abs(equation.poisson.cycle(space.mass(space.dofs.zeros() + 1)))
+    plateau = response / space.dofs.spread(np.array([space.dofs.largest(mask * response[0]) for mask in masks]))
+    is_finite = np.isfinite(ends)
+    near_ends = np.where(
+        from_mesh(1.0 * is_finite) > 1 / 2, from_mesh(np.where(is_finite, ends, 0.0)), [[-np.inf], [np.inf]]
+    )
+    return Box(from_mesh(masks).round(), from_mesh(plateau)[0], near_ends)
+
+
 def _search_of(
     search: FiberSearch,
     system: EllipticSystem,
     from_mesh: Callable[[Array], Array],
-    images: list[Image],
+    images: Sequence[Callable[[Array], Array]],
     continuous: bool,
 ) -> tuple[SystemSearch, Iterator[Root]]:
     """Set up a search of the mesh's system or of a model. Return it, and an iterator that finds its roots."""
@@ -174,11 +195,13 @@ def _search_of(
     equation, dofs = search.walker.equation, search.walker.split.space.dofs
     modes = from_mesh(search.walker.split.modes.vectors)
     known = [dofs.zeros()[:0], *(root.v for root in search.solutions)]
-    ends = [end - dofs.vector(equation.function(dofs.zeros()[0])) for end in equation.u_range or () if np.isfinite(end)]
+    all_ends = _vectors_at_ends(equation)
+    ends = [vector for vector, end in zip(all_ends, equation.u_range or ()) if np.isfinite(end).all()]
     loads = np.array([system.mass(mode) for mode in modes])
     solutions = SolutionSet(system, loads, search.solutions.degree, search.solutions.period)
     settings = {"effort": search.effort, "max_index": search.max_index, "seed": search.plan.request.seed}
-    inner = SystemSearch(solutions, modes, images, continuous, **settings)
+    box = None if search.walker.solver.F.is_plain else _box(equation, all_ends, from_mesh)
+    inner = SystemSearch(solutions, modes, images, continuous, box, **settings)
 
     def trivial(_: SystemSearch) -> Iterator[None]:
         if has_zero:

@@ -6,6 +6,7 @@ solution. Unlike shooting this survives any growth, and its cost does not depend
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 from scipy import sparse
@@ -81,7 +82,7 @@ def _cells(model: CoarseModel) -> list[_Cell] | None:
             block[0, 0] = load[0] = 0.0
         if end and not block[0, -1] < 0 < len(own) and len(rows) == 2:
             return None
-        f = model.f.mapped(lambda field, own=own: field[own, None])  # type: ignore[misc]
+        f = cast(Nonlinearity, model.f).mapped(lambda field, own=own: field[own, None])  # type: ignore[misc]
         cells.append(_Cell(block, table[own, : len(rows)], model.weights[own], f, load))
     return cells
 
@@ -110,7 +111,7 @@ def _across(cell: _Cell, v: Array, carried: Array) -> tuple[Array, Array, Array]
 
 def sweep(search: SystemSearch) -> Iterator[None]:
     """Start near each root of a coarse model whose unknowns form a chain."""
-    cells = _cells(search.system) if isinstance(search.system, CoarseModel) else None
+    cells = _cells(search.system) if isinstance(search.system, CoarseModel) and search.system.is_simple else None
     if cells is None:
         return
     period = search.solutions.period

@@ -1,10 +1,12 @@
 """The strategies for a whole equation, in the order in which they run. None of them needs a fiber."""
 
+import itertools
 from collections.abc import Iterator, Sequence
 from functools import partial
 
 import numpy as np
 
+from ..nonlinear.roots import Root
 from ..support.arrays import Array
 from .descent import between_minima, descend_from_extremes
 from .driver import Strategy, SystemSearch
@@ -14,10 +16,14 @@ from .sweep import sweep
 
 #: For an effort of 1, this many random starts must find nothing new, beside as many as it took to find the last root.
 _PATIENCE = 20
+#: So many times as many more are made where the search has a `Box`, since less is then known of the problem.
+_WITH_A_BOX = 2
 #: The factor on that while the degree says that a root is missing, and after a sweep to which the degree agrees.
 _WHILE_MISSING, _AFTER_SWEEP = 3.0, 0.2
 #: So many random starts run between the homotopy paths of two roots.
 _STARTS_IN_TURN = 3
+#: So many of the nearest roots count as a root's neighbours.
+_NEIGHBOURS = 3
 
 
 def strategies(starts: Sequence[Array] = (), ends: Sequence[Array] = ()) -> list[Strategy]:
@@ -42,13 +48,21 @@ def from_starts(search: SystemSearch, starts: Sequence[Array]) -> Iterator[None]
         yield
 
 
+def towards_its_neighbours(search: SystemSearch, root: Root) -> Iterator[None]:
+    """Start on the segments from a root to the nearest others. With no energy, no descent finds the pass between."""
+    others = sorted(search.inside, key=lambda other: search.system.norm(other.v - root.v))
+    for other, fraction in itertools.product([z for z in others if z is not root][:_NEIGHBOURS], (1 / 2, 1 / 4)):
+        search.attempt(root.v + fraction * (other.v - root.v))
+        yield
+
+
 def until_nothing_is_new(search: SystemSearch) -> Iterator[None]:
     """Alternate between the homotopy paths that leave each root, those of low index first, and random starts."""
     left: set[int] = set()
     starts = starts_at_last_news = 0
     while True:
         exhausted, known = search.is_exhausted(), len(search.originals)
-        patience = search.effort * (_PATIENCE + starts_at_last_news)
+        patience = search.effort * (_PATIENCE * (1 + _WITH_A_BOX * bool(search.box)) + starts_at_last_news)
         if exhausted:
             patience *= _AFTER_SWEEP
         elif search.lacks_a_root():
@@ -58,6 +72,7 @@ def until_nothing_is_new(search: SystemSearch) -> Iterator[None]:
             root = min(fresh, key=lambda root: (root.morse_index or 0, root.size))
             left.add(id(root))
             yield from follow_from_root(search, root)
+            yield from towards_its_neighbours(search, root) if search.box else ()
         elif (idle := starts - starts_at_last_news) >= patience:
             done = "its systematic part had ended" if exhausted else "it had looked for the neighbours of each solution"
             search.ending = f"{done}, and {idle} random starts in a row found nothing new"

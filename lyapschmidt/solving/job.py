@@ -89,7 +89,7 @@ class Job:
     def _search_of(self, walker: FiberWalker, monitor: Monitor, refines: bool) -> tuple[FiberSearch, Estimator]:
         """Set up a search that has found nothing yet, and the estimator for its solutions."""
         walker.refresh(self._request.rtol)
-        walker = without_unreachable_values(walker) if self._seeks_all else walker
+        walker = without_unreachable_values(walker, self._request) if self._seeks_all else walker
         plan, estimator = Plan.of(walker, self._request), Estimator(walker, locates=refines)
         # Of a guess, the nearest solution is wanted, and not the one that stands for it under a period.
         search = FiberSearch(walker, plan if self._seeks_all else replace(plan, period=None), monitor)
@@ -104,6 +104,8 @@ class Job:
     def on_given_mesh(self, walker: FiberWalker, hints: Array) -> Outcome:
         """Follow the recipe: all solutions lie on the fiber of g, so search it, and then show that none is missing."""
         search, estimator = self._search_of(walker, self._monitor, False)
+        if search.walker.split.space is not walker.split.space:  # a priori bounds have changed a system's scaling
+            hints = guess_vectors(map(walker.equation.function, hints), search.walker.solver.F.state())
         (find_all if self._seeks_all else find_near)(search, hints)
         verdict = self._certified(search) if self._seeks_all else None
         return Outcome(search, assess(search, estimator, whole_list=self._seeks_all), verdict)
@@ -143,7 +145,7 @@ class Job:
         F = walker.solver.F
         search, estimator = self._search_of(walker, self._monitor.as_stage(f"solving on {size_of(F.V)}", None), True)
         whole |= self._seeks_all and search.plan.route in (Route.POINT, Route.LINEAR)
-        carried = guess_vectors(guesses, F.state())
+        carried = guess_vectors(guesses, search.walker.solver.F.state())
         (find_all if whole else find_near)(search, carried)
         return self._assessed(search, estimator, carried, whole)
 

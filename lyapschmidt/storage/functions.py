@@ -11,8 +11,9 @@ import numpy as np
 from basix.finite_element import FiniteElement
 from dolfinx import fem
 
+from ..discrete.components import Components
 from ..meshes.cells import Cells, lagrange, with_values
-from ..meshes.transfer import distribute, gather_cells, gather_values, nodal_variant, scatter_values
+from ..meshes.transfer import distribute, gather_by_cell, gather_cells, gather_values, nodal_variant, scatter_values
 from ..support.arrays import Array
 
 
@@ -20,19 +21,29 @@ from ..support.arrays import Array
 class Stored:
     """A mesh and some Functions on it, in the nodal Lagrange element of this `degree` and `variant`.
 
-    `values` has an array of shape (cells, nodes of the element) for each Function.
+    `values` has an array of shape (cells, nodes of the element) for each Function. In a system it has one for
+    each of a Function's unknowns in turn, all in the highest of their degrees.
     """
 
     cells: Cells
     degree: int
     variant: int
     values: list[Array]
+    unknowns: int = 1
 
     @classmethod
     def gathered(cls, V: fem.FunctionSpace, functions: Sequence[fem.Function]) -> "Stored":
         """Gather the mesh of V and these Functions on rank 0. The other ranks get arrays with no rows. Collective."""
-        stored = cls(gather_cells(V.mesh), V.ufl_element().degree, nodal_variant(V.ufl_element()), [])
-        stored.values.extend(gather_values(u, stored.element)[:, :, 0] for u in functions)
+        components = Components(V)
+        highest = max(components.spaces, key=lambda space: space.ufl_element().degree).ufl_element()
+        stored = cls(gather_cells(V.mesh), highest.degree, nodal_variant(highest), [], components.count)
+        for u in functions:
+            if components.count == 1:
+                stored.values.append(gather_values(u, stored.element)[:, :, 0])
+            else:
+                stored.values.extend(
+                    gather_by_cell(V.mesh, z) for z in components.at(u, stored.element.points, slice(None))
+                )
         return stored
 
     @classmethod
@@ -43,12 +54,13 @@ class Stored:
         """
         mesh, element = description["mesh"], description["element"]
         cells = Cells(mesh["cell"], mesh["order"], archive[f"{prefix}x"], archive[f"{prefix}cells"], mesh["variant"])
-        values = [archive[f"{prefix}u{number + 1}"] for number in range(count)]
+        unknowns = element.get("unknowns", 1)
+        values = [archive[f"{prefix}u{number + 1}"] for number in range(count * unknowns)]
         expected = len(cells.nodes), lagrange(cells.shape, element["degree"]).dim
         sound = cells.nodes.shape[1] == lagrange(cells.shape, cells.order).dim and cells.nodes.min() >= 0
         if not sound or cells.nodes.max() >= len(cells.x) or any(array.shape != expected for array in values):
             raise ValueError("its arrays do not fit together")
-        return cls(cells, element["degree"], element["variant"], values)
+        return cls(cells, element["degree"], element["variant"], values, unknowns)
 
     @property
     def element(self) -> FiniteElement:
@@ -60,7 +72,11 @@ class Stored:
         cells = self.cells
         return {
             "mesh": {"cell": cells.shape, "order": cells.order, "variant": cells.variant, "cells": len(cells.nodes)},
-            "element": {"degree": self.degree, "variant": self.variant},
+            "element": {
+                "degree": self.degree,
+                "variant": self.variant,
+                **({"unknowns": self.unknowns} if self.unknowns > 1 else {}),
+            },
         }
 
     def arrays(self, prefix: str = "") -> dict[str, Any]:
@@ -85,15 +101,17 @@ def unpacked(archive: Mapping[str, Array], description: dict[str, Any], count: i
     """Invert `packed`. Raises as `Stored.read` does if the data are damaged, or hold fewer than `count` Functions."""
     u, numbers = archive["u"], archive["dofs"]
     arrays = {"x": archive["x"], "cells": archive["cells"], **{f"u{n}": row[numbers] for n, row in enumerate(u, 1)}}
-    return Stored.read(arrays, description, max(count, len(u)))
+    return Stored.read(arrays, description, max(count, len(u) // description["element"].get("unknowns", 1)))
 
 
 def distributed(comm: MPI.Comm, stored: Stored | None) -> tuple[fem.FunctionSpace, list[fem.Function]]:
     """Build the distributed space and Functions from rank 0's `stored`. The other ranks pass None. Collective."""
-    degree, variant, count = comm.bcast(stored and (stored.degree, stored.variant, len(stored.values)))
+    degree, variant, count, m = comm.bcast(
+        stored and (stored.degree, stored.variant, len(stored.values), stored.unknowns)
+    )
     domain = distribute(comm, stored.cells if stored else None)
-    kind = basix.LagrangeVariant(variant)
-    element = basix.ufl.element("P", domain.basix_cell(), degree, kind) if degree > 2 else ("Lagrange", degree)
+    kind = basix.LagrangeVariant(variant) if degree > 2 else basix.LagrangeVariant.unset
+    element = basix.ufl.element("P", domain.basix_cell(), degree, kind, shape=(m,) if m > 1 else None)
     blank = fem.Function(fem.functionspace(domain, element), name="u")
-    rows = (stored.values[number][:, :, None] if stored else None for number in range(count))
+    rows = (np.dstack(stored.values[first : first + m]) if stored else None for first in range(0, count, m))
     return blank.function_space, [scatter_values(blank.copy(), values) for values in rows]

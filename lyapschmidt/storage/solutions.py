@@ -14,7 +14,7 @@ from dolfinx import fem
 from ..records.connections import Connection, shifted
 from ..records.pde import PDECertificate, PDESolution
 from ..records.refined import Refined
-from ..records.solutions import Region, Solution, SolutionsRecord
+from ..records.solutions import Component, Region, Solution, SolutionsRecord
 from ..support.errors import InputError, LyapschmidtError
 from ..support.parallel import lasting, on_root, shared_errors
 from ..support.signals import held
@@ -24,7 +24,7 @@ from .provenance import provenance
 from .saving import Drawing, Picture, Stage, check_version, explained_damage, save_files, write_summary
 from .vtu import straight_grid, write_vtu
 
-FORMAT, VERSION = "lyapschmidt-solutions", 6
+FORMAT, VERSION = "lyapschmidt-solutions", 7
 SUMMARY, ARCHIVE, VTU = "summary.json", "solutions.npz", "solutions.vtu"
 _PICTURES = "solutions", "slopes", "fiber", "boxes"
 #: The prefix of the names of the PDE certificate's arrays in the archive.
@@ -66,10 +66,10 @@ def save(solutions: SolutionsRecord, folder: Path, pictures: Iterator[Picture], 
         prepared.extend(pictures)
 
     def write(stage: Path) -> list[str]:
-        grid = straight_grid(stored.cells, stored.element, stored.values[: len(solutions)])
+        grid = straight_grid(stored.cells, stored.element, stored.values[: len(solutions) * stored.unknowns])
         names = []
         with drawing.optional(ImportError, what=VTU):
-            write_vtu(stage / VTU, grid)
+            write_vtu(stage / VTU, grid, solutions.unknowns)
             names.append(VTU)
         for draw in prepared:
             with drawing.optional(Exception):
@@ -111,8 +111,10 @@ def _read(folder: Path) -> tuple[dict[str, Any], Stored, Stored | None]:
     return summary, stored, pde_stored
 
 
-def _ends(stored: list[float | None]) -> tuple[float, float]:
+def _ends(stored: list[Any]) -> Any:
     """An interval from its JSON form, in which an infinite end is null."""
+    if isinstance(stored[0], list):  # a system has one for each unknown
+        return list(map(_ends, stored))
     lo, hi = stored
     return -np.inf if lo is None else lo, np.inf if hi is None else hi
 
@@ -145,7 +147,9 @@ def load(folder: Path, comm: MPI.Comm) -> SolutionsRecord:
             summary, stored, pde_stored = _read(folder)
     record: dict[str, Any] = comm.bcast(summary)
     V, functions = distributed(comm, stored)
-    entries = ({**entry, "heights": np.array(entry["heights"], dtype=float)} for entry in record["solutions"])
+    entries = [{**entry, "heights": np.array(entry["heights"], dtype=float)} for entry in record["solutions"]]
+    for entry in entries:
+        entry["components"] = {name: Component(z) for name, z in entry.get("components", {}).items()}
     unconverted = "completeness", "radius", "notes", "dofs", "indices", "outside_range", "work", "problem"
     return SolutionsRecord(
         solutions=tuple(Solution(u, **entry) for u, entry in zip(functions, entries)),
@@ -157,6 +161,7 @@ def load(folder: Path, comm: MPI.Comm) -> SolutionsRecord:
         slopes=_ends(record["slopes"]),
         eigenvalues=np.array(record["eigenvalues"], dtype=float),
         u_range=record["u_range"] and _ends(record["u_range"]),
+        unknowns=record.get("unknowns", []),
         max_index=record.get("max_index"),
         resolved=record.get("resolved"),
         tolerance=record.get("tolerance"),

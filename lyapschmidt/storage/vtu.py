@@ -72,13 +72,17 @@ def as_vtk(grid: Cells) -> "pyvista.UnstructuredGrid":
     return pyvista.UnstructuredGrid({kind: _positively_oriented(grid)[:, permutation]}, grid.x[:, :3].copy())
 
 
-def write_vtu(path: Path, grid: Cells) -> None:
-    """Write a grid from `straight_grid` as a VTU file, with the solutions as the point arrays u1, u2, ..."""
+def write_vtu(path: Path, grid: Cells, unknowns: Sequence[str] = ()) -> None:
+    """Write a grid from `straight_grid` as a VTU file, with the solutions as the point arrays u1, u2, ...
+
+    In a system, the arrays of an unknown T are T_1, T_2, and so on.
+    """
     from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridWriter
 
     data = as_vtk(grid)
-    for number, column in enumerate(grid.x[:, 3:].T, start=1):
-        data.point_data[f"u{number}"] = column
+    prefixes = [f"{name}_" for name in unknowns] or ["u"]
+    for number, column in enumerate(grid.x[:, 3:].T):
+        data.point_data[f"{prefixes[number % len(prefixes)]}{number // len(prefixes) + 1}"] = column
     writer = vtkXMLUnstructuredGridWriter()
     writer.SetInputData(data)
     writer.SetDataModeToBinary()

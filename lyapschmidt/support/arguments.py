@@ -5,8 +5,9 @@ import numbers
 import operator
 import os
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import Any
 
 from .errors import InputError
 
@@ -47,6 +48,28 @@ def as_interval(ends: Iterable[float], name: str, within: tuple[float, float] = 
         kind = kinds.get(within, "two numbers")
         raise InputError(f"{name} must be {kind}, with the lower first, not [{lo:g}, {hi:g}]")
     return lo, hi
+
+
+def as_range(u_range: Sequence[Any] | None, count: int) -> tuple[Any, Any] | None:
+    """Return the ends of `u_range`: two numbers for one unknown, and else two arrays.
+
+    A system takes a range or None for each unknown, or one range for all.
+    """
+    if u_range is None:
+        return None
+    is_list = count > 1 and isinstance(u_range, Iterable) and not all(isinstance(z, numbers.Real) for z in u_range)
+    given = list(u_range) if is_list else [u_range] * count
+    if len(given) != count:
+        raise InputError(f"u_range has {len(given)} ranges, and there are {count} unknowns", part="u_range")
+    ranges = [ANYWHERE if ends is None else as_interval(ends, "u_range", ANYWHERE) for ends in given]
+    if any(lo == hi for lo, hi in ranges):
+        raise InputError("u_range must have two different ends", part="u_range")
+    if count == 1:
+        return ranges[0]
+    import numpy as np  # the command line reads its options before NumPy is loaded
+
+    lo, hi = np.array(ranges).T
+    return (lo, hi) if np.isfinite(ranges).any() else None
 
 
 def as_count(value: int, name: str, least: int = 1) -> int:

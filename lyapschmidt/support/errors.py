@@ -6,14 +6,10 @@ from typing import Any
 
 NOT_FINITE = "look for a division by zero, an overflow, or a root or logarithm of a negative number"
 
-KIRCHHOFF = (
-    "For a diffusion D(u), use Kirchhoff's transform: solve for w, the integral of D from 0 to u, which has "
-    "-Laplace(w) - f(x, u(w)) = g. For D = exp(u), that is w = exp(u) - 1 and u = log(1 + w); the boundary values "
-    "transform likewise"
-)
+DIFFUSION_OF_U = "For a diffusion that depends on u, write the residual as a form, and give it to FlatMap.from_form"
 NO_DERIVATIVES = (
-    "f may depend on x and on the value of u, but cannot hold derivatives; -Laplace(u) is implied. For a drift "
-    "b*u_x beside it, with constant b, take the weight exp(-b*x). For u_x/x, as in a cylinder, take the weight x"
+    "f may depend on x and on the value of u, but cannot hold derivatives. For a term with the gradient of u, write "
+    "the residual as a form, and give it to FlatMap.from_form"
 )
 
 
@@ -35,10 +31,12 @@ class LyapschmidtError(Exception):
 class InputError(LyapschmidtError, ValueError):
     """An argument, a formula or a file cannot be used as given."""
 
-    def __init__(self, *message: object, part: str | None = None) -> None:
+    def __init__(self, *message: object, part: str | None = None, unknown: int | None = None) -> None:
         super().__init__(*message)
         self.part = part
         """The argument at fault, such as "u_range", where that is known."""
+        self.unknown = unknown
+        """The number of the unknown that it belongs to, likewise."""
 
 
 class MeshError(InputError):

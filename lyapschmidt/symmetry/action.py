@@ -46,21 +46,27 @@ class Fit:
             : 1 + _SAMPLES * dofs.local_size // dofs.size
         ]
         self._roots = np.sqrt(abs(self.space.diagonals[1][self._sample]))
-        self._locator = Locator(self.space) if symmetries.fields or any(z.moves for z in symmetries.discrete) else None
+        self._unknowns = np.broadcast_to(dofs.spread(np.arange(self.space.components.count)), dofs.local_size)
+        moves = symmetries.fields or any(z.moves or np.ndim(z.sign) for z in symmetries.discrete)
+        self._locator = Locator(self.space) if moves else None
         self._evaluations: dict[tuple[bytes, bool], Evaluation] = {}
 
     def values(self, symmetry: Symmetry, rows: Array, sampled: bool = False) -> Array:
         """Return the images of some vectors: at all the free dofs, or at the sample."""
         nodes = self._sample if sampled else slice(None)
-        if not symmetry.moves or self._locator is None:
-            return symmetry.sign * rows[:, nodes]
-        if (key := (symmetry.Q.tobytes() + symmetry.shift.tobytes(), sampled)) not in self._evaluations:
-            self._evaluations[key] = Evaluation(self._locator, self.symmetries.loose.image(symmetry, self._x[nodes]))
-        return symmetry.sign * self._evaluations[key](rows)
+        sources, signs = (z[self._unknowns[nodes]] for z in symmetry.sources(self.space.components.count))
+        if not (symmetry.moves or np.ndim(symmetry.sign)) or self._locator is None:
+            return signs * rows[:, nodes]
+        key = symmetry.Q.tobytes() + symmetry.shift.tobytes() + np.abs(symmetry.sign).tobytes(), sampled
+        if key not in self._evaluations:
+            self._evaluations[key] = Evaluation(
+                self._locator, self.symmetries.loose.image(symmetry, self._x[nodes]), sources
+            )
+        return signs * self._evaluations[key](rows)
 
     def matrix(self, symmetry: Symmetry, modes: Array) -> tuple[Array, Array]:
         """Return the orthogonal matrix by which a symmetry acts on the coordinates, and each mode's relative misfit."""
-        if not symmetry.moves:
+        if not (symmetry.moves or np.ndim(symmetry.sign)):
             return symmetry.sign * np.eye(len(modes)), np.zeros(len(modes))
         dofs = self.space.dofs
         before, after = modes[:, self._sample] * self._roots, self.values(symmetry, modes, True) * self._roots
@@ -83,7 +89,11 @@ class Fit:
 
     def like(self, symmetry: Symmetry) -> Symmetry | None:
         """Return this problem's symmetry with the same matrix and sign as one of another value of the parameters."""
-        same = (z for z in self.symmetries.discrete if z.sign == symmetry.sign and abs(z.Q - symmetry.Q).max() < _SAME)
+        same = (
+            z
+            for z in self.symmetries.discrete
+            if np.array_equal(z.sign, symmetry.sign) and abs(z.Q - symmetry.Q).max() < _SAME
+        )
         return next(same, None)
 
     def like_field(self, field: Field) -> Field | None:
@@ -110,7 +120,7 @@ class Action:
         """For each mode, the largest relative distance of its image from the vertical space."""
         self._most_misfit = most_misfit
         symmetries, matrices, generators = list[Symmetry](), list[Array](), list[Array]()
-        is_nodal = split.space.V.element.basix_element.interpolation_is_identity
+        is_nodal = split.space.components.elements[0].interpolation_is_identity
         for symmetry in self._fit.symmetries.discrete:
             others = [fit.like(symmetry) for fit in fits]
             if None not in others and (is_nodal or not symmetry.moves):

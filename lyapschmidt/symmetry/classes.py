@@ -35,7 +35,7 @@ def _errors(walker: FiberWalker, vectors: Sequence[Array]) -> tuple[Array, Array
     sizes = np.array([space.l2_norms(v[None])[0] for v in vectors])
     energies = np.array([space.dofs.dots(v[None], space.stiffness(v[None]))[0] for v in vectors])
     cells = np.arange(0, space.quadrature.cells, 1 + space.quadrature.cells // _SAMPLES, dtype=np.int32)
-    h = extent(space.comm, space.V.mesh.h(space.dim, cells))[1] / space.V.ufl_element().degree
+    h = extent(space.comm, space.V.mesh.h(space.dim, cells))[1] / space.degree
     k_squared = np.nan_to_num(energies / sizes**2) * (space.weyl_volume / space.plain_volume) ** (2 / space.dim)
     return sizes, np.clip(_DISPERSION * k_squared * h**2, _LEAST, _MOST)
 
@@ -45,10 +45,11 @@ class _Comparison:
 
     def __init__(self, symmetries: Symmetries, functions: Sequence[fem.Function], vectors: Sequence[Array]) -> None:
         self._symmetries, self._space = symmetries, symmetries.space
-        self._arrays = [u.x.array for u in functions]
-        dofs = self._space.dofs
+        dofs, components = self._space.dofs, self._space.components
+        self._arrays = [u.x.array / dofs.units if components.count > 1 else u.x.array for u in functions]
         x = dofs.all_coordinates[:, : len(symmetries.shape.centre)]
-        self._nearest = Nearest(x) if len(x) else None
+        self._dofs_of = components.split(np.arange(len(x)))
+        self._nearest = [Nearest(x[own]) for own in self._dofs_of if len(x)]
         first = offset(dofs.comm, dofs.local_size)
         drawn = list(sample(dofs.comm, first + np.arange(dofs.local_size), _SAMPLES))
         for v in vectors[:_PEAKS]:
@@ -57,26 +58,30 @@ class _Comparison:
         own = np.unique([number - first for number in drawn if 0 <= number - first < dofs.local_size]).astype(int)
 
         self._x = from_all_ranks(dofs.comm, x[dofs.owned[own]])
+        unknowns = components.spread(np.arange(components.count), dofs.owned[own])
+        self._unknowns = from_all_ranks(dofs.comm, np.broadcast_to(unknowns, len(own)))
         self._values = from_all_ranks(dofs.comm, np.array([values[dofs.owned[own]] for values in self._arrays]).T).T
         self._sizes = lengths(from_all_ranks(dofs.comm, np.array([v[own] for v in vectors]).T).T)
 
-    def _at(self, x: Array, solutions: Sequence[int]) -> tuple[Array, bool]:
-        """Interpolate solutions at the points x, with shape (solutions, points). Also tell whether all x are nodes."""
+    def _at(self, x: Array, unknowns: Array, solutions: Sequence[int]) -> tuple[Array, bool]:
+        """Interpolate an unknown of some solutions at each point, one solution to a row. Tell whether all are nodes."""
         values, distances = np.zeros((len(solutions), len(x))), np.full(len(x), np.inf)
-        if self._nearest is not None:
-            nodes, weights, distances = self._nearest.interpolation(x, self._space.dim)
-            values = np.array([vecdot(weights, self._arrays[solution][nodes]) for solution in solutions])
+        for number, (nearest, dofs) in enumerate(zip(self._nearest, self._dofs_of)):
+            if (own := unknowns == number).any():
+                nodes, weights, distances[own] = nearest.interpolation(x[own], self._space.dim)
+                values[:, own] = [vecdot(weights, self._arrays[solution][dofs[nodes]]) for solution in solutions]
         least = total(self._space.comm, distances, MPI.MIN)
         own = (distances == least).astype(float)
         return total(self._space.comm, values * own) / total(self._space.comm, own), not least.any()
 
     def matches(self, symmetry: Symmetry, targets: Sequence[int], errors: Array) -> list[tuple[int, int]]:
         """List the pairs (source, target) of solutions that the symmetry relates, each with the closest source."""
-        values, at_nodes = self._at(self._symmetries.image(symmetry, self._x), targets)
+        unknowns, signs = (z[self._unknowns] for z in symmetry.sources(self._space.components.count))
+        values, at_nodes = self._at(self._symmetries.image(symmetry, self._x), unknowns, targets)
         exact = not symmetry.moves or self._symmetries.is_opaque or (at_nodes and self._space.dim == 1)
         pairs = []
         for target, row in zip(targets, values):
-            distances = lengths(symmetry.sign * self._values - row)
+            distances = lengths(signs * self._values - row)
             source = int(np.argmin(distances))
             if distances[source] <= (_EXACT if exact else errors[target]) * self._sizes[target]:
                 pairs.append((source, target))

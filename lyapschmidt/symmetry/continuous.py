@@ -83,7 +83,12 @@ class Motions:
         if (solution, symmetry) not in self._cache:
             space, chosen = self._symmetries.space, self._symmetries.discrete[symmetry]
             angles, transverse = self._cylindrical(self._symmetries.image(chosen, self._x))
-            loads = chosen.sign * space.mass(self._vectors[solution][None]) * transverse ** np.arange(_POWERS)[:, None]
+            targets, signs = chosen.sources(space.components.count)  # the unknowns are mixed with unequal weights
+            loads = (
+                space.dofs.spread(signs * np.sqrt(1.0 + targets))
+                * space.mass(self._vectors[solution][None])
+                * transverse ** np.arange(_POWERS)[:, None]
+            )
             highest = _WAVE_NUMBERS[self.count]
             numbers = itertools.product(range(-highest, highest + 1), repeat=self.count)
             coefficients = np.array([loads @ np.exp(1j * angles @ m) * any(m) for m in numbers])

@@ -16,7 +16,7 @@ from ..fiber.walker import FiberWalker
 from ..flat_map.map import FlatMap
 from ..formulas.from_ufl import translate
 from ..formulas.pointwise import Sampled
-from ..formulas.program import Program
+from ..formulas.program import NUMBERS, Program
 from ..meshes.facets import dofs_on
 from ..support.arrays import Array
 from ..support.parallel import anywhere
@@ -48,7 +48,7 @@ class Term:
         """Evaluate the term at the points x and the values u, with its Functions and its support taken at `sites`."""
         values = {symbol: value_at(source, x) for symbol, source in self._sources.items() if symbol not in self.fields}
         values |= {symbol: sampled[sites] for symbol, sampled in self.fields.items()}
-        result = Sampled.of(self._program, values.__getitem__)(u)
+        result = np.broadcast_to(Sampled.of(self._program, values.__getitem__).run(NUMBERS, u.T), len(x))
         return result if self.support is None else np.where(self.support[sites], result, 0.0)
 
 

@@ -53,24 +53,27 @@ class Locator:
         best = np.argmin(outside.reshape(cells.shape), axis=1) + cells.shape[1] * np.arange(len(points))
         return cells.ravel()[best], places[best], outside[best]
 
-    def _stencils(self, points: Array) -> Array:
+    def _stencils(self, points: Array, unknowns: Array) -> Array:
         """Return a row for each point: how far outside this rank's cells it is, the free dofs, and their weights."""
-        V = self.space.V
-        rows = [np.empty((0, 1 + 2 * V.dofmap.list.shape[1]))]
-        for first in range(0, len(points), _BATCH):
-            cells, places, outside = self._among(some := points[first : first + _BATCH], _FIRST)
-            if (lost := outside > COINCIDENT).any():
-                cells[lost], places[lost], outside[lost] = self._among(some[lost], _THEN)
-            weights = tabulate(V.element.basix_element, places)
-            rows.append(np.column_stack([outside, self.space.dofs.numbers[V.dofmap.list[cells]], weights]))
-        return np.vstack(rows)
+        components = self.space.components
+        width = max(element.dim for element in components.elements)
+        rows = np.tile(np.repeat([0.0, -1.0, 0.0], [1, width, width]), (len(points), 1))
+        for batch in (slice(first, first + _BATCH) for first in range(0, len(points), _BATCH)):
+            cells, places, rows[batch, 0] = self._among(some := points[batch], _FIRST)
+            if (lost := rows[batch, 0] > COINCIDENT).any():
+                cells[lost], places[lost], rows[batch][lost, 0] = self._among(some[lost], _THEN)
+            for number, (dofs, element) in enumerate(zip(components.cell_dofs, components.elements)):
+                if (own := unknowns[batch] == number).any():
+                    rows[batch][own, 1 : 1 + element.dim] = self.space.dofs.numbers[dofs[cells[own]]]
+                    rows[batch][own, 1 + width : 1 + width + element.dim] = tabulate(element, places[own])
+        return rows
 
-    def stencils(self, points: Array) -> tuple[Array, Array]:
-        """Return the global numbers of the dofs that make up the value at each point, and their weights. Collective."""
+    def stencils(self, points: Array, unknowns: Array) -> tuple[Array, Array]:
+        """Return the global dofs behind an unknown's value at each point, and their weights. Collective."""
         lo, hi = self._boxes[:, 0], self._boxes[:, 1]
         distances = lengths(np.maximum(lo - points[:, None], points[:, None] - hi).clip(0.0))
         which, ranks = np.nonzero(distances <= distances.min(axis=1, keepdims=True))
-        answers = asked(self.space.comm, ranks, [points[which]], self._stencils)
+        answers = asked(self.space.comm, ranks, [points[which], unknowns[which]], self._stencils)
         order = np.lexsort((answers[:, 0], which))
         best = answers[order[np.unique(which[order], return_index=True)[1]], 1:]
         numbers, weights = np.hsplit(best, 2)
@@ -80,9 +83,9 @@ class Locator:
 class Evaluation:
     """The linear map from vectors of the free dofs to their values at this rank's points. Every call is collective."""
 
-    def __init__(self, locator: Locator, points: Array) -> None:
+    def __init__(self, locator: Locator, points: Array, unknowns: Array | int = 0) -> None:
         self._dofs = dofs = locator.space.dofs
-        numbers, weights = locator.stencils(points)
+        numbers, weights = locator.stencils(points, np.broadcast_to(unknowns, len(points)))
         kept = (numbers >= 0) & (abs(weights) > _NEGLIGIBLE)
         starts = np.append(0, np.cumsum(kept.sum(axis=1))).astype(PETSc.IntType)
         self._matrix = PETSc.Mat().createAIJ(((len(points), PETSc.DECIDE), dofs.layout), comm=dofs.comm)

@@ -41,11 +41,23 @@ class ExactSymmetries:
     def __init__(self, walker: FiberWalker) -> None:
         self.loose = loose = Symmetries(walker)
         self._rule = _true_rule(loose.space)
-        centres, u_range = [loose.centre], walker.equation.u_range or (0.0, 0.0)
-        # Under u -> -u, the cut-off equation must be odd too, and in v = u - offset.
-        is_odd = u_range[0] == -u_range[1] and not walker.solver.F.state().lift.offset
-        # If that alone is a symmetry, u = 0 must be a solution, and not only nearly one.
-        is_odd &= walker.equation.zero_solves or not any(z.sign < 0 and not z.moves for z in loose.discrete)
+        centres, equation, count = [loose.centre], walker.equation, loose.space.components.count
+        ends, offsets = (
+            np.reshape(equation.u_range or np.zeros(2 * count), (2, count)),
+            walker.solver.F.state().lift.offset,
+        )
+        # If u -> -u alone is a symmetry, u = 0 must be a solution, and not only nearly one.
+        is_odd = equation.zero_solves or all(z.moves or np.ndim(z.sign) or z.keeps_values for z in loose.discrete)
+
+        def keeps_the_rest(one: Symmetry) -> bool:
+            """The cut-off equation must have the symmetry too, and in the scaled v = u - offset."""
+            targets, signs = one.sources(count)
+            kept = np.sort(signs * ends, axis=0), signs * offsets, loose.space.scaling.shifts
+            same = zip(kept, (ends, np.broadcast_to(offsets, count), kept[2]))
+            return all(np.array_equal(a, b[..., targets]) for a, b in same) and (
+                is_odd or np.ndim(one.sign) > 0 or one.keeps_values
+            )
+
         if self._rule is not None:
             centres = [total(loose.space.comm, self._rule[1] @ self._rule[0])]
         elif loose.error_radius > 2 * COINCIDENT * loose.shape.radius:
@@ -59,7 +71,7 @@ class ExactSymmetries:
             strict = copy.copy(loose)
             strict.centre, strict.error_radius = centre, COINCIDENT * loose.shape.radius
             maps = [Symmetry(one.Q, centre - one.Q @ centre, one.sign) for one in loose.discrete]
-            maps = [one for one in maps if one.sign > 0 or is_odd]
+            maps = list(filter(keeps_the_rest, maps))
             maps = maps[:1] + [one for one in maps[1:] if strict.respects(one) and self._keeps_shape(one, centre)]
             fields = [one for one in generators(strict) if self._keeps_shape(moved_by(one, 1.0), centre)]
             if len(maps) + len(fields) > len(self.discrete) + len(self.fields):

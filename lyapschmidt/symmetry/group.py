@@ -1,22 +1,19 @@
 """The symmetry group: the isometries of the domain, with or without u -> -u, that preserve the problem's data."""
 
 import functools
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..discrete.equation import Equation
 from ..fiber.walker import FiberWalker
-from ..support.arrays import Array
+from ..support.arrays import Array, Values
 from ..support.parallel import extent
 from .data import data_of
+from .integrands import integrands_of
 from .invariance import Invariance
 from .shape import Shape
 from .sites import Opaque
-
-#: Samples of u are drawn around 0 and around the lift, at distances between these multiples of the equation's scale.
-_SIZES = 0.1, 10.0
+from .states import Jets, Numbers, as_matrix, changes_of_unknowns
 
 
 @dataclass(frozen=True)
@@ -25,7 +22,18 @@ class Symmetry:
 
     Q: Array
     shift: Array
-    sign: float
+    sign: Values
+    """1 or -1. In a system it may also be a matrix that swaps the unknowns, or changes the signs of some."""
+
+    @property
+    def keeps_values(self) -> bool:
+        """Whether `sign` is 1."""
+        return not np.ndim(self.sign) and self.sign > 0
+
+    def sources(self, count: int) -> tuple[Array, Array]:
+        """Return, for each of so many unknowns, the one that it becomes, and the sign that it then gets."""
+        P = as_matrix(self.sign, count)
+        return abs(P).argmax(axis=0), P.sum(axis=0)
 
     @property
     def moves(self) -> bool:
@@ -42,7 +50,7 @@ class Symmetries:
 
     def __init__(self, walker: FiberWalker) -> None:
         self.space = space = walker.split.space
-        self._u_range = walker.equation.u_range or (-np.inf, np.inf)
+        self._signs = changes_of_unknowns(walker.equation)
         self.box = extent(space.comm, space.V.mesh.geometry.x[:, : space.V.mesh.geometry.dim])
         self.shape = Shape(space)
         self.centre, self.error_radius = self.shape.centre, self.shape.error_radius
@@ -50,11 +58,13 @@ class Symmetries:
         self.is_opaque = False
         """Whether a part of the problem, such as a g that is a value of F, cannot be compared with its image."""
         self._tests: list[Invariance] = []
-        values_of_u = _sampler_of_u(walker.equation)
+        F, states = walker.solver.F, Jets(walker.equation, walker.solver.F.state().lift.offset, self.shape.radius)
         try:
-            for datum in data_of(walker):
+            for datum in data_of(walker) if F.is_plain else integrands_of(walker, states.shape):
                 if datum.terms:
-                    self._tests.append(Invariance(datum, self.shape, space.comm, values_of_u))
+                    self._tests.append(
+                        Invariance(datum, self.shape, space.comm, Numbers(walker.equation) if F.is_plain else states)
+                    )
         except Opaque:
             self.is_opaque = True
 
@@ -76,24 +86,11 @@ class Symmetries:
         search.
         """
         centre = self.centre
-        maps = [Symmetry(Q, centre - Q @ centre, sign) for Q in self.shape.symmetries() for sign in (1.0, -1.0)]
+        maps = [Symmetry(Q, centre - Q @ centre, sign) for Q in self.shape.symmetries() for sign in self._signs]
         return maps[:1] + [symmetry for symmetry in maps[1:] if self.respects(symmetry, formulas_only=True)]
 
     def respects(self, symmetry: Symmetry, formulas_only: bool = False) -> bool:
         """Tell whether the symmetry preserves all the data that can be compared, or just the formulas among them."""
         tests = [test for test in self._tests if test.datum.is_formula or not formulas_only]
         image = functools.partial(self.image, symmetry)
-        return all(test.holds(symmetry.Q, symmetry.sign, image, self._u_range, self.error_radius) for test in tests)
-
-
-def _sampler_of_u(equation: Equation) -> Callable[[int], Array]:
-    """Return a function that draws a given number of values of u within `u_range`, around 0 and around the lift."""
-    lift = 0.0 if equation.lift is None else np.mean(extent(equation.space.comm, equation.lift.x.array))
-    scale = equation.scale
-
-    def values_of_u(count: int) -> Array:
-        rng = np.random.default_rng(0)
-        offsets = scale * rng.permutation(np.geomspace(*_SIZES, count)) * rng.choice([-1, 1], count)
-        return np.clip(lift * rng.integers(2, size=count) + offsets, *equation.u_range or (-np.inf, np.inf))
-
-    return values_of_u
+        return all(test.holds(symmetry.Q, symmetry.sign, image, self.error_radius) for test in tests)

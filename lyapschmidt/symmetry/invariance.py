@@ -6,10 +6,11 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..support.arrays import Array
+from ..support.arrays import Array, Values
 from ..support.parallel import anywhere, from_all_ranks, total
 from .data import Datum
 from .shape import Shape
+from .states import States
 
 #: All ranks together sample about this many sites at random. A field adds a few sites for each of at most so many of
 #: its values, and for the rest.
@@ -22,7 +23,7 @@ _TOLERANCE = 1e-9
 _VARIATION = 4.0
 
 
-def _sample_sites(datum: Datum, comm: MPI.Comm, values_of_u: Callable[[int], Array]) -> Array:
+def _sample_sites(datum: Datum, comm: MPI.Comm, states: States) -> Array:
     """Choose this rank's sample sites: random ones, and some at the extrema, in the level sets and in the supports.
 
     The latter make sure that no small feature of the datum is overlooked.
@@ -33,7 +34,7 @@ def _sample_sites(datum: Datum, comm: MPI.Comm, values_of_u: Callable[[int], Arr
     if not count:
         return np.zeros(0, dtype=int)
     scanned = np.arange(count) if count <= _SCANNED else rng.integers(count, size=_SCANNED)
-    u = np.full(len(scanned), values_of_u(1)[0])
+    u = np.repeat(states.drawn(states.repeats).sum(axis=0, keepdims=True) / states.repeats, len(scanned), axis=0)
     values = np.nan_to_num(datum(datum.sites.places(scanned)[:, 0], scanned, u))
     chosen = [rng.integers(count, size=own_samples), scanned[values.argmin(axis=1)], scanned[values.argmax(axis=1)]]
     for term in datum.terms:
@@ -42,7 +43,7 @@ def _sample_sites(datum: Datum, comm: MPI.Comm, values_of_u: Callable[[int], Arr
             order = np.argsort(field, kind="stable")
             level_sets = np.split(order, 1 + np.flatnonzero(np.diff(field[order]))[:_FEATURES])
             chosen += [members[:: 1 + len(members) // 4] for members in level_sets] + [order[-1:]]
-    return np.unique(np.concatenate(chosen))
+    return np.repeat(np.unique(np.concatenate(chosen)), states.repeats)
 
 
 class Invariance:
@@ -52,13 +53,13 @@ class Invariance:
         datum: The field that a symmetry must preserve.
         shape: The shape of the domain, which gives the scale of lengths.
         comm: The communicator of the mesh.
-        values_of_u: A function that draws a given number of values of u, at which f is compared.
+        states: The values of the unknowns at which the datum is compared.
     """
 
-    def __init__(self, datum: Datum, shape: Shape, comm: MPI.Comm, values_of_u: Callable[[int], Array]) -> None:
+    def __init__(self, datum: Datum, shape: Shape, comm: MPI.Comm, states: States) -> None:
         self.datum, self._shape, self._comm = datum, shape, comm
-        sites = _sample_sites(datum, comm, values_of_u)
-        places, u = datum.sites.places(sites), values_of_u(len(sites))
+        self._states, sites = states, _sample_sites(datum, comm, states)
+        places, u = datum.sites.places(sites), states.drawn(len(sites))
         self._places, self._u = from_all_ranks(comm, places), from_all_ranks(comm, u)
         self._values = from_all_ranks(comm, datum(places[:, 0], sites, u).T).T
 
@@ -76,9 +77,7 @@ class Invariance:
             sites = sites[:, :1]
         return sites, (nearest == least) & np.isfinite(least)
 
-    def holds(
-        self, Q: Array, sign: float, image: Callable[[Array], Array], u_range: tuple[float, float], radius: float
-    ) -> bool:
+    def holds(self, Q: Array, sign: Values, image: Callable[[Array], Array], radius: float) -> bool:
         """Tell whether the datum is invariant under the map x -> image(x), whose matrix is Q, with u -> sign u.
 
         An image may be off by the distance `radius`, and a Function is known only at the sites around it. So each
@@ -92,7 +91,7 @@ class Invariance:
         action = [np.eye(1), on_jets, np.kron(on_jets, on_jets)][datum.rank]
         here = (sign if datum.odd else 1.0) * action @ self._values
         images = np.stack([image(self._places[:, 0]), self._places[:, 1] @ Q.T], axis=1)
-        u = sign * self._u
+        u = self._states.mapped(self._u, Q, sign)
         sites, own = self._sites_around(images)
 
         ends = np.full((2, *here.shape), -np.inf)
@@ -101,7 +100,9 @@ class Invariance:
             perturbations = radius * np.vstack([np.zeros(gdim), np.eye(gdim), -np.eye(gdim)])
             x = [images[own, 0] + step for step in perturbations] + [images[own, 0]] * (sites.shape[1] - 1)
             at = [sites[own, 0]] * len(perturbations) + list(sites[own, 1:].T)
-            there = datum(np.concatenate(x), np.concatenate(at), np.tile(u[own], len(x))).reshape(len(here), len(x), -1)
+            there = datum(np.concatenate(x), np.concatenate(at), np.concatenate([u[own]] * len(x))).reshape(
+                len(here), len(x), -1
+            )
             ends[:, :, own] = np.nan_to_num([-there.min(axis=1), there.max(axis=1)], nan=np.inf)
         below, above = total(self._comm, ends, MPI.MAX)
         sizes = abs(here[np.isfinite(here) & (here != 0)])
@@ -111,5 +112,5 @@ class Invariance:
             slack[1:] += radius / self._shape.radius * abs(here[1:]).max(axis=0)
         differs = np.isneginf(above) | (here > above + slack) | (here < -below - slack)
         if datum.depends_on_u:  # f says nothing of values outside the range
-            differs = differs[:, (u_range[0] <= u) & (u <= u_range[1])]
+            differs = differs[:, self._states.in_range(u)]
         return not anywhere(self._comm, differs.any())

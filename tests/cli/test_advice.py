@@ -134,21 +134,21 @@ def test_the_same_slip_in_g():
         ls.solve(ls.FlatMap(V, atan), lambda x: math.sin(x[0]))
 
 
-def test_kirchhoffs_transform_is_advised_and_works(solve):
-    """-(exp(u) u')' = 8 has exp(u) = 1 + 4x(1 - x), and here the same with a reaction that vanishes there."""
-    assert "Kirchhoff" in solve('f = "0"\ndiffusion = "exp(u)"')[2]
-    with pytest.raises(ls.InputError, match="Kirchhoff"):
+def test_a_diffusion_that_holds_u_is_solved_as_a_form():
+    """-(exp(u) u')' = 8 on [0, 1] has exp(u) = 1 + 4x(1 - x)."""
+    with pytest.raises(ls.InputError, match="from_form"):
         ls.FlatMap(V, atan, diffusion=lambda x, u: 1 + u**2)
-    F = ls.FlatMap(
-        line(200, length=1.0)[0], lambda x, w: ufl.ln(1 + w) - ufl.ln(1 + 4 * x[0] * (1 - x[0])), u_range=(0, 9)
-    )
-    assert np.log(1 + ls.solve(F, 8)[0].max) == pytest.approx(np.log(2), rel=1e-4)
+    W = line(200, length=1.0)[0]
+    u, v = fem.Function(W), ufl.TestFunction(W)
+    ends = fem.dirichletbc(0.0, fem.locate_dofs_geometrical(W, lambda x: np.isclose(abs(x[0] - 0.5), 0.5)), W)
+    F = ls.FlatMap.from_form((ufl.exp(u) * u.dx(0) * v.dx(0) - 8 * v) * ufl.dx, u, [ends], u_range=(0, 3))
+    assert ls.polish(F, 0, 0.0).max == pytest.approx(np.log(2), rel=1e-4)
 
 
-@pytest.mark.parametrize("f", ["diff(u, x)", "u*u_x", "u'", "du/dx", "grad(u)^2", "∇u", "d/dx(u)", "uxx"])
+@pytest.mark.parametrize("f", ["diff(u, x)", "u'", "du/dx", "grad(u)^2", "∇u", "d/dx(u)", "uxx"])
 def test_a_derivative_is_no_typing_slip(solve, f):
     errors = solve(f'f = "{f}"')[2]
-    assert "cannot hold derivatives" in errors
+    assert "as u_x, u_y and u_z" in errors
     assert "Did you mean" not in errors
 
 

@@ -134,7 +134,7 @@ def test_every_kind_of_pass_is_numpys(degree, sources):
 
     def results():
         passes = space.matrix_free
-        grams = passes.grams(lambda _, norm: [norm, np.exp(-norm)], rows.reshape(3, 2, -1), 2)
+        grams = passes.grams(lambda _, norms: [norms[0], np.exp(-norms[0])], rows.reshape(3, 2, -1), 2)
         return passes.load_vectors(values, 6), passes.values(values, 6), passes.integrals(values, 6), grams
 
     sources.clear()

@@ -83,7 +83,7 @@ def test_a_code_page_that_is_taken_for_another_is_named_as_the_cause(solve):
         ("2*x", "2,5*x", "use a point"),
         ("2*x", "max(x, 0,5)", "decimal comma"),
         ("2*x", "2x", "as in 2*u\n    mu - 2x/10\n          ^"),
-        ("2*x", "u", "u may appear only in f"),
+        ("2*x", "u", "u cannot appear in g"),
         ("2*x", "y", "no coordinate y"),
         ("2*x", "1/x", "not finite at x = 0"),
         ("2*x", "sqrt(x - 1)", "line 12: [equation] g: g is not finite at x = "),

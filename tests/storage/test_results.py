@@ -103,7 +103,7 @@ def test_missing_damaged_and_newer_results_are_refused(tmp_path):
         ls.load(tmp_path)
     solved().save(tmp_path, pictures=False)
     summary = (tmp_path / "summary.json").read_text()
-    (tmp_path / "summary.json").write_text(summary.replace('"format_version": 6', '"format_version": 99'))
+    (tmp_path / "summary.json").write_text(summary.replace('"format_version": 7', '"format_version": 99'))
     with pytest.raises(ls.InputError, match="version 99"):
         ls.load(tmp_path)
     (tmp_path / "summary.json").write_text(summary)
@@ -252,7 +252,7 @@ def test_a_damaged_or_missing_index_does_not_block_its_folder(tmp_path, damage):
         index.unlink() if damage is None else index.write_text(damage)
         assert len(ls.load(tmp_path)) == 2
         result.save(tmp_path, pictures=False)
-        assert json.loads(index.read_text())["format_version"] == (4 if result is diagram else 6)
+        assert json.loads(index.read_text())["format_version"] == (5 if result is diagram else 7)
 
 
 @slow
