@@ -49,12 +49,13 @@ def solutions(
     """Draw the solutions side by side, on a common scale.
 
     A solution that would look flat on that scale gets its own, and its title says so. A solution in a solid is shown by
-    nested level surfaces, which are cut open.
+    nested level surfaces, which are cut open. In a system, each unknown has its own panels and scale.
 
     Args:
         result: `Solutions`, one `Solution`, or a list of solutions in one function space.
         ax: Axes for each solution that is shown, with projection="3d" for a solid or a curved surface. In one
-            dimension, a single pair of axes takes all the solutions. None makes a new Figure.
+            dimension, a single pair of axes takes all the solutions. A system needs these for each unknown in turn.
+            None makes a new Figure.
         overlay: In one dimension, draw all the solutions on one pair of axes.
         by_class: Show one solution of each symmetry class, with the class's size and energy. None does so if there are
             more than 8 solutions and some are in the same class.
@@ -92,6 +93,8 @@ def slopes(result: Solutions, ax: "Given" = None) -> "Figure | None":
     from .pictures.fibers import draw_slopes
 
     origin = origin_of(result, "draw the slopes")
+    if not origin.walker.solver.F.is_plain:
+        raise InputError("the slopes can be drawn only for one semilinear equation with linear boundary conditions")
     graph = curves.slope_graph(result, origin.walker, origin.scales)
     return _on_root(result.V.mesh.comm, lambda: draw_slopes(graph, ax))
 
@@ -137,7 +140,7 @@ def boxes(result: Solutions, ax: "Given" = None) -> "Figure | None":
 def diagram(
     result: Diagram | PhaseDiagram, ax: "Given" = None, *, y: Choices = None, labels: bool = True, insets: int = 0
 ) -> "Figure | None":
-    """Draw the branches against the parameter, solid where they are stable, with the folds and branch points.
+    """Draw the branches against the parameter, solid where they are stable, with the special points.
 
     Of a diagram in two parameters, draw the curves, and the regions with their counts.
 
@@ -145,11 +148,12 @@ def diagram(
         result: The result of `diagram`, `phase_diagram` or `load_diagram`.
         ax: Axes for each choice of y. None makes a new Figure.
         y: The quantity on the vertical axis, or a list with one for each panel: "l2_norm", "min", "max", "energy",
-            "height_1" and the like, "heights" for their sum, or a function of a `Solution`, which all ranks call.
-            None is "l2_norm" beside "heights", or beside "max" if there are many heights or a family. On a single pair
-            of axes it is "l2_norm" alone.
+            "height_1" and the like, "heights" for their sum, or a function of a `Solution`, which all ranks call. An
+            unknown T of a system has "l2_norm_T", "min_T" and "max_T". None is "l2_norm" beside "heights", or beside
+            "max" if there are many heights or a family. On a single pair of axes it is "l2_norm" alone.
         labels: Whether to write the branches' numbers beside them, as in the printed table.
-        insets: How many solutions to draw for each class of branches, in small pictures below a new Figure.
+        insets: How many solutions to draw for each class of branches, in small pictures below a new Figure. Of a
+            system they show the first unknown.
     """
     load_matplotlib()
     from matplotlib.axes import Axes

@@ -20,7 +20,12 @@ from .scales import Scale
 from .style import Given, figure, figure_of, index_colour, panels, plot_once
 from .thumbnails import draw_thumbnail, projection_for
 
-_MARKS = {"fold": ("o", "fold"), "branch": ("s", "branch point"), "end": ("x", "not followed further")}
+_MARKS = {
+    "fold": ("o", "fold"),
+    "branch": ("s", "branch point"),
+    "hopf": ("D", "Hopf point"),
+    "end": ("x", "not followed further"),
+}
 _MARK_STYLE = {"color": "black", "markerfacecolor": "white", "markersize": 6, "linestyle": "", "zorder": 5}
 #: A line within this fraction of the axes' size of another with its Morse index is left out, lest their dashes merge.
 _SAME_LINE = 0.004
@@ -194,7 +199,8 @@ def _with_insets(diagram: DiagramRecord, count: int, insets: Sequence[Inset]) ->
         draw_thumbnail(axes, grid, grid.x[:, 3], branch.morse_index[inset.point], Scale.of(grid.x[:, 3], None))
         numbers = next(numbers_of(z) for z in by_class(diagram.branches) if inset.branch in z)
         value = f"{as_label(diagram.name)} = {branch.parameter[inset.point]:.4g}"
-        values = rf"${branch.min[inset.point]:.3g} \leq u \leq {branch.max[inset.point]:.3g}$"
+        name, shown = next(iter(branch.components.items()), ("u", vars(branch)))
+        values = rf"${shown['min'][inset.point]:.3g} \leq$ {as_label(name)} $\leq {shown['max'][inset.point]:.3g}$"
         axes.set_title(f"${letter}$: branch {numbers}\n{value}\n{values}", fontsize=8, pad=3)
     return above.subplots(1, count, sharex=True)
 

@@ -45,7 +45,7 @@ class FiberImage:
 def slope_graph(solutions: SolutionsRecord, walker: FiberWalker, scales: Scales | None) -> SlopeGraph:
     """Tabulate df/du over `u_range`, or else over the values that the solutions take and a little more."""
     split, equation = walker.split, walker.equation
-    f = equation.f if isinstance(equation, SemilinearEquation) else walker.solver.F.state().f
+    f = equation.scalar_f if isinstance(equation, SemilinearEquation) else walker.solver.F.state().scalar_f
     radius = max((max(-s.min, s.max) for s in solutions), default=0.0)
     radius = max(radius, 5 * scales.inner / split.space.root_volume if scales else 0.0) or 1.0
     ends = np.nan_to_num(f.inner_range or (-np.inf, np.inf), neginf=-1.2 * radius, posinf=1.2 * radius)
@@ -57,7 +57,7 @@ def slope_graph(solutions: SolutionsRecord, walker: FiberWalker, scales: Scales 
 
 def can_draw_fiber(walker: FiberWalker) -> bool:
     """Say whether the fiber is a curve or a surface."""
-    return 0 < walker.dim <= 2
+    return 0 < walker.dim <= 2 and walker.flat
 
 
 def _line(heights: Array, radius: float) -> list[tuple[str, Array]]:

@@ -26,8 +26,8 @@ def write_landscape(solutions: SolutionsRecord, format: str, stage: Stage) -> li
 def write_gallery(solutions: SolutionsRecord, format: str, stage: Stage) -> list[str]:
     """Write the gallery of the solutions, on several pages if there are many, and return the files' names."""
     entries = gallery.entries_for(solutions, None)
-    names = []
-    for page, first in enumerate(range(0, len(entries), _PER_PAGE), start=1):
-        drawn = gallery.draw_gallery(stage.grid, entries[first : first + _PER_PAGE])
+    names, per_page = [], max(_PER_PAGE // (len(solutions.unknowns) or 1), 1)
+    for page, first in enumerate(range(0, len(entries), per_page), start=1):
+        drawn = gallery.draw_gallery(stage.grid, entries[first : first + per_page])
         names.append(write(drawn, stage.folder / f"solutions{f'-{page}' * (page > 1)}.{format}"))
     return names

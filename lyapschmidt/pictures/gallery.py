@@ -18,6 +18,7 @@ from ..records.solutions import Solution, once_for_each_family
 from ..support.arrays import Array
 from ..support.errors import InputError
 from .flat import MAX_ASPECT, draw_line, draw_plane
+from .labels import as_label
 from .scales import Scale, is_constant, scales_for
 from .style import Given, figure, figure_of, index_colour, panels
 
@@ -38,11 +39,14 @@ class Entry:
     """The index of the solution among those that the grid holds, from 0."""
     morse_index: int | None
     remark: str = ""
+    unknowns: tuple[str, ...] = ()
+    """In a system, their names."""
 
     @property
     def name(self) -> str:
         """The solution's label, with its number in the printed table and its Morse index, if that is known."""
-        return f"$u_{{{self.position + 1}}}$" + f", index {self.morse_index}" * (self.morse_index is not None)
+        name = f"solution {self.position + 1}" if self.unknowns else f"$u_{{{self.position + 1}}}$"
+        return name + f", index {self.morse_index}" * (self.morse_index is not None)
 
 
 def representatives(solutions: Sequence[Solution], by_class: bool) -> list[list[int]]:
@@ -75,7 +79,8 @@ def entries_for(solutions: Sequence[Solution | PDESolution], by_class: bool | No
             raise InputError("these solutions have no symmetry classes, so by_class cannot be used")
     elif by_class or (by_class is None and len(shown) > _MANY and len(sizes) < len(shown)):
         firsts = [(group[0] + 1, known[group[0]]) for group in representatives(known, True)]
-        return [_entry(number, s, f"class of {sizes[s.symmetry_class]}, energy {s.energy:.4g}") for number, s in firsts]
+        energies = ("" if s.energy is None else f", energy {s.energy:.4g}" for _, s in firsts)
+        return [_entry(n, s, f"class of {sizes[s.symmetry_class]}{z}") for (n, s), z in zip(firsts, energies)]
     if len(known) < len(solutions):
         return [Entry(i, s.morse_index if isinstance(s, Solution) else None) for i, s in enumerate(solutions)]
     return [_entry(number, s) for number, s in shown]
@@ -83,26 +88,38 @@ def entries_for(solutions: Sequence[Solution | PDESolution], by_class: bool | No
 
 def _entry(number: int, s: Solution, remark: str = "") -> Entry:
     if s.family is None:
-        return Entry(number - 1, s.morse_index, remark)
-    return Entry(number - 1, s.transverse_index, ", ".join(filter(None, ["a family", remark])))
+        return Entry(number - 1, s.morse_index, remark, tuple(s.components))
+    return Entry(number - 1, s.transverse_index, ", ".join(filter(None, ["a family", remark])), tuple(s.components))
 
 
-def _values(grid: Cells, entries: Sequence[Entry]) -> Array:
-    """The nodal values of these solutions, of shape (entries, nodes)."""
-    return grid.x[:, [3 + entry.position for entry in entries]].T
+def _values(grid: Cells, entries: Sequence[Entry], unknown: int, unknowns: int) -> Array:
+    """The nodal values of one of the unknowns in these solutions, of shape (entries, nodes)."""
+    return grid.x[:, [3 + entry.position * unknowns + unknown for entry in entries]].T
 
 
 def draw_overlay(grid: Cells, entries: Sequence[Entry], ax: Given = None) -> Figure:
-    """Draw 1D solutions on one pair of axes.
+    """Draw 1D solutions on one pair of axes, or in a system on one for each unknown.
 
     Each of a few solutions has its own colour, and is dashed if it is unstable. Many are coloured by Morse index.
     """
     if grid.dim > 1:
         raise InputError("only solutions in one dimension can share their axes. Give axes for each, or none")
-    (axes,) = panels(ax, [1], lambda: figure(7, 4.2).subplots())
+    names = entries[0].unknowns or ("u",)
+    found = panels(ax, [len(names)], lambda: figure(2.5 + 4.5 * len(names), 4.2).subplots(1, len(names)))
+    for unknown, (axes, name) in enumerate(zip(found, names)):
+        _draw_together(axes, grid, entries, _values(grid, entries, unknown, len(names)))
+        axes.set_ylabel(as_label(name))
+    keys = {line.get_label(): line for line in axes.lines if not line.get_label().startswith("_")}
+    labels = list(keys) if len(entries) <= _MOST_IN_LEGEND else sorted(keys, key=lambda label: (len(label), label))
+    beside = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "frameon": False} if ax is None else {}
+    axes.legend([keys[label] for label in labels], labels, fontsize=8, ncols=1 + len(labels) // 20, **beside)
+    return figure_of(axes)
+
+
+def _draw_together(axes: Axes, grid: Cells, entries: Sequence[Entry], solutions: Array) -> None:
     few = len(entries) <= _MOST_IN_LEGEND
     highest = max(entry.morse_index or 0 for entry in entries)
-    for number, (entry, values) in enumerate(zip(entries, _values(grid, entries))):
+    for number, (entry, values) in enumerate(zip(entries, solutions)):
         index = entry.morse_index or 0
         if few:
             label = ", ".join(filter(None, [entry.name, entry.remark]))
@@ -110,11 +127,6 @@ def draw_overlay(grid: Cells, entries: Sequence[Entry], ax: Given = None) -> Fig
         else:
             colour = index_colour(index) if highest < _MOST_IN_LEGEND else colormaps["turbo"](index / highest)
             draw_line(axes, grid, values, label=f"index {index}", color=colour, linestyle="-")
-    keys = {line.get_label(): line for line in axes.lines if not line.get_label().startswith("_")}
-    labels = list(keys) if few else sorted(keys, key=lambda label: (len(label), label))
-    beside = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "frameon": False} if ax is None else {}
-    axes.legend([keys[label] for label in labels], labels, fontsize=8, ncols=1 + len(labels) // 20, **beside)
-    return figure_of(axes)
 
 
 def in_space(grid: Cells) -> bool:
@@ -122,21 +134,25 @@ def in_space(grid: Cells) -> bool:
     return grid.dim > 1 and bool(np.ptp(grid.x[:, 2]))
 
 
-def _new_panels(grid: Cells, count: int, bars: int) -> list[Axes]:
-    """A new figure's axes for `count` solutions, in rows that suit the domain's shape, with room for colour bars."""
+def _new_panels(grid: Cells, count: int, unknowns: int, bars: int) -> list[Axes]:
+    """A new figure's axes for `count` solutions, in rows that suit the domain's shape, with room for colour bars.
+
+    Each further unknown has such rows of its own, below those of the one before.
+    """
     if in_space(grid):
         aspect, zoom = 0.95, 1.15
     else:
         sides = np.ptp(grid.x[:, :2], axis=0)
         aspect = 0.7 if grid.dim == 1 else float(np.clip(sides[1] / sides[0], 1 / MAX_ASPECT, MAX_ASPECT))
-        zoom = 1.6 if count == 1 else 1
+        zoom = 1.6 if count * unknowns == 1 else 1
     width = _WIDTH * zoom / np.sqrt(max(aspect, 0.25))
     rows = math.ceil(count / max(1, min(_MOST_COLUMNS, round(_MOST_COLUMNS * _WIDTH * 1.1 / width))))
     columns = math.ceil(count / rows)
     room = 0.8 * min(bars, columns + 1)
-    picture = figure(columns * (width + _BESIDE) + room, rows * (width * aspect + _ABOVE) + 0.2)
+    picture = figure(columns * (width + _BESIDE) + room, unknowns * rows * (width * aspect + _ABOVE) + 0.2)
     projection = "3d" if in_space(grid) else None
-    return [picture.add_subplot(rows, columns, place + 1, projection=projection) for place in range(count)]
+    places = (unknown * rows * columns + place + 1 for unknown in range(unknowns) for place in range(count))
+    return [picture.add_subplot(unknowns * rows, columns, place, projection=projection) for place in places]
 
 
 def draw_one(axes: Axes, grid: Cells, values: Array, morse_index: int | None, scale: Scale) -> ScalarMappable:
@@ -155,23 +171,36 @@ def draw_one(axes: Axes, grid: Cells, values: Array, morse_index: int | None, sc
 
 
 def draw_gallery(grid: Cells, entries: Sequence[Entry], ax: Given = None, cmap: str | Colormap | None = None) -> Figure:
-    """Draw the solutions side by side on a common scale. One that would look flat gets its own, as its title says."""
-    solutions = _values(grid, entries)
-    common, own = scales_for(solutions, cmap)
-    bars = (grid.dim > 1) * (1 + sum(scale is not None for scale in own))
-    found = panels(ax, [len(entries)], lambda: _new_panels(grid, len(entries), bars))
-    margin = 0.05 * np.ptp(solutions)
-    shared = None
+    """Draw the solutions side by side, with a panel for each unknown, which has one scale for all of them."""
+    names, count = entries[0].unknowns or ("u",), len(entries)
+    solutions = [_values(grid, entries, unknown, len(names)) for unknown in range(len(names))]
+    bars = (grid.dim > 1) * (1 + max(sum(map(bool, scales_for(z, cmap)[1])) for z in solutions))
+    found = panels(ax, [count * len(names)], lambda: _new_panels(grid, count, len(names), bars))
+    rows = found[0].get_subplotspec().get_geometry()[0] / len(names) if ax is None else None
+    for unknown, (name, values) in enumerate(zip(names, solutions)):
+        own = found[unknown * count : (unknown + 1) * count]
+        if (shared := _draw_unknown(own, grid, entries, values, as_label(name), cmap)) is not None and grid.dim > 1:
+            shrink = 0.8 / rows**0.5 if rows else 1.0
+            found[0].figure.colorbar(shared, ax=own, label=as_label(name), shrink=shrink, pad=0.04)
+    return figure_of(found[0])
+
+
+def _draw_unknown(
+    found: list[Axes], grid: Cells, entries: Sequence[Entry], solutions: Array, label: str, cmap: str | Colormap | None
+) -> ScalarMappable | None:
+    """Draw them on a common scale, and return that. One that would look flat gets its own, as its title says."""
+    (common, own), margin, shared = scales_for(solutions, cmap), 0.05 * np.ptp(solutions), None
     for axes, entry, values, scale in zip(found, entries, solutions, own):
         colours = draw_one(axes, grid, values, entry.morse_index, scale or common)
         shared = shared if scale else colours
-        note = f": $u = {values[0] + 0.0:.6g}$" if is_constant(values) else " (own scale)" * bool(scale)
-        axes.set_title("\n".join(filter(None, [entry.name + note, entry.remark])), fontsize=10)
+        constant = f"{label} = {values[0] + 0.0:.6g}" if entry.unknowns else f"$u = {values[0] + 0.0:.6g}$"
+        note = f": {constant}" if is_constant(values) else f": {label}" * bool(entry.unknowns and grid.dim > 1)
+        title = entry.name + note + " (own scale)" * bool(scale)
+        axes.set_title("\n".join(filter(None, [title, entry.remark])), fontsize=10)
+        if grid.dim == 1:
+            axes.set_ylabel(label)
         if grid.dim > 1 and scale:
             axes.figure.colorbar(colours, cax=axes.inset_axes(_OWN_BAR))
         elif grid.dim == 1 and not scale and not is_constant(solutions):
             axes.set_ylim(solutions.min() - margin, solutions.max() + margin)
-    if grid.dim > 1 and shared is not None:
-        shrink = 0.8 / found[0].get_subplotspec().get_geometry()[0] ** 0.5 if ax is None else 1.0
-        found[0].figure.colorbar(shared, ax=found, label="$u$", shrink=shrink, pad=0.04)
-    return figure_of(found[0])
+    return shared

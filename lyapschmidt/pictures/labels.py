@@ -2,8 +2,6 @@
 
 import re
 
-from matplotlib.mathtext import MathTextParser
-
 from ..formulas.typography import spelt
 from ..support.errors import printable
 
@@ -26,6 +24,8 @@ def as_label(name: str) -> str:
     if (symbol := _SYMBOL.fullmatch(spelt(name))) and (len(symbol[1]) == 1 or symbol[1] in _GREEK):
         letter, subscript = rf"\{_GREEK[symbol[1]]}" if symbol[1] in _GREEK else symbol[1], symbol[2] or symbol[3]
         return f"${letter}" + rf"_{{\mathrm{{{subscript}}}}}" * bool(subscript) + "$"
+    from matplotlib.mathtext import MathTextParser  # slow to import
+
     try:
         MathTextParser("path").parse(name)
     except ValueError:

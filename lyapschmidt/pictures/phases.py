@@ -17,10 +17,16 @@ from .style import Given, figure, figure_of, panels, plot_once
 _CURVES = {
     "fold": ("fold", {"color": "black"}),
     "branch": ("branch point", {"color": "C3"}),
+    "hopf": ("Hopf point", {"color": "C2"}),
     "range": ("end of u_range", {"color": "grey", "linestyle": ":"}),
     "infinity": ("unbounded", {"color": "grey", "linestyle": "--"}),
 }
-_POINTS = {"cusp": ("^", "cusp"), "degenerate": ("D", "degenerate point"), "double": ("s", "double point")}
+_POINTS = {
+    "cusp": ("^", "cusp"),
+    "degenerate": ("D", "degenerate point"),
+    "double": ("s", "double point"),
+    "bogdanov-takens": ("*", "Bogdanov-Takens point"),
+}
 #: The regions are shaded between these shares of the colour map, by the rank of their counts.
 _LIGHTEST, _DARKEST = 0.03, 0.55
 #: A region with a smaller radius than this fraction of the axes has its count beside it, at the second distance.
