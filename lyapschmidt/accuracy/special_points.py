@@ -1,8 +1,8 @@
-"""The error in the parameter of a fold or a branch point.
+"""The error in the parameter of a special point.
 
 With the height along the null vector z held, one scalar is left of the equation. At a fold that is z'(F(u) - g), and at
-a branch point the eigenvalue z' DF(u) z. Its change in the enrichment, over its derivative by the parameter, is the
-error.
+a branch point the eigenvalue z' DF(u) z. At a Hopf point nothing need be held, and the scalar is the real part of the
+eigenvalue that oscillates. Its change in the enrichment, over its derivative by the parameter, is the error.
 """
 
 from typing import NamedTuple
@@ -10,6 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from dolfinx import fem
 
+from ..discrete.equation import Equation
+from ..discrete.stability import spectrum_at
 from ..fiber.walker import FiberWalker
 from ..support.arrays import Array
 from .estimator import Estimator
@@ -29,6 +31,38 @@ class Shift(NamedTuple):
     error: float
     """The estimated error of the scalar."""
     indicators: Array
+    frequency: float | None = None
+    """That of a Hopf point."""
+
+
+def _oscillation(equation: Equation, v: Array, frequency: float) -> tuple[complex, Array]:
+    """Return the eigenvalue that is nearest to i times a frequency, and the larger part of its mode, of norm 1."""
+    values, vectors, _ = spectrum_at(equation, v)
+    nearest = int(np.argmin(abs(values - 1j * frequency)))
+    parts = np.array([vectors[nearest].real, vectors[nearest].imag])
+    norms = equation.space.l2_norms(parts)
+    return values[nearest], parts[np.argmax(norms)] / norms.max()
+
+
+def damping_at(walker: FiberWalker, u: fem.Function, frequency: float) -> tuple[Array, complex, Array]:
+    """Move u to the solution near it. Return its vector, and the eigenpair there that has a frequency. Collective."""
+    v, estimator = walker.equation.unknowns(u), Estimator(walker)
+    for _ in range(3):  # each pass gains two digits
+        with estimator.comparison(v, False) as point:
+            v = point.settled()
+    return v, *_oscillation(walker.equation, v, frequency)
+
+
+def shift_of_oscillation(walker: FiberWalker, u: fem.Function, frequency: float) -> Shift:
+    """Compare a Hopf point, which u is near, with the enrichment. Collective."""
+    estimator, (v, eigenvalue, mode) = Estimator(walker), damping_at(walker, u, frequency)
+    with estimator.comparison(v, False) as point:
+        change, rich = point.change[0], estimator.rich
+        better, rich_mode = _oscillation(rich.equation, (point.start + change)[0], frequency)
+        indicators = of_a_solution(point, rich_mode) + of_approximation(rich, rich_mode, rich_mode, point.diagonal)
+    gain, z = better.real - eigenvalue.real, walker.split.space.dofs.function(mode)
+    error = estimator.safety * abs(gain)
+    return Shift(walker.equation.function(v), z, eigenvalue.real, gain, error, indicators, eigenvalue.imag)
 
 
 def scalar_at(walker: FiberWalker, u: fem.Function, z: fem.Function, fold: bool) -> tuple[Array, float]:
@@ -62,6 +96,11 @@ def shift_of(walker: FiberWalker, u: fem.Function, fold: bool) -> Shift:
         image = rich.equation.derivative(rich.equation.linearise(point.start + change), np.zeros(1, int), start)
         lack = point.solve_rich(image)[0]
         better = rich.space.dofs.dots(start - lack, rich.residual(point.start + change) if fold else image)[0]
+        if not (fold or walker.equation.symmetric):  # z is then no left eigenvector
+            image = rich.equation.derivative(
+                rich.equation.linearise(point.start + change), np.zeros(1, int), start - lack
+            )
+            better = rich.space.dofs.dots(start, image)[0]
         better /= rich.space.l2_norms(start)[0] ** (1 if fold else 2)
         indicators = of_a_solution(point, lack[0])
         if not fold:

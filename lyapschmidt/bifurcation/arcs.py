@@ -31,6 +31,8 @@ _RANK = 1e-12
 _R_ERROR = 1e-5
 #: A mesh splits a multiple eigenvalue of the averaged Jacobian by less than this.
 _SPLIT = 0.01
+#: If that is not symmetric, by less than this many times what averaging it again would change.
+_DEFECTS = 10.0
 
 INSIDE, OUTSIDE = 0, 1
 
@@ -66,6 +68,19 @@ class Family(Protocol):
         """Return r at y = (t, p) and its derivative by p, or None where they cannot be evaluated."""
 
 
+def is_symmetric(S: Array) -> bool:
+    """Say whether a Jacobian is symmetric, up to rounding."""
+    return np.allclose(S, S.T, rtol=0.0, atol=_RANK * abs(S).max())
+
+
+def left_null(S: Array, null: Array) -> Array:
+    """Return the rows W with W N' = I for which W S vanishes across N, the orthonormal rows of a near-null space."""
+    if is_symmetric(S):
+        return null
+    across = np.linalg.svd(null)[2][len(null) :]
+    return null - null @ S @ across.T @ np.linalg.pinv(across @ S @ across.T) @ across
+
+
 class Block(NamedTuple):
     """The eigenpairs of the Jacobian in t on a subspace."""
 
@@ -73,34 +88,47 @@ class Block(NamedTuple):
     """The relative eigenvalues, in order."""
     vectors: Array
     """Their vectors of length 1, one to a row."""
+    is_complex: Array
 
     @classmethod
-    def of(cls, S: Array, basis: Array, eigenvalues: Array) -> "Block":
-        """Return those of S against the diagonal matrix of `eigenvalues`. Of complex ones, take the real parts."""
+    def of(cls, S: Array, basis: Array, eigenvalues: Array, blur: float = NULL) -> "Block":
+        """Return those of S against the diagonal matrix of `eigenvalues`.
+
+        A complex one stands as its modulus, with the sign of its real part. That sign may change with S regular. An
+        imaginary part below `blur` does not count.
+        """
         basis = np.linalg.solve(np.linalg.cholesky(basis * eigenvalues @ basis.T), basis)
         scaled = basis @ S @ basis.T
-        if np.allclose(S, S.T, rtol=0.0, atol=_RANK * abs(S).max()):
-            values, axes = np.linalg.eigh(scaled)
+        if is_symmetric(S):
+            (values, axes), is_complex = np.linalg.eigh(scaled), np.zeros(len(basis), dtype=bool)
         else:
-            values, axes = (part.real for part in np.linalg.eig(scaled))
-        vectors = axes.T[np.argsort(values)] @ basis
-        return cls(np.sort(values), vectors / lengths(vectors)[:, None])
+            roots, modes = np.linalg.eig(scaled)
+            axes, is_complex = np.where(roots.imag < 0, modes.imag, modes.real), abs(roots.imag) > blur
+            values = np.where(is_complex, np.copysign(abs(roots), roots.real), roots.real)
+        order = np.argsort(values)
+        vectors = axes.T[order] @ basis
+        return cls(values[order], vectors / lengths(vectors)[:, None], is_complex[order])
 
-    def with_multiplets(self, group: Group, eigenvalues: Array) -> "Block":
+    def with_multiplets(self, group: Group, eigenvalues: Array, blur: float) -> "Block":
         """Give their mean to the eigenvalues that a group makes equal, which inexact matrices leave a little apart."""
-        close = abs(self.values[:, None] - self.values) < _SPLIT
+        close = abs(self.values[:, None] - self.values) < blur
         if close.sum() == len(close):
             return self
         rows = self.vectors * np.sqrt(eigenvalues)
         labels = connected_components(close & group.mixes(rows / lengths(rows)[:, None]), directed=False)[1]
         values = (np.bincount(labels, self.values) / np.bincount(labels))[labels]
         order = np.argsort(values, kind="stable")
-        return Block(values[order], self.vectors[order])
+        return Block(values[order], self.vectors[order], self.is_complex[order])
 
     @property
     def index(self) -> int:  # type: ignore[override]
         """The number of negative eigenvalues."""
         return int(np.sum(self.values < -NULL))
+
+    @property
+    def complex_index(self) -> int:
+        """How many of those stand for complex ones."""
+        return int(np.sum(self.is_complex & (self.values < -NULL)))
 
 
 @dataclass(frozen=True)
@@ -189,7 +217,11 @@ class Stratum:
     def blocks(self, t: Array, S: Array, averaged: Array, eigenvalues: Array) -> tuple[Block, Block]:
         """Return the eigenpairs at t: those of S inside the subspace, and those of its average outside."""
         inside, outside = self.frames(t)
-        multiplets = Block.of(averaged, outside, eigenvalues).with_multiplets(self.isotropy, eigenvalues)
+        blur = _SPLIT
+        if not is_symmetric(S):  # its eigenvectors are not orthogonal, so a symmetry may seem to mix any two
+            defect = (self.isotropy.averaged(averaged) - averaged) / np.sqrt(np.outer(eigenvalues, eigenvalues))
+            blur = min(blur, NULL + _DEFECTS * abs(defect).max())
+        multiplets = Block.of(averaged, outside, eigenvalues, blur).with_multiplets(self.isotropy, eigenvalues, blur)
         return Block.of(S, inside, eigenvalues), multiplets
 
 

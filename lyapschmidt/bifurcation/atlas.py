@@ -9,13 +9,14 @@ import numpy as np
 
 from ..nonlinear.continuation import Continuation, StepControl
 from ..records.diagram import FOLD
-from ..records.phase import CUSP, DEGENERATE, DOUBLE, INFINITY
+from ..records.phase import BOGDANOV_TAKENS, CUSP, DEGENERATE, DOUBLE, INFINITY
 from ..support.arrays import TINY, Array, lengths
-from .arcs import MOST_TURN, Node, between
+from .arcs import MOST_TURN, Node, between, left_null
 from .chords import ON_CURVE, chord, distances_from, passes
 from .family import FiberFamily
 from .growth import Ending
-from .loci import Limit, Locus, LocusPoint, Singularities
+from .hopf_curves import Oscillations
+from .loci import Critical, Limit, Locus, LocusPoint, Singularities
 from .survey import Survey
 
 _CONTROL = StepControl(longest=0.06, shortest=1e-5, most_turn=MOST_TURN, corner=3e-4)
@@ -77,23 +78,29 @@ class Atlas:
         self.lost: list[Array] = []
         """The places at which a curve could not be followed."""
 
-    def _seeds(self, survey: Survey) -> Iterator[tuple[Locus, Node, Array]]:
-        """Yield the curve through each special point and each end on a line, with that node and a null vector."""
+    def _seeds(self, survey: Survey) -> Iterator[tuple[Locus, Node, Critical]]:
+        """Yield the curve through each special point and each end on a line, with that node and its neutral mode."""
         family = self._family
         for vertex in survey.tracer.vertices:
-            null = vertex.event.null
-            yield Singularities(family, vertex.stratum, vertex.event.kind, null), vertex.node, null[0]
+            event, node = vertex.event, vertex.node
+            if event.frequency:
+                yield Oscillations(family, vertex.stratum, event.pairs), node, Critical(node.t, node.t, event.frequency)
+            else:
+                w = left_null(node.S, event.null)[0]
+                locus = Singularities(family, vertex.stratum, event.kind, event.null)
+                yield locus, node, Critical(event.null[0], w / lengths(w))
         for kind, node, corrector, _ in survey.tracer.ends:
             if kind in (Ending.LEAVES_RANGE, Ending.UNBOUNDED) and node.point is not None:
                 place = survey.family.place(node.y[-1])
-                yield Limit(family, corrector.stratum, kind is Ending.UNBOUNDED, place, node.point), node, 0 * node.t
+                limit = Limit(family, corrector.stratum, kind is Ending.UNBOUNDED, place, node.point)
+                yield limit, node, Critical(node.t, node.t)
 
     def add(self, survey: Survey) -> None:
         """Follow the curve through each special point and each end of the branches along a line, unless it is known."""
         fixed = np.flatnonzero(survey.family.place(0.0) == survey.family.place(1.0))[0]
-        for locus, node, z in self._seeds(survey):
+        for locus, node, mode in self._seeds(survey):
             y = np.append(node.t, place := survey.family.place(node.y[-1]))
-            guess = None if node.point is None else locus.at(y, node.point, z, 0 * y)
+            guess = None if node.point is None else locus.at(y, node.point, mode, 0 * y)
             if guess is not None and self._is_known(locus, guess):
                 continue
             start = guess and locus.on_plane(guess.y, np.eye(len(guess.y))[fixed - 2], guess)
@@ -139,7 +146,7 @@ class Atlas:
             same_way = (start.tangent * start.metric) @ (last.tangent * last.metric) > 0
             curve.closed = bool(len(curve.points) > 3 and same_way and passes(chord(last, new), start.y, start.metric))
             new = start if curve.closed else new
-            if isinstance(locus, Singularities) and self._ends_between(curve, last, new):
+            if not isinstance(locus, Limit) and self._ends_between(curve, last, new):
                 break
             curve.append(new)
             moving.accept(new)
@@ -182,6 +189,10 @@ class Atlas:
             self._note(DEGENERATE if ends else CUSP, locus, point)
             curve.append(point)
             return ends
+        if isinstance(locus, Oscillations) and b.others[0] < 0:
+            self._note(BOGDANOV_TAKENS, locus, point := _located(locus, a, b, functools.partial(_other, 0)))
+            curve.append(point)
+            return True
         crossed = (a.others * b.others < 0) & (abs(a.others - b.others) > _SIGNLESS)
         for position in np.flatnonzero(crossed).tolist():
             self._note(DOUBLE, locus, _located(locus, a, b, functools.partial(_other, position)))

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..meshes.motion import Moved
-from ..records.diagram import Branch, SpecialPoint
+from ..records.diagram import MEASURES, Branch, SpecialPoint
 from ..support.arrays import Array
 from ..support.errors import ConvergenceError, InputError
 from .following import Arc
@@ -21,13 +21,21 @@ _MOST_NAMED = 6
 
 
 def _branch(
-    records: Sequence[Record], nodes: Sequence[Array | None], closed: bool, symmetry_class: int, orbit: int
+    records: Sequence[Record], nodes: Sequence[Array | None], names: Sequence[str], arc: Arc[Records], number: int
 ) -> Branch:
-    *columns, functions = zip(*records)
-    arrays = dict(zip(Record.__annotations__, map(np.array, columns)))
+    *columns, energies, components, functions = zip(*records)
     moved = [x for x in nodes if x is not None]
-    held = Moved(functions, moved) if moved else functions
-    return Branch(**arrays, functions=held, closed=closed, symmetry_class=symmetry_class, orbit_dimension=orbit)
+    return Branch(
+        **dict(zip(Record.__annotations__, map(np.array, columns))),
+        energy=None if None in energies else np.array(energies),
+        components={
+            name: dict(zip(MEASURES, each.T)) for name, each in zip(names, np.array(components).swapaxes(0, 1))
+        },
+        functions=Moved(functions, moved) if moved else functions,
+        closed=arc.closed,
+        symmetry_class=number,
+        orbit_dimension=arc.corrector.stratum.orbit_dimension,
+    )
 
 
 class Assembly:
@@ -62,7 +70,7 @@ class Assembly:
                 beside = [z.record.images[0].morse_index for z in stops[max(number - 1, 0) : number + 2] if z.record]
                 records.append(record._replace(morse_index=min(beside, default=record.morse_index)))
                 nodes.append(images.nodes)
-            yield _branch(records, nodes, arc.closed, symmetry_class, stratum.orbit_dimension)
+            yield _branch(records, nodes, self._family.problem.F.names, arc, symmetry_class)
 
     def special_points(self) -> tuple[list[SpecialPoint], Moved | None]:
         """Return them in order of the parameter and the heights. If the mesh moves, also return their Functions."""
@@ -80,7 +88,8 @@ class Assembly:
                 record.heights,
                 record.l2_norm,
                 u,
-                multiplicity=len(vertex.event.null),
+                multiplicity=vertex.event.pairs or len(vertex.event.null),
+                frequency=vertex.event.frequency,
                 symmetry_class=classes[vertex],
             )
             for (vertex, record, _), u in zip(entries, held or functions)

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..accuracy.prolongation import Prolongation
 from ..decomposition.eigenpairs import eigenpairs
+from ..discrete.components import degree_of
 from ..discrete.dofs import dofs_of
 from ..support.arrays import NUMERICAL_ZERO, Array
 from ..support.errors import ConvergenceError, InputError
@@ -36,17 +37,19 @@ class Coincidences:
         """Return the operator's eigenvalues at a place, with a row for the present degree and for the next two."""
         F, parameters, count = self._family.problem.F, self._family.parameters, self._family.split.positions.stop
         with parameters.at(parameters.values(np.array(place))):
-            higher = [Prolongation(F.V, None, F.V.ufl_element().degree + more).flat_map(F) for more in (1, 2)]
+            higher = [Prolongation(F.V, None, degree_of(F.V) + more).flat_map(F) for more in (1, 2)]
             return np.array([eigenpairs(one, count)[0] for one in (F, *higher)])
 
     def __call__(self, first: Event, second: Event) -> bool:
         family, node = self._family, first.node
+        if not family.problem.F.is_plain:
+            return False
         V, (walker, _) = family.problem.F.V, family.at(place := family.place(node.y[-1]))
         values = np.sort(np.concatenate([block.values for block in node.blocks]))
         vectors = np.vstack([block.vectors for block in node.blocks])
         crossing = np.linalg.norm(vectors @ np.vstack([first.null, second.null]).T, axis=1) > 1 / 2
         own = np.concatenate([block.values for block in node.blocks])[crossing]
-        size = dofs_of(V) * (1 + 2 / V.ufl_element().degree) ** V.mesh.topology.dim
+        size = dofs_of(V) * (1 + 2 / degree_of(V)) ** V.mesh.topology.dim
         if len(own) < 2 or np.ptp(own) > _NEAR or V.mesh.topology.dim == 1 or size > _MOST_DOFS:
             return False
         assert node.point is not None

@@ -14,6 +14,7 @@ from ..flat_map.functional import RightHandSide
 from ..flat_map.map import FlatMap
 from ..meshes.motion import PointMap
 from ..plan.request import Request
+from ..records.diagram import HOPF
 from ..records.solutions import INTERRUPTED
 from ..results.diagram import Diagram
 from ..support.arguments import RTOL, SAMPLES, as_count
@@ -138,6 +139,8 @@ def _on_one_mesh(problem: Problem, samples: int, monitor: Monitor) -> Diagram:
 
 
 def _thresholds(problem: Problem) -> Array | None:
+    if not problem.F.is_plain:
+        return None
     max_dim = MAX_DIM if problem.request.max_dim is None else problem.request.max_dim
     try:
         split = IDecomposition(problem.F, problem.slopes(), max_dim=min(max_dim, 1))
@@ -148,19 +151,23 @@ def _thresholds(problem: Problem) -> Array | None:
 
 def _scope(survey: Survey) -> list[str]:
     """Return the notes on what was sought."""
-    family, u_range = survey.family, survey.family.problem.F.u_range
+    family = survey.family
     notes = [
         f"All solutions were sought at {len(survey.samples)} values of the parameter, with one between any two special "
         "points, and followed from there. A closed branch that meets no other, and lies wholly between two of those "
         "values, may be missed; more samples (--samples) narrow the gaps."
     ]
-    if not family.flat:
+    if not family.problem.F.is_plain:
+        notes.append(f"The heights are those on the lowest {family.split.dim} modes.")
+    elif not family.flat:
         notes.append(
             f"The heights are those on the lowest {family.split.dim} modes alone, since df/du meets too many "
             f"eigenvalues to compute them all."
         )
     if (max_index := family.problem.request.max_index) is not None:
         notes.append(f"A branch ends at any special point beyond which its Morse index is above {max_index}.")
-    if u_range:
-        notes.append(f"Only solutions within u_range [{u_range[0]:.12g}, {u_range[1]:.12g}] are followed.")
+    if sought := family.problem.sought():
+        notes.append(f"Only solutions {sought} are followed.")
+    if any(vertex.event.kind == HOPF for vertex in survey.tracer.vertices):
+        notes.append("The periodic orbits that begin at a Hopf point are not followed.")
     return notes

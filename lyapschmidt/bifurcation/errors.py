@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx import fem
 
 from ..accuracy.resolution import polytope
-from ..accuracy.special_points import Shift, scalar_at, shift_of
+from ..accuracy.special_points import Shift, damping_at, scalar_at, shift_of, shift_of_oscillation
 from ..fiber.walker import FiberWalker
 from ..meshes.background import background_of
 from ..records.diagram import FOLD, SpecialPoint
@@ -29,7 +29,16 @@ _COARSE = 0.01
 def slope_of(shift: Shift, walker_at: Callable[[float], FiberWalker], value: float, ends: Array, fold: bool) -> float:
     """Return the derivative of a shift's scalar by the parameter, whose range has these ends. Collective."""
     step = _STEP * np.ptp(ends) * (1 if value < np.mean(ends) else -1)
+    if shift.frequency:
+        return float((damping_at(walker_at(value + step), shift.u, shift.frequency)[1].real - shift.scalar) / step)
     return float((scalar_at(walker_at(value + step), shift.u, shift.z, fold)[1] - shift.scalar) / step)
+
+
+def shift_at(point: SpecialPoint, walker: FiberWalker, u: fem.Function) -> Shift:
+    """Compare a special point of any kind, which u is near, with the enrichment. Collective."""
+    if point.frequency:
+        return shift_of_oscillation(walker, u, point.frequency)
+    return shift_of(walker, u, point.kind == FOLD)
 
 
 def sensitivity(point: SpecialPoint, shift: Shift, walker_at: Callable[[float], FiberWalker], ends: Array) -> float:
@@ -57,7 +66,7 @@ def with_errors(diagram: Diagram, problem: Problem, monitor: Monitor) -> Diagram
         monitor("estimating the errors")
         # The memory may not hold the enrichment.
         with contextlib.suppress(ConvergenceError, InputError), problem.walkers() as walker_at:
-            shift = shift_of(walker_at(point.parameter), u, point.kind == FOLD)
+            shift = shift_at(point, walker_at(point.parameter), u)
             factor = sensitivity(point, shift, walker_at, problem.parameters.ends[0])
             return float(np.fmin((shift.error + abs(shift.scalar)) * factor, 1.0))
         return None

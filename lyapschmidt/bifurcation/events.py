@@ -8,7 +8,7 @@ import numpy as np
 from ..nonlinear.continuation import turn
 from ..records.diagram import BRANCH, FOLD
 from ..support.arrays import Array, lengths
-from .arcs import INSIDE, MOST_TURN, NULL, OUTSIDE, Corrector, Node, between
+from .arcs import INSIDE, MOST_TURN, NULL, OUTSIDE, Corrector, Node, between, left_null
 
 #: An event is bracketed this closely, with what changes sign there differing by this much, and then interpolated.
 _BRACKET, _SIGN_BRACKET = 2e-4, 2e-3
@@ -30,7 +30,7 @@ _IMPERFECT, _ABOVE_NOISE = 1e-10, 30.0
 
 @dataclass(frozen=True)
 class Event:
-    """A fold or a branch point."""
+    """A fold, a branch point or a Hopf point."""
 
     kind: str
     node: Node
@@ -41,6 +41,15 @@ class Event:
     """Whether an eigenvalue changes its sign. Otherwise the curve only turns, like a pitchfork's side branch."""
     sharpness: float = 1.0
     """How fast that eigenvalue changes with p, if faster than p itself. It makes distances independent of the range."""
+    frequency: float | None = None
+    """At a Hopf point, the imaginary part of the eigenvalues that cross. S is regular there."""
+    pairs: int = 0
+    """How many pairs of them do."""
+
+    @property
+    def crossed(self) -> int:
+        """The number of modes that begin or cease to grow there."""
+        return len(self.null) + 2 * self.pairs
 
 
 def orthonormal(rows: Array) -> Array:
@@ -75,6 +84,11 @@ class EventLocator:
     def _crossings(self, a: Node, b: Node, block: int, force: bool) -> list[Event] | None:
         """Return a branch point for each eigenvalue of a block that changes its sign. A multiple one counts once."""
         (position, stop), events = sorted((a.blocks[block].index, b.blocks[block].index)), list[Event]()
+        if position < stop and (of_complex := b.blocks[block].complex_index - a.blocks[block].complex_index):
+            if of_complex == b.blocks[block].index - a.blocks[block].index:  # they pass by 0, and not through it
+                return []
+            if not force:
+                return None
         while position < stop:
             if (event := self._locate(BRANCH, a, b, (block, position), force)) is None:
                 return events if force else None
@@ -128,7 +142,7 @@ class EventLocator:
         if (node := self._corrector.at(y, a.tangent, a.point)) is None:
             return None
         node = replace(node, tangent=node.tangent if kind == FOLD else a.tangent, orientation=a.orientation)
-        values, vectors = node.blocks[block]
+        values, vectors, _ = node.blocks[block]
         z = vectors[position if eigenvalue else np.argmin(abs(values))]
         if kind == BRANCH and block == INSIDE and not force and self._is_imperfect(node, z):
             return None
@@ -142,4 +156,7 @@ class EventLocator:
         family = self._corrector.family
         assert node.point is not None
         allowed = _IMPERFECT * (z * family.eigenvalues @ z) * node.size + _ABOVE_NOISE * node.point.noise[0]
-        return family.is_smooth and bool(abs(z @ node.r) > allowed + _IMPERFECT**0.5 * lengths(node.point.r[0]))
+        w = left_null(node.S, z[None])[0]
+        return family.is_smooth and bool(
+            abs(w @ node.r) / lengths(w) > allowed + _IMPERFECT**0.5 * lengths(node.point.r[0])
+        )

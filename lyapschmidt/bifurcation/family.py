@@ -9,15 +9,16 @@ from typing import Self
 import numpy as np
 from dolfinx import fem
 
+from ..discrete.equation import Equation
 from ..discrete.rounding import pointwise_norms
 from ..discrete.semilinear import SemilinearEquation
 from ..fiber.walker import FiberWalker
 from ..flat_map.state import State
+from ..horizontal.system import vertical_remainder
 from ..nonlinear.reduced import Points
-from ..plan.diagram import walker_for_all
-from ..support.arrays import NUMERICAL_ZERO, TINY, Array, least_singular_values
+from ..plan.diagram import walker_for_all, walker_on_lowest_modes
+from ..support.arrays import NUMERICAL_ZERO, TINY, Array, least_singular_values, lengths
 from ..support.errors import ConvergenceError, InputError, LyapschmidtError
-from ..support.parallel import extent
 from ..support.progress import Monitor
 from ..symmetry.action import EXACT, Action
 from .arcs import Node
@@ -133,15 +134,16 @@ class FiberFamily:
     def slope(self, point: Points, place: Array, direction: Array) -> Array | None:
         """Return the derivative of r along one axis of the places, or None where it cannot be evaluated.
 
-        J Z is vertical, so the change of the fiber's point with the parameter does not enter.
+        If J is symmetric, Z' J vanishes on the horizontal space, so the change of the fiber's point does not enter.
         """
 
         def quotient(*steps: float) -> Array:
             before, after = (np.clip(place + step * direction, 0.0, 1.0) for step in steps)
             residuals = [self.at(side)[0].equation.residual(point.state[:, 0])[0] for side in (before, after)]
-            return self._space.dofs.gram(point.state[0, 1:], residuals[1] - residuals[0])[:, 0] / (
-                (after - before) @ direction
-            )
+            change = (residuals[1] - residuals[0]) / ((after - before) @ direction)
+            if not (equation := self.at(place)[0].equation).symmetric:
+                change = vertical_remainder(equation, self.split, point.state[0], change)
+            return self._space.dofs.gram(point.state[0, 1:], change)[:, 0]
 
         try:
             slope = quotient(0.0, _STEP if place @ direction < 1 / 2 else -_STEP)
@@ -159,21 +161,37 @@ class FiberFamily:
         return None if point is None or slope is None else (point, slope)
 
     @functools.cached_property
+    def _typical(self) -> list[Equation]:
+        """The equations at some places that are not special."""
+        try:
+            return [self.at(place)[0].equation for place in GENERIC[:, : len(self.parameters)]]
+        except InputError:
+            return []
+
+    @property
+    def has_inertia(self) -> bool:
+        """Whether the Morse index is the inertia of a symmetric Jacobian at every place, so that nothing oscillates."""
+        return all(equation.has_inertia for equation in [self._first.equation, *self._typical])
+
+    @functools.cached_property
     def homogeneous(self) -> list[Array]:
         """Bases of the subspaces that hold whole branches for no symmetry's sake: that of u = 0, and the constants."""
         bases, k = list[Array](), self.split.dim
-        try:
-            equations = [self.at(place)[0].equation for place in GENERIC[:, : len(self.parameters)]]
-        except InputError:
+        if not (equations := self._typical):
             return bases
         if all(equation.zero_solves for equation in equations):
             bases.append(np.empty((0, k)))
-        least, greatest = extent(self._space.comm, self.split.phi[0])
-        if k > 1 and greatest - least <= EXACT * abs(greatest):
-            v = np.outer([-0.7, 0.3, 1.1], np.full(self._space.dofs.local_size, self.least_size * greatest))
-            r = np.vstack([self._space.dofs.gram(equation.residual(v)[0], self.split.phi) for equation in equations])
-            if abs(r[:, 1:]).max() <= max(NUMERICAL_ZERO, 2 * (greatest - least) / abs(greatest)) * abs(r[:, 0]).max():
-                bases.append(np.eye(k)[:1])
+        dofs, count = self._space.dofs, self._space.components.count
+        constants = np.array([dofs.spread(row) + dofs.zeros()[0] for row in np.eye(count)])
+        t = self.split.coordinates(constants)
+        misfit = max(map(dofs.largest, constants - t @ self.split.phi))
+        if k > count and misfit <= EXACT:
+            basis, levels = t / lengths(t)[:, None], np.resize([-0.7, 0.3, 1.1, 0.5, -0.2], (3, count))
+            v = levels * (self.least_size / lengths(t)) @ constants
+            r = np.vstack([dofs.gram(equation.residual(v)[0], self.split.phi) for equation in equations])
+            r = r[np.isfinite(r).all(axis=1)]
+            if len(r) and abs(r - r @ basis.T @ basis).max() <= max(NUMERICAL_ZERO, 4 * misfit) * abs(r).max():
+                bases.append(basis)
         return bases
 
     def inhomogeneity(self, node: Node) -> float:
@@ -183,7 +201,8 @@ class FiberFamily:
         """
         assert node.point is not None
         equation, v = self.at(self.place(node.y[-1]))[0].equation, node.point.state[:, 0]
-        if not isinstance(equation, SemilinearEquation) or np.isfinite(equation.u_range or np.inf).all():
+        is_bounded = np.isfinite(equation.u_range or np.inf).all()
+        if not isinstance(equation, SemilinearEquation) or not self.problem.F.is_plain or is_bounded:
             return np.inf
         drifts = pointwise_norms(equation.space, equation.f, v, lambda f, values: f.drift_size(values, equation.slopes))
         residual = drifts[0] / np.sqrt(self.split.modes.values[0]) + equation.load_norm
@@ -195,14 +214,17 @@ class FiberFamily:
 def family_of(problem: Problem, sampler: Sampler, between: Array, monitor: Monitor) -> Iterator[FiberFamily]:
     """Make the family for the samples so far, and for the places `between` them. It is valid inside the block."""
     samples = [(sample, sample.stiffness) for sample in sampler.samples.values() if sample.stiffness]
-    slopes, parameters = sampler.slopes(between), problem.parameters
-    softest = min(samples, key=lambda pair: pair[1].quotient)[0]
+    parameters, is_plain = problem.parameters, problem.F.is_plain
+    slopes = sampler.slopes(between) if is_plain else None
+    first = min(samples, key=lambda pair: pair[1].quotient if is_plain else abs(pair[0].place - 1 / 2).sum())[0]
     highest = max((seed.morse_index or 0 for sample, _ in samples for seed in sample.solutions), default=0)
     others = [stiffness for _, stiffness in samples if "operator" in problem.changing]
-    with parameters.at(parameters.values(softest.place), true_shape=True):
-        walker = walker_for_all(
-            problem.walker(), problem.request, slopes, others, "measure" in problem.changing, highest
-        )
+    with parameters.at(parameters.values(first.place), true_shape=True):
+        if slopes:
+            remeasured = "measure" in problem.changing
+            walker = walker_for_all(problem.walker(), problem.request, slopes, others, remeasured, highest)
+        else:
+            walker = walker_on_lowest_modes(problem.walker(), max(sample.modes for sample, _ in samples), highest)
         walker, action, remarks = equivariant(problem, walker)
         family = FiberFamily(problem, walker, action, monitor)
         family.remarks = remarks

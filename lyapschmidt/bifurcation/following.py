@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -76,6 +76,19 @@ class Arc[Record]:
     ends: list[End] = field(default_factory=list)
 
 
+class Dynamics(Protocol):
+    """The growing modes along a curve, where the inertia of S does not tell them."""
+
+    def index(self, node: Node, stratum: Stratum) -> int:
+        """Return their number."""
+
+    def least_damping(self, node: Node, stratum: Stratum) -> float:
+        """Return a relative distance from a Hopf point, with a sign."""
+
+    def hopf_points(self, corrector: Corrector, a: Node, b: Node, steady: int) -> list[Event] | None:
+        """Return those between two nodes, given how many real eigenvalues cross there. None asks for a shorter step."""
+
+
 class MoreSymmetric(Exception):
     """A curve has a symmetry of the problem that the mesh lacks, and is to be followed anew in another stratum."""
 
@@ -97,10 +110,34 @@ class Follower[Record]:
     vertices: Vertices
     covers: Callable[[Node, Corrector], bool]
     """Says whether a node lies on a curve that is known."""
+    stability: Dynamics | None
+
+    def _index(self, node: Node, corrector: Corrector) -> int:
+        if self.stability is None:
+            return corrector.family.lower_modes + node.index
+        return self.stability.index(node, corrector.stratum)
 
     def is_wanted(self, node: Node, corrector: Corrector) -> bool:
         """Say whether the Morse index at a node is at most the highest of interest."""
-        return corrector.family.lower_modes + node.index <= self.max_index
+        return self.max_index == np.inf or self._index(node, corrector) <= self.max_index
+
+    def _room(self, before: Node, node: Node, corrector: Corrector) -> float:
+        """Return the longest step from a node that does not go far beyond the first change of its stability."""
+        values = [np.concatenate([block.values for block in one.blocks]) for one in (before, node)]
+        if self.stability is not None:
+            rates = [self.stability.least_damping(one, corrector.stratum) for one in (before, node)]
+            values = [np.append(*pair) for pair in zip(values, rates)]
+        return _to_a_crossing(values[0], values[1], float(node.distance(before.y)))
+
+    def _events(self, corrector: Corrector, a: Node, b: Node, force: bool) -> list[Event] | None:
+        """Return the special points between two nodes in their order, or None if a shorter step is needed to tell."""
+        events = EventLocator(corrector).between(a, b, force)
+        if events is None or self.stability is None:
+            return events
+        hopf_points = self.stability.hopf_points(corrector, a, b, sum(event.crossed for event in events))
+        if hopf_points is None and not force:
+            return None
+        return sorted([*events, *(hopf_points or ())], key=lambda event: float(a.distance(event.node.y)))
 
     def follow(self, corrector: Corrector, start: Node, first: Record) -> Arc[Record]:
         """Follow the curve from a node along its tangent."""
@@ -117,7 +154,7 @@ class Follower[Record]:
                 if arrival:
                     arc.stops.append(arrival)
                     break
-                moving.step, last = min(moving.step, room, _to_a_crossing(last, node)), node
+                moving.step, last = min(moving.step, room, self._room(last, node, corrector)), node
             new, at_corner = _proposal(moving), moving.step <= control.corner
             if new is None or not (at_corner or self._holds_at_samples(corrector, node, new)):
                 moving.reject()
@@ -125,7 +162,7 @@ class Follower[Record]:
             same_way = (start.tangent * start.metric) @ (node.tangent * node.metric) > 0
             returning = bool(len(arc.stops) > 3 and same_way and passes(chord(node, new), start.y, start.metric))
             new = start if returning else new
-            if (events := EventLocator(corrector).between(node, new, at_corner)) is None:
+            if (events := self._events(corrector, node, new, at_corner)) is None:
                 moving.reject()
                 continue
             if final := self._up_to_the_last(events, node, new, corrector):
@@ -162,9 +199,10 @@ class Follower[Record]:
 
         A side branch ends where it turns at a branch point, and any curve where its index becomes too high.
         """
-        index = corrector.family.lower_modes + a.index
+        index = self._index(a, corrector)
+        rises = self._index(b, corrector) > index
         for count, event in enumerate(events, start=1):
-            index += len(event.null) * (b.index > a.index)
+            index += event.crossed * rises
             if (event.kind == BRANCH and not event.crossing) or (
                 index > self.max_index and not self.is_wanted(b, corrector)
             ):
@@ -236,11 +274,10 @@ def _proposal(moving: Continuation[Node]) -> Node | None:
     return new
 
 
-def _to_a_crossing(before: Node, node: Node) -> float:
-    """Return the longest step that does not go far beyond the first zero of an eigenvalue, by the secant."""
-    values, earlier = (np.concatenate([block.values for block in one.blocks]) for one in (node, before))
+def _to_a_crossing(earlier: Array, values: Array, last_step: float) -> float:
+    """Return the longest step that does not go far beyond the first zero of some eigenvalues, by the secant."""
     falling = (abs(values) > 10 * NULL) & (values * (values - earlier) < 0)
-    distances = abs(values / (values - earlier))[falling] * node.distance(before.y)
+    distances = abs(values / (values - earlier))[falling] * last_step
     return max(_TO_A_CROSSING * float(distances.min(initial=np.inf)), _LEAST_CAP)
 
 

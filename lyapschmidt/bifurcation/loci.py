@@ -1,13 +1,14 @@
-"""The curves of folds and branch points in two parameters, by minimally augmented systems.
+"""The curves of special points in two parameters, by minimally augmented systems.
 
 The unknowns are y = (t, p, q). A curve is where r vanishes in the subspace of its symmetries, and one more scalar does
-too. For a fold or a branch point that is an eigenvalue z' S z. Its gradient in t is z' times the derivative of S along
-z, since second derivatives commute, so one further point of the fiber gives all of it. A branch point that breaks no
-symmetry also needs z' dr/dp = z' dr/dq = 0, and that system is solved by least squares.
+too. For a fold or a branch point that is w' S z, with the left and right null vectors. Its gradient in t is w' times
+the derivative of S along z, since second derivatives commute, so one further point of the fiber gives all of it. A
+branch point that breaks no symmetry also needs w' dr/dp = w' dr/dq = 0, and that system is solved by least squares.
 """
 
 import abc
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,9 +19,9 @@ from ..nonlinear.reduced import Points
 from ..nonlinear.system import Linearisation, System
 from ..records.diagram import BRANCH
 from ..records.phase import INFINITY, RANGE
-from ..support.arrays import TINY, Array, lengths
+from ..support.arrays import EPS, TINY, Array, lengths
 from ..support.parallel import extent
-from .arcs import INSIDE, OUTSIDE, Block, Stratum
+from .arcs import INSIDE, OUTSIDE, Block, Stratum, is_symmetric
 from .family import FiberFamily
 
 #: The step of the difference quotients, in the points' metric.
@@ -33,6 +34,16 @@ _MOST_STEPS, _LONGEST_STEP = 14, 0.1
 _OUTSIDE = 1e-5
 
 
+class Critical(NamedTuple):
+    """The mode that is neutral on a curve, by which it is recognised at the next point."""
+
+    right: Array
+    left: Array
+    """The null vectors z and w of S, of length 1."""
+    frequency: float = 0.0
+    """That of a Hopf point, at which S has no null vectors."""
+
+
 @dataclass(frozen=True)
 class LocusPoint:
     """A point of such a curve."""
@@ -42,8 +53,7 @@ class LocusPoint:
     tangent: Array
     jacobian: Array
     """That of the whole system in y, in scaled variables."""
-    z: Array
-    """The null vector, of length 1."""
+    mode: Critical
     others: Array
     """The relative eigenvalues that do not vanish on the curve, in order."""
     point: Points | None
@@ -103,16 +113,18 @@ class Locus(Curve[LocusPoint], abc.ABC):
         self.family, self.stratum, self.kind = family, stratum, kind
 
     @abc.abstractmethod
-    def conditions(self, y: Array, point: Points, z: Array) -> Array | None:
+    def conditions(self, y: Array, point: Points, mode: Critical) -> Array | None:
         """Return the scalars that vanish beside r, or None where they cannot be evaluated."""
 
     @abc.abstractmethod
-    def gradients_in_t(self, y: Array, point: Points, z: Array, size: float, beside: list[Points]) -> Array | None:
+    def gradients_in_t(
+        self, y: Array, point: Points, mode: Critical, size: float, beside: list[Points]
+    ) -> Array | None:
         """Return their gradients in t. `beside` has the points one step away in p and in q."""
 
-    def null(self, y: Array, point: Points, z: Array) -> tuple[Array, Array]:
-        """Return the null vector that continues z, and the other relative eigenvalues."""
-        return z, np.empty(0)
+    def null(self, y: Array, point: Points, mode: Critical) -> tuple[Critical, Array]:
+        """Return the mode that continues that of a nearby point, and the other relative eigenvalues."""
+        return mode, np.empty(0)
 
     def steps(self, y: Array) -> Array:
         """Return an orthonormal basis of the directions in which y may move."""
@@ -126,22 +138,22 @@ class Locus(Curve[LocusPoint], abc.ABC):
 
     def equations(self, y: Array, point: Points, near: LocusPoint) -> Array | None:
         """Return all the equations at y, scaled as at a nearby point."""
-        conditions = self.conditions(y, point, near.z)
+        conditions = self.conditions(y, point, near.mode)
         return (
             None if conditions is None else np.append(self._scaled(near.y, 1 / near.metric[0]) @ point.r[0], conditions)
         )
 
-    def at(self, y: Array, point: Points, z: Array, heading: Array) -> LocusPoint | None:
+    def at(self, y: Array, point: Points, mode: Critical, heading: Array) -> LocusPoint | None:
         """Return y with the Jacobian and the tangent there, or None where they cannot be evaluated."""
         family, place, size = self.family, y[-2:], max(float(point.size[0]), self.family.least_size)
-        metric, (z, others) = np.append(np.full(len(z), 1 / size), [1.0, 1.0]), self.null(y, point, z)
+        metric, (mode, others) = np.append(np.full(len(y) - 2, 1 / size), [1.0, 1.0]), self.null(y, point, mode)
         steps = np.diag(np.where(place < 1 / 2, _STEP, -_STEP))
         beside = [found for step in steps if (found := family.point(y[:-2], place + step, point)) is not None]
         slopes = [slope for axis in np.eye(2) if (slope := family.slope(point, place, axis)) is not None]
-        if len(beside) + len(slopes) < 4 or (in_t := self.gradients_in_t(y, point, z, size, beside)) is None:
+        if len(beside) + len(slopes) < 4 or (in_t := self.gradients_in_t(y, point, mode, size, beside)) is None:
             return None
-        places = [y, *(y + np.append(0 * z, step) for step in steps)]
-        values = [self.conditions(at, there, z) for at, there in zip(places, [point, *beside])]
+        places = [y, *(y + np.append(0 * y[:-2], step) for step in steps)]
+        values = [self.conditions(at, there, mode) for at, there in zip(places, [point, *beside])]
         if any(one is None for one in values):
             return None
         in_place = (np.array(values[1:]) - values[0]).T / np.diag(steps)
@@ -151,7 +163,7 @@ class Locus(Curve[LocusPoint], abc.ABC):
             return None
         tangent = np.linalg.svd(jacobian)[2][-1] @ self.steps(y)
         tangent *= 1.0 if tangent @ (heading * metric) >= 0 else -1.0
-        return LocusPoint(y, metric, tangent / metric, jacobian, z, others, point)
+        return LocusPoint(y, metric, tangent / metric, jacobian, mode, others, point)
 
     def on_plane(self, y: Array, across: Array, near: LocusPoint) -> LocusPoint | None:
         """Return the curve's point on the hyperplane through y that is normal to `across`, or None."""
@@ -166,7 +178,7 @@ class Locus(Curve[LocusPoint], abc.ABC):
             return here.moved(here.step * min(1.0, _LONGEST_STEP / (system.largest(here.step) + TINY)))
 
         end = newton(Iterate(system, system.retract(self.stratum.projected(y))), bounded_step, stop, _MOST_STEPS)
-        return self.at(end.v, system.point, near.z, near.tangent) if end.converged and system.point else None
+        return self.at(end.v, system.point, near.mode, near.tangent) if end.converged and system.point else None
 
     def length(self, point: LocusPoint, offset: Array) -> float:
         return float(lengths(offset * point.metric))
@@ -192,7 +204,7 @@ class Locus(Curve[LocusPoint], abc.ABC):
         """Return the L2 norm of the solution at a point."""
         assert point.point is not None
         equation = self.family.at(point.place)[0].equation
-        return equation.space.quadrature.norm(equation.function(point.point.state[0, 0]))
+        return float(np.hypot.reduce(equation.space.quadrature.norms(equation.function(point.point.state[0, 0]))))
 
 
 class Singularities(Locus):
@@ -208,44 +220,67 @@ class Singularities(Locus):
         S = point.S[0]
         return self.stratum.blocks(y[:-2], S, self.stratum.isotropy.averaged(S), self.family.eigenvalues)
 
-    def _eigenpair(self, y: Array, point: Points, z: Array) -> tuple[float, Array]:
-        values, vectors = self._blocks(y, point)[self._block]
-        position = int(np.argmax(abs(vectors @ z)))
-        return float(values[position]), vectors[position] * np.sign(vectors[position] @ z)
+    def _test(self, y: Array, point: Points, mode: Critical) -> tuple[float, Critical]:
+        """Return the relative eigenvalue that vanishes on the curve, and the mode that continues a nearby one.
 
-    def null(self, y: Array, point: Points, z: Array) -> tuple[Array, Array]:
-        z, blocks = self._eigenpair(y, point, z)[1], self._blocks(y, point)
-        values, vectors = (np.concatenate(parts) for parts in zip(*blocks))
-        order = np.lexsort((abs(values), lengths(vectors @ self.stratum.isotropy.span(z[None]).T) < 1 / 2))
-        return z, np.sort(values[order[self.multiplicity :]])
+        An eigenvalue of a matrix that is not symmetric need not be smooth. The scalar of a bordered system is.
+        """
+        if is_symmetric(S := point.S[0]):
+            values, vectors, _ = self._blocks(y, point)[self._block]
+            position = int(np.argmax(abs(vectors @ mode.right)))
+            z = vectors[position] * np.sign(vectors[position] @ mode.right)
+            return float(values[position]), Critical(z, z)
+        basis = self.stratum.frames(y[:-2])[self._block]
+        left, values, right = np.linalg.svd(basis @ self.stratum.isotropy.averaged(S) @ basis.T)
+        inverse = basis.T @ (right.T / np.maximum(values, EPS * values[0])) @ left.T @ basis
+        z, w = inverse @ mode.left, mode.right @ inverse
+        value = 1 / (mode.right @ z)
+        return value / self._scale(mode), Critical(*(x * np.sign(value) / lengths(x) for x in (z, w)))
+
+    def _scale(self, mode: Critical) -> float:
+        return float(mode.right * self.family.eigenvalues @ mode.right)
+
+    def null(self, y: Array, point: Points, mode: Critical) -> tuple[Critical, Array]:
+        mode = self._test(y, point, mode)[1]
+        if not self.family.has_inertia:  # a second eigenvalue of S may then vanish with no second null vector
+            return mode, np.empty(0)
+        values, vectors, _ = (np.concatenate(parts) for parts in zip(*self._blocks(y, point)))
+        order = np.lexsort((abs(values), lengths(vectors @ self.stratum.isotropy.span(mode.right[None]).T) < 1 / 2))
+        return mode, np.sort(values[order[self.multiplicity :]])
 
     def _slopes(self, y: Array, point: Points) -> Array | None:
         slopes = [self.family.slope(point, y[-2:], axis) for axis in np.eye(2)]
         return None if any(slope is None for slope in slopes) else np.array(slopes)
 
-    def conditions(self, y: Array, point: Points, z: Array) -> Array | None:
-        value, z = self._eigenpair(y, point, z)
+    def conditions(self, y: Array, point: Points, mode: Critical) -> Array | None:
+        value, mode = self._test(y, point, mode)
         if not self._is_transcritical:
             return np.array([value])
         if (slopes := self._slopes(y, point)) is None:
             return None
-        return np.append(
-            value, slopes @ z / (z * self.family.eigenvalues @ z) / max(point.size[0], self.family.least_size)
-        )
+        return np.append(value, slopes @ mode.left / self._scale(mode) / max(point.size[0], self.family.least_size))
 
-    def gradients_in_t(self, y: Array, point: Points, z: Array, size: float, beside: list[Points]) -> Array | None:
-        if (along := self.family.point(y[:-2] + _STEP * size * z, y[-2:], point)) is None:
-            return None
-        change, scale = (along.S[0] - point.S[0]) / (_STEP * size), z * self.family.eigenvalues @ z
+    def gradients_in_t(
+        self, y: Array, point: Points, mode: Critical, size: float, beside: list[Points]
+    ) -> Array | None:
+        (z, w, _), S, scale = mode, point.S[0], self._scale(mode)
+
+        def change_along(x: Array) -> Array:
+            """Return w' times the derivative of S along x."""
+            step = _STEP * size / (lengths(x) + TINY)
+            along = self.family.point(y[:-2] + step * x, y[-2:], point)
+            return w @ (along.S[0] - S) / step if along is not None else np.full(len(z), np.nan)
+
         if not self._is_transcritical:
-            return (z @ change)[None] / scale
+            return change_along(z)[None] / scale
         if (slopes := self._slopes(y, point)) is None:
             return None
-        steps, across = np.where(y[-2:] < 1 / 2, _STEP, -_STEP), np.eye(len(z)) - np.outer(z, z)
-        # z turns too, by the inverse of S across z times the change of S z.
-        turns = slopes @ np.linalg.pinv(across @ point.S[0] @ across + scale * np.outer(z, z)) @ across
-        mixed = np.array([z @ (there.S[0] - point.S[0]) / step for there, step in zip(beside, steps)])
-        return np.vstack([z @ change, (mixed - turns @ change) / size]) / scale
+        # w turns too, by its product with the change of S, times the inverse of S across the null vectors.
+        across_z, across_w = (np.eye(len(z)) - np.outer(x, x) for x in (z, w))
+        responses = slopes @ across_w @ np.linalg.pinv(across_w @ S @ across_z + scale * np.outer(w, z)).T
+        steps = np.where(y[-2:] < 1 / 2, _STEP, -_STEP)
+        mixed = [w @ (there.S[0] - S) / step - change_along(x) for there, step, x in zip(beside, steps, responses)]
+        return np.vstack([change_along(z), np.array(mixed) / size]) / scale
 
 
 class Limit(Locus):
@@ -258,10 +293,12 @@ class Limit(Locus):
             self._end = int(np.argmin(abs(self._gaps(place, point.state[0, 0]))))
 
     def _gaps(self, place: Array, v: Array) -> Array:
-        """Return the distances of the least and the greatest free value from the ends of the range, relatively."""
+        """Return the relative distances of each unknown's least and greatest free value from the ends of its range."""
         equation = self.family.at(place)[0].equation
         dofs = equation.space.dofs
-        gaps = np.subtract(extent(dofs.comm, equation.function(v).x.array[dofs.owned]), equation.u_range or np.inf)
+        unknowns = equation.space.components.split(equation.function(v).x.array[dofs.owned], dofs.owned)
+        gaps = np.array([extent(dofs.comm, z) for z in unknowns]) - np.transpose(equation.u_range or np.inf)
+        gaps = (gaps.T / equation.space.scaling.sizes).ravel()
         return gaps * equation.space.root_volume / max(self._size, self.family.least_size)
 
     def _level(self, place: Array, v: Array) -> float:
@@ -269,10 +306,10 @@ class Limit(Locus):
             return float(np.log(self.family.split.space.l2_norms(v[None])[0] / self._size))
         return float(self._gaps(place, v)[self._end])
 
-    def conditions(self, y: Array, point: Points, z: Array) -> Array:
+    def conditions(self, y: Array, point: Points, mode: Critical) -> Array:
         return np.array([self._level(y[-2:], point.state[0, 0])])
 
-    def gradients_in_t(self, y: Array, point: Points, z: Array, size: float, beside: list[Points]) -> Array:
+    def gradients_in_t(self, y: Array, point: Points, mode: Critical, size: float, beside: list[Points]) -> Array:
         v, step, basis = point.state[0, 0], _STEP**2 * size, self.stratum.frames(y[:-2])[INSIDE]
         levels = np.array([self._level(y[-2:], v + step * tangent) for tangent in basis @ point.state[0, 1:]])
         return ((levels - self._level(y[-2:], v)) / step @ basis)[None]

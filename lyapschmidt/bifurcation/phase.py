@@ -15,6 +15,7 @@ from ..flat_map.functional import RightHandSide
 from ..flat_map.map import FlatMap
 from ..meshes.motion import PointMap
 from ..plan.request import Request
+from ..records.diagram import HOPF
 from ..records.phase import PhaseCurve, PhasePoint, PhaseRegion
 from ..records.solutions import INTERRUPTED
 from ..results.phase import PhaseDiagram
@@ -69,7 +70,7 @@ def phase_diagram(
     seed: int = 0,
     progress: Progress | None = None,
 ) -> PhaseDiagram:
-    """Follow the folds and branch points of F(u) = g as two Constants vary, and return the `PhaseDiagram`.
+    """Follow the special points of F(u) = g as two Constants vary, and return the `PhaseDiagram`.
 
     No starting point is needed: the curves start from the special points of diagrams along a grid of lines. Afterwards
     the Constants have their original values again.
@@ -208,7 +209,8 @@ def _on_one_mesh(problem: Problem, samples: int, monitor: Monitor) -> PhaseDiagr
 
     def described(curve: Followed) -> PhaseCurve:
         values = parameters.values(np.array([point.place for point in curve.points]))
-        return PhaseCurve(curve.locus.kind, values, np.array(curve.norms), curve.locus.multiplicity)
+        frequency = np.array([point.mode.frequency for point in curve.points]) if curve.locus.kind == HOPF else None
+        return PhaseCurve(curve.locus.kind, values, np.array(curve.norms), curve.locus.multiplicity, frequency)
 
     special = [PhasePoint(kind, _pair(parameters.values(z.place)), norm) for kind, z, norm in plane.atlas.special]
     result = PhaseDiagram(
@@ -236,8 +238,8 @@ def _notes(plane: _Plane) -> Iterator[str]:
         f"The curves were followed from the diagrams along {plane.lines} lines, on which the solutions were also "
         "counted. A closed curve that meets none of those may be missed; more samples (--samples) narrow the gaps."
     )
-    if u_range := family.problem.F.u_range:
-        yield f"Only solutions within u_range [{u_range[0]:.12g}, {u_range[1]:.12g}] are counted."
+    if sought := family.problem.sought():
+        yield f"Only solutions {sought} are counted."
     yield from family.remarks
     yield from (f"A curve could not be followed further near {family.parameters.text(z)}." for z in plane.atlas.lost)
     yield from plane.notes

@@ -20,7 +20,7 @@ from ..meshes.motion import Motion, PointMap
 from ..meshes.refinement import copied
 from ..plan.engine import split_for, walker_for
 from ..plan.request import Request
-from ..records.solutions import Solution
+from ..records.solutions import Solution, range_text
 from ..results.solutions import Solutions
 from ..solving.solve import solve
 from ..support.arguments import as_interval
@@ -75,12 +75,19 @@ class Problem:
                 raise InputError(f"the range of {name} is empty: it must have two different ends, and both are {lo:g}")
         if map is not None and not callable(map):
             raise InputError("map must be a function of the points and the parameter, such as lambda x, L: L * x")
+        if map is not None and F.terms.reason:
+            raise InputError(f"a diagram can move the mesh only for a semilinear problem, and here {F.terms.reason}")
         if map is not None and F.backend == "forms":
             raise InputError('a diagram can move the mesh only with the default back end, backend="pointwise"')
         parameters = Parameters(list(constants), list(names), ends, map and Motion(F.V.mesh, map))
         source = Source(g, F.state().space)
         _check_motion(parameters)
         changing = {part for number in range(len(parameters)) for part in _changing(F, source, parameters, number)}
+        if "measure" in changing and F.terms.flux is not None:
+            raise InputError(
+                "a diagram cannot vary the shape or the weight where a flux holds an unknown. Scale the coordinates, "
+                "so that the parameter is in the diffusion and the flux"
+            )
         return cls(F, source, parameters, changing, request, like)
 
     def on(self, adaptation: Adaptation) -> "Problem":
@@ -117,6 +124,12 @@ class Problem:
         """Return the slopes for the parameters' present values, with no shift."""
         state = self.F.state()
         return state.slopes.working[0] - state.space.shift, state.slopes.working[1] - state.space.shift
+
+    def sought(self) -> str:
+        """Return the words that restrict the solutions to their range, or "" if there is none."""
+        if not (text := self.F.u_range and range_text(self.F.u_range, self.F.names)):
+            return ""
+        return f"with {text}" if self.F.names else f"within u_range {text}"
 
     def description(self) -> dict[str, str]:
         """Return the equation as text, to be stored with the results."""

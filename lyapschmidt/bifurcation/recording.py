@@ -16,6 +16,7 @@ from ..support.arrays import TINY, Array, lengths
 from ..support.errors import ConvergenceError, SlopeError
 from .arcs import NULL, Corrector, Node, Stratum
 from .family import FiberFamily
+from .stability import Stability
 
 #: The mesh's own solution stands for a node if it is no farther than its least eigenvalue, nor than this.
 _FARTHEST = 0.05
@@ -34,7 +35,8 @@ class Record(NamedTuple):
     l2_norm: float
     min: float
     max: float
-    energy: float
+    energy: float | None
+    components: tuple[tuple[float, float, float], ...]
     functions: fem.Function
 
 
@@ -50,13 +52,15 @@ class Records(NamedTuple):
 class Recorder:
     """Describes the nodes of a family's curves. Every call is collective."""
 
-    def __init__(self, family: FiberFamily, axis: int = 0) -> None:
-        self._family, self._split, self._axis = family, family.split, axis
+    def __init__(self, family: FiberFamily, axis: int = 0, stability: Stability | None = None) -> None:
+        self._family, self._split, self._axis, self._stability = family, family.split, axis, stability
 
     def _check_slopes(self, walker: FiberWalker, v: Array) -> None:
+        if not self._family.flat:
+            return
         below, above = self._split.neighbours
         least, greatest = np.ravel(walker.equation.slope_range(walker.equation.linearise(v)))
-        if self._family.flat and (not (below < least or np.isinf(below)) or not greatest < above):
+        if not (below < least or np.isinf(below)) or not greatest < above:
             raise SlopeError(
                 "df/du passes the bounds that it has at all the sampled values. Use more samples (--samples)"
             )
@@ -104,10 +108,12 @@ class Recorder:
                 "(--rtol)"
             )
 
-    def _morse_index(self, walker: FiberWalker, node: Node, v: Array) -> int:
+    def _morse_index(self, walker: FiberWalker, node: Node, stratum: Stratum, v: Array) -> int:
         """Return a node's Morse index. Unless the map is known to be flat, a mode that is left out may count too."""
         family = self._family
         assert node.point is not None
+        if self._stability is not None:
+            return self._stability.index(node, stratum)
         if family.flat and "measure" not in family.problem.changing:
             return family.lower_modes + node.index
         with MeshSystem(walker.equation) as system:
@@ -134,7 +140,7 @@ class Recorder:
             if (sharp := walker.sharpen(row, root.residual) if residual <= equation.limit else root) is None:
                 raise ConvergenceError(UNEVEN)
             roots.append(replace(sharp, error=ACCURACY * sharp.size + sharp.error))
-        index, records = self._morse_index(walker, node, v[0]), list[Record]()
+        index, records = self._morse_index(walker, node, stratum, v[0]), list[Record]()
         with parameters.at(values := parameters.values(place)):  # the measures may assemble forms that hold them
             for root in roots:
                 u, measures = measure(equation, root)
@@ -143,5 +149,6 @@ class Recorder:
                 heights = walker.heights(self._split.coordinates(root.v[None])[0])
                 is_known = records and family.action.is_exact
                 value = records[0].energy if is_known else energy(state, walker.source, equation.source, u)
-                records.append(Record(values[self._axis], heights, index, root.residual, *measures[:3], value, u))
+                sizes = *measures[:3], value, measures.components
+                records.append(Record(values[self._axis], heights, index, root.residual, *sizes, u))
             return Records(records, parameters.motion.mesh.geometry.x.copy() if parameters.motion else None)

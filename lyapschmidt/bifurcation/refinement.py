@@ -9,11 +9,10 @@ from dolfinx import fem
 
 from ..accuracy.adaptation import Adaptation, size_of
 from ..accuracy.goal import Goal
-from ..accuracy.special_points import shift_of
 from ..fiber.walker import FiberWalker
 from ..flat_map.functional import RightHandSide
 from ..flat_map.map import FlatMap
-from ..records.diagram import FOLD, SpecialPoint
+from ..records.diagram import SpecialPoint
 from ..records.solutions import INTERRUPTED
 from ..results.diagram import Diagram
 from ..solving.job import Job
@@ -21,7 +20,7 @@ from ..support.arrays import Array
 from ..support.errors import Interrupted
 from ..support.log import logger
 from ..support.progress import Monitor
-from .errors import for_each_class, sensitivity
+from .errors import for_each_class, sensitivity, shift_at
 from .problem import Problem
 
 #: A diagram has hundreds of points, so by default its mesh may have only this fraction of the dofs of one solve.
@@ -83,7 +82,7 @@ class DiagramRefinement:
         while points:
             shifts = []
             for point, u in zip(points, adaptation.functions):
-                shifts.append(shift_of(walker := self._walker(point.parameter), u, point.kind == FOLD))
+                shifts.append(shift_at(point, walker := self._walker(point.parameter), u))
             sensitivities = sensitivities or [sensitivity(*pair, self._walker, ends) for pair in zip(points, shifts)]
             errors = [min(shift.error * factor, 1.0) for shift, factor in zip(shifts, sensitivities)]
             logger.info(

@@ -41,6 +41,8 @@ class Sample:
     misses: list[Seed] = field(default_factory=list)
     slopes: tuple[float, ...] = ()
     stiffness: Stiffness | None = None
+    modes: int = 0
+    """The position of the highest vertical mode, from 1."""
     failure: LyapschmidtError | None = None
     """Why there was no search, if there was none."""
 
@@ -67,12 +69,13 @@ class Sampler:
         try:
             unknowns = self._unknowns if "measure" in problem.changing else None
             with problem.parameters.at(problem.parameters.values(place)):
-                slopes, walker = problem.slopes(), without_unreachable_values(problem.walker())
+                slopes, walker = problem.slopes(), without_unreachable_values(problem.walker(), problem.request)
                 _check_unknowns(walker, unknowns)
                 search = FiberSearch(walker, Plan.of(walker, problem.request), monitor)
-                hints = guess_vectors(guesses if search.plan.factorises or not whole else [], problem.F.state())
+                hints = guess_vectors(guesses if search.plan.factorises or not whole else [], walker.solver.F.state())
                 (find_all if whole else find_near)(search, hints)
                 sample.slopes, sample.stiffness = slopes, Stiffness.of(walker.split.space)
+                sample.modes = walker.split.positions.stop * walker.flat
                 for root in filter(search.wants, search.solutions):
                     u, measures = search.solutions.measured(root)
                     if measures.in_range:  # one that leaves u_range is no seed, and its size must not set the scale

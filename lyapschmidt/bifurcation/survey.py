@@ -18,6 +18,7 @@ from .following import Arc
 from .growth import Ending, Growth
 from .recording import Recorder, Records
 from .sampling import Sample, Sampler, Seed
+from .stability import Stability
 from .tracer import Tracer
 
 #: A gap in p that is narrower than this is not searched, and a search within the second of its end does not count.
@@ -43,14 +44,17 @@ class Survey:
 
     def __init__(self, family: FiberFamily, sampler: Sampler, sampled: Array, axis: int = 0) -> None:
         self.family, self._sampler, self._sampled = family, sampler, sampled
-        self.recorder = Recorder(family, axis)
+        stability = None if family.has_inertia else Stability(family)
+        self.recorder = Recorder(family, axis, stability)
         max_index = family.problem.request.max_index
 
         def growth() -> Growth:
             return Growth(family.inhomogeneity, max(family.sizes), family.linear_size)
 
         limit = np.inf if max_index is None else max_index
-        self.tracer: Tracer[Records] = Tracer(family, self.recorder, growth, sampled, limit, Coincidences(family))
+        self.tracer: Tracer[Records] = Tracer(
+            family, self.recorder, growth, sampled, limit, Coincidences(family), stability
+        )
         self.samples: dict[float, Sample] = {}
         """The searches so far, by their p."""
         self.doubts: list[str] = []
@@ -174,7 +178,7 @@ class Survey:
             last, passed = None, 0
             for stop in arc.stops:
                 if stop.record is None:
-                    passed += len(stop.vertex.event.null) if stop.vertex else 0
+                    passed += stop.vertex.event.crossed if stop.vertex else 0
                     continue
                 index = stop.record.images[0].morse_index
                 change = abs(index - last) if last is not None and stop.node.regular else passed

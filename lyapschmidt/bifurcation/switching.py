@@ -14,7 +14,7 @@ import numpy as np
 
 from ..support.arrays import TINY, Array, lengths
 from ..symmetry.representation import Group
-from .arcs import Corrector, Node, Stratum
+from .arcs import Corrector, Node, Stratum, left_null
 from .defect import Defect
 from .events import orthonormal
 from .vertices import Vertex
@@ -123,7 +123,7 @@ class Switch:
         elements = null @ isotropy.sample(_MOST_ELEMENTS) @ null.T
         averaged = (_monomials(x @ elements.swapaxes(1, 2)) @ coefficients @ elements).mean(axis=0)
         coefficients = np.linalg.lstsq(_monomials(x), averaged, rcond=None)[0]
-        A = null @ isotropy.averaged(ends[1].S - ends[0].S) @ null.T
+        A = left_null(node.S, null) @ isotropy.averaged(ends[1].S - ends[0].S) @ null.T
         zeros, dimensions = bifurcating_directions(coefficients, A)
         for row in np.unique(zeros.round(2), axis=0, return_index=True)[1]:
             direction = zeros[row] @ null

@@ -14,7 +14,7 @@ from ..symmetry.representation import Group
 from .arcs import Corrector, Family, Node, Stratum
 from .chords import ON_CURVE, Chords
 from .events import Event
-from .following import Arc, End, Follower, MoreSymmetric, Stop, check_symmetries
+from .following import Arc, Dynamics, End, Follower, MoreSymmetric, Stop, check_symmetries
 from .growth import Ending, Growth
 from .switching import Switch
 from .vertices import Vertex, Vertices, joined
@@ -45,6 +45,7 @@ class Tracer[Record]:
         sampled: The values of p that the seeds come from.
         max_index: The highest Morse index at which a curve is followed.
         coincide: Says whether two branch points on a curve of homogeneous states are one for the PDE.
+        stability: The growing modes, where the inertia of S does not tell them.
     """
 
     def __init__(
@@ -55,6 +56,7 @@ class Tracer[Record]:
         sampled: Array,
         max_index: float = np.inf,
         coincide: Callable[[Event, Event], bool] = lambda *_: False,
+        stability: Dynamics | None = None,
     ) -> None:
         self.family, self._coincide = family, coincide
         self.arcs: list[Arc[Record]] = []
@@ -65,7 +67,7 @@ class Tracer[Record]:
         """The branch points from which a side branch could not be started."""
         self.unclear: list[Vertex] = []
         """Those beside which the mesh's error may decide the Morse index of a side branch."""
-        self._follower = Follower(record, growth, sampled, max_index, self.vertices, self._covers_node)
+        self._follower = Follower(record, growth, sampled, max_index, self.vertices, self._covers_node, stability)
         self._chords: list[Chords] = []
         self._switched: set[Vertex] = set()
 
@@ -186,9 +188,9 @@ class Tracer[Record]:
     def _from(self, corrector: Corrector, start: Node, both_ways: bool) -> Arc[Record] | None:
         """Follow a curve from a node. Return None if that is not wanted, or not possible."""
         follower = self._follower
-        if not follower.is_wanted(start, corrector):
-            return None
         try:
+            if not follower.is_wanted(start, corrector):
+                return None
             if len(self.arcs) >= _MOST_CURVES:
                 raise ConvergenceError(f"a diagram is limited to {_MOST_CURVES} classes of branches. Give a max_index")
             check_symmetries(start, corrector)

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..nonlinear.reduced import Points
-from ..records.diagram import BRANCH, FOLD
+from ..records.diagram import BRANCH
 from ..support.arrays import TINY, Array, lengths
-from .arcs import NULL, Corrector, Family, Node, Stratum
+from .arcs import NULL, Corrector, Family, Node, Stratum, left_null
 from .defect import Anchor
 from .events import ALSO_NULL, Event, orthonormal
 
@@ -29,7 +29,7 @@ _PERFECT = 1e-6
 
 @dataclass(eq=False)
 class Vertex:
-    """A fold or a branch point, which stands for its images too."""
+    """A special point, which stands for its images too."""
 
     event: Event
     stratum: Stratum
@@ -94,7 +94,7 @@ class Vertex:
 
     def blurs(self, y: Array, least_eigenvalue: float) -> bool:
         """Say whether a solution of the mesh is so near that the mesh's error decides its symmetry or existence."""
-        if self.event.kind == FOLD or not self.asymmetry:
+        if self.event.kind != BRANCH or not self.asymmetry:
             return False
         residual, splitting = self.imperfections
         reach = _ASYMMETRIES * max(self.amplitude, residual ** (1 / 3))
@@ -106,7 +106,7 @@ class Vertex:
         y = np.append(h @ self.node.t, self.node.y[-1])
         if (evaluated := self.family.evaluate(y, near)) is None:
             return None
-        across = np.eye(len(h)) - self.event.null.T @ self.event.null
+        across = np.eye(len(h)) - self.event.null.T @ left_null(self.node.S, self.event.null)
         perfect = h @ across @ self.node.S @ across @ h.T
         return Anchor(y, self.node.metric, radius, evaluated[0].r[0], evaluated[0].S[0] - perfect)
 
@@ -129,9 +129,11 @@ class Vertex:
     def is_at(self, event: Event, stratum: Stratum) -> bool:
         """Say whether an event on a curve of some stratum is this point, or one of its images."""
         both = event.crossing and self.event.crossing
-        within = _SAME_FOLD if event.kind == FOLD else _SAME_CROSSING if both else _SAME_TURN
+        within = _SAME_FOLD if event.kind != BRANCH else _SAME_CROSSING if both else _SAME_TURN
         blur = _ASYMMETRIES * self.family.asymmetry(self.node.t)
         if event.kind != self.event.kind or not self.is_within(event.node.y, within + blur):
+            return False
+        if not np.isclose(event.frequency or 0.0, self.event.frequency or 0.0, _SAME_TURN + blur, 0.0):
             return False
         image = self.image_near(event.node.y)[1]
         offset = (event.node.y - image) * self.node.metric

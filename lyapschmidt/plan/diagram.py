@@ -8,13 +8,14 @@ import numpy as np
 
 from ..decomposition.limits import MAX_DIM, TooLarge
 from ..decomposition.split import IDecomposition
-from ..discrete.factorisation import can_factorise
+from ..discrete.factorisation import can_factorise, why_no_factorisation
 from ..discrete.space import Space
 from ..fiber.walker import FiberWalker
 from ..support.arrays import Array
+from ..support.errors import InputError
 from ..support.log import logger
 from ..support.parallel import extent
-from .engine import LOWEST_MODES
+from .engine import lowest_count
 from .plan import Plan
 from .request import Request
 
@@ -36,6 +37,19 @@ class Stiffness(NamedTuple):
     def of(cls, space: Space) -> "Stiffness":
         """Return those of a space. Collective."""
         return cls(*space.diagonals, space.K.getDiagonal().sum() / space.M.getDiagonal().sum() - space.shift)
+
+
+def walker_on_lowest_modes(walker: FiberWalker, fiber_dim: int, highest_index: int) -> FiberWalker:
+    """Return a walker for all the values where the slopes at two of them cannot be compared, as in a scaled system.
+
+    Its vertical space has the lowest modes: as many as the largest fiber at any sample needs, and some more.
+    """
+    F, space = walker.solver.F, walker.split.space
+    if not can_factorise(space.dofs, space.dim):
+        raise InputError(f"this diagram needs the Jacobian factorised, and {why_no_factorisation(space.comm)}")
+    split = IDecomposition.lowest(F, max(lowest_count(space) + 2 * highest_index, fiber_dim))
+    logger.info("plan: the branches are corrected by factorisations")
+    return walker.on(replace(walker.equation, slopes=(-np.inf, np.inf)), split, True)
 
 
 def walker_for_all(
@@ -70,7 +84,7 @@ def walker_for_all(
     except TooLarge:
         if request.max_dim is not None or not factorisable:
             raise
-        split = IDecomposition.lowest(F, LOWEST_MODES + 2 * highest_index)
+        split = IDecomposition.lowest(F, lowest_count(space) + 2 * highest_index)
     if not split.dim:  # a branch needs at least one coordinate
         nearest = min(split.neighbours, key=lambda value: abs(value - slopes[1]))
         split = split.for_slopes((min(slopes[0], nearest), max(slopes[1], nearest)))

@@ -1,4 +1,4 @@
-"""Branches of solutions, with their folds and branch points."""
+"""Branches of solutions, with their folds, branch points and Hopf points."""
 
 import numbers
 from collections.abc import Sequence
@@ -10,10 +10,12 @@ from dolfinx import fem
 from ..support.arrays import Array
 from ..support.errors import InputError
 from . import html
-from .solutions import INTERRUPTED, Solution, shortfall
+from .solutions import INTERRUPTED, Component, Solution, shortfall
 
 COLUMNS = "parameter", "l2_norm", "min", "max", "morse_index", "residual"
-FOLD, BRANCH = "fold", "branch"
+#: What is recorded of each unknown of a system.
+MEASURES = "l2_norm", "min", "max"
+FOLD, BRANCH, HOPF = "fold", "branch", "hopf"
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +30,7 @@ class Branch:
     heights: Array
     """The coefficients of u on the fiber's eigenfunctions, of shape (points, k)."""
     morse_index: Array
-    """The number of negative eigenvalues of DF(u) at each point. A special point has the least of its neighbours'."""
+    """The number of growing modes at each point. A special point has the least of its neighbours'."""
     residual: Array
     """The relative residual at each point, as defined for a `Solution`."""
     l2_norm: Array
@@ -40,7 +42,7 @@ class Branch:
     closed: bool
     """Whether the branch returns to its start. Its last point is then its first."""
     energy: Array | None = None
-    """The energy at each point, as defined for a `Solution`. It is None if saved in version 1 of the format."""
+    """The energy at each point, as defined for a `Solution`. It is None with no energy, or if saved in version 1."""
     functions: Sequence[fem.Function] | None = None
     """The Function u at each point. It is None in a diagram saved in version 1 of the format.
 
@@ -50,6 +52,8 @@ class Branch:
     """A number from 1, shared by the branches that a symmetry maps to each other. Before version 4 it is None."""
     orbit_dimension: int = 0
     """The dimension of the family that a rotation or a periodic shift makes of each solution; 0 if it is isolated."""
+    components: dict[str, dict[str, Array]] = field(default_factory=dict)
+    """In a system, the arrays "l2_norm", "min" and "max" of each unknown, by its name."""
 
     def solution(self, i: int) -> Solution:
         """Return the solution at one point of the branch, with its Function.
@@ -60,19 +64,24 @@ class Branch:
         Raises:
             InputError: If there is no such point, or if the diagram was loaded without its Functions.
         """
-        if self.functions is None or self.energy is None:
+        if self.functions is None:
             reason = "it was saved in version 1 of the format, or its diagram.npz is gone"
             raise InputError(f"this diagram has no Functions: {reason}. Compute it again")
         if not isinstance(i, numbers.Integral) or not -len(self.functions) <= int(i) < len(self.functions):
             raise InputError(f"this branch has {len(self.functions)} points, counted from 0, and none at {i!r}")
-        names = "residual", "l2_norm", "min", "max", "energy"
-        floats: dict[str, Any] = {name: float(getattr(self, name)[i]) for name in names}
-        return Solution(self.functions[i], self.heights[i], int(self.morse_index[i]), **floats)
+        floats: dict[str, Any] = {name: float(getattr(self, name)[i]) for name in ("residual", *MEASURES)}
+        floats["energy"] = None if self.energy is None else float(self.energy[i])
+        index = int(self.morse_index[i])
+        return Solution(self.functions[i], self.heights[i], index, **floats, components=self._components_at(i))
+
+    def _components_at(self, i: int) -> dict[str, Component]:
+        return {name: Component({key: float(z[key][i]) for key in z}) for name, z in self.components.items()}
 
     def points(self) -> list[dict[str, Any]]:
         """Return a dictionary of plain data for each point, with its entries of the arrays."""
         keys = (*COLUMNS, "heights", *["energy"] * (self.energy is not None))
-        return [dict(zip(keys, row)) for row in zip(*(getattr(self, key).tolist() for key in keys))]
+        points = [dict(zip(keys, row)) for row in zip(*(getattr(self, key).tolist() for key in keys))]
+        return [z | {"components": self._components_at(i)} if self.components else z for i, z in enumerate(points)]
 
     def summary(self) -> dict[str, Any]:
         """Return everything but the Functions, as plain data for JSON."""
@@ -95,10 +104,10 @@ def _indices(branch: Branch) -> str:
 
 @dataclass(frozen=True, eq=False)
 class SpecialPoint:
-    """A fold or a branch point: a solution at which DF(u) is singular."""
+    """A solution at which the stability changes."""
 
     kind: str
-    """Either "fold" or "branch"."""
+    """At a "fold" or a "branch" point DF(u) is singular. At a "hopf" point, a mode that oscillates begins to grow."""
     parameter: float
     """The value of the parameter at the point."""
     heights: Array
@@ -113,14 +122,16 @@ class SpecialPoint:
     It is relative to the parameter's value, or to a tenth of the range if that is larger.
     """
     multiplicity: int | None = None
-    """The number of eigenvalues of DF(u) that pass 0 there. Before version 4 of the format it is None."""
+    """The number of eigenvalues that pass 0 there, or of pairs at a Hopf point. Before version 4 it is None."""
     symmetry_class: int | None = None
     """A number from 1, shared by the points that a symmetry maps to each other. Before version 4 it is None."""
+    frequency: float | None = None
+    """At a Hopf point, the angular frequency of the oscillation: its period is 2 pi over this."""
 
     def summary(self) -> dict[str, Any]:
         """Return everything but the Function, as plain data for JSON."""
         plain = {"kind": self.kind, "parameter": self.parameter, "l2_norm": self.l2_norm}
-        optional = {key: getattr(self, key) for key in ("error", "multiplicity", "symmetry_class")}
+        optional = {key: getattr(self, key) for key in ("error", "multiplicity", "symmetry_class", "frequency")}
         return plain | {"heights": self.heights.tolist()} | {key: z for key, z in optional.items() if z is not None}
 
 
@@ -156,7 +167,7 @@ class DiagramRecord:
     branches: list[Branch]
     """The curves of solutions that were found."""
     special_points: list[SpecialPoint]
-    """The folds and branch points, in order of the parameter. Images under a symmetry count as different points."""
+    """The special points, in order of the parameter. Images under a symmetry count as different points."""
     name: str
     """The name of the parameter."""
     range: tuple[float, float]
@@ -225,13 +236,13 @@ class DiagramRecord:
 
     def _special_table(self) -> list[list[str]]:
         """Return the header, and a row for each class of special points. A column that says nothing is left out."""
-        rows = [["kind", self.name, "L2 norm", "error", "multiplicity", "images"]]
+        rows = [["kind", self.name, "L2 norm", "frequency", "error", "multiplicity", "images"]]
         for positions in by_class(self.special_points):
             s = self.special_points[positions[0]]
             error = "" if s.error is None else f"{s.error:.0e}"
-            rows.append(
-                [s.kind, f"{s.parameter:.8g}", f"{s.l2_norm:.6g}", error, str(s.multiplicity or 1), str(len(positions))]
-            )
+            frequency = "" if s.frequency is None else f"{s.frequency:#.6g}"
+            counts = str(s.multiplicity or 1), str(len(positions))
+            rows.append([s.kind, f"{s.parameter:.8g}", f"{s.l2_norm:.6g}", frequency, error, *counts])
         shown = [i for i, column in enumerate(zip(*rows)) if i < 3 or set(column[1:]) - {"", "1"}]
         return [[row[i] for i in shown] for row in rows]
 

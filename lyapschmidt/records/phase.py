@@ -1,4 +1,4 @@
-"""Curves of folds and branch points in the plane of two parameters, and the regions between them."""
+"""Curves of special points in the plane of two parameters, and the regions between them."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,29 +9,30 @@ from ..support.arrays import Array
 from . import html
 from .solutions import INTERRUPTED
 
-CUSP, DEGENERATE, DOUBLE = "cusp", "degenerate", "double"
+CUSP, DEGENERATE, DOUBLE, BOGDANOV_TAKENS = "cusp", "degenerate", "double", "bogdanov-takens"
 RANGE, INFINITY = "range", "infinity"
 
 
 @dataclass(frozen=True, eq=False)
 class PhaseCurve:
-    """A curve in the plane of the two parameters, across which the number of solutions may change."""
+    """A curve in the plane of the parameters, across which the number of solutions or their stability may change."""
 
     kind: str
-    """Either "fold" or "branch". On one of the `limits`, a solution leaves the "range", or goes to "infinity"."""
+    """A "fold", "branch" or "hopf". On one of the `limits`, a solution leaves the "range", or goes to "infinity"."""
     parameters: Array
     """The two parameters at each of its points, with the shape (points, 2)."""
     l2_norm: Array
     """The L2 norm of the solution that this happens to, at each point."""
     multiplicity: int
-    """The number of eigenvalues of DF(u) that vanish on it."""
+    """The number of eigenvalues of DF(u) that vanish on it, or of pairs that oscillate."""
+    frequency: Array | None = None
+    """On a curve of Hopf points, the angular frequency at each point."""
 
     @property
     def points(self) -> list[dict[str, Any]]:
         """A dictionary of plain data for each point."""
-        return [
-            {"parameters": pair, "l2_norm": norm} for pair, norm in zip(self.parameters.tolist(), self.l2_norm.tolist())
-        ]
+        keys = "parameters", "l2_norm", *["frequency"] * (self.frequency is not None)
+        return [dict(zip(keys, row)) for row in zip(*(getattr(self, key).tolist() for key in keys))]
 
     def summary(self) -> dict[str, Any]:
         """Return the curve as plain data for JSON."""
@@ -44,7 +45,8 @@ class PhasePoint:
 
     kind: str
     """At a "cusp", two folds merge. At a "degenerate" point, a curve of folds touches one of branch points, whose side
-    branches there change their direction. At a "double" point, two bifurcations happen to one solution."""
+    branches there change their direction. At a "double" point, two bifurcations happen to one solution. At a
+    "bogdanov-takens" point the frequency vanishes, and a curve of Hopf points ends."""
     parameters: tuple[float, float]
     """The two parameters."""
     l2_norm: float
@@ -87,7 +89,7 @@ class PhaseDiagramRecord:
     ranges: tuple[tuple[float, float], tuple[float, float]]
     """The ends of their ranges."""
     curves: list[PhaseCurve]
-    """The curves of folds and of branch points. Images under a symmetry lie on the same curve, which is listed once."""
+    """The curves of special points. Images under a symmetry lie on the same curve, which is listed once."""
     limits: list[PhaseCurve]
     """The curves on which a solution leaves `u_range`, or grows without bound. They bound the regions too."""
     special_points: list[PhasePoint]
@@ -151,5 +153,8 @@ class PhaseDiagramRecord:
         return html.headline(self._headline()) + tables + html.paragraphs(*self.notes)
 
     def __repr__(self) -> str:
-        tables = ["\n".join(" ".join(f"{cell:>12}" for cell in row) for row in table) for table in self._tables()]
+        tables = []
+        for table in self._tables():
+            first = max(12, *(len(row[0]) for row in table))
+            tables.append("\n".join(" ".join([row[0].rjust(first), *(z.rjust(12) for z in row[1:])]) for row in table))
         return "\n\n".join([self._headline(), *tables, "\n".join(self.notes)])

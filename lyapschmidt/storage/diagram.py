@@ -14,7 +14,7 @@ from dolfinx import fem, mesh
 
 from ..meshes.motion import Moved, with_nodes
 from ..meshes.transfer import gather_cells, scatter_by_cell
-from ..records.diagram import COLUMNS, Branch, DiagramRecord, SpecialPoint
+from ..records.diagram import COLUMNS, MEASURES, Branch, DiagramRecord, SpecialPoint
 from ..records.phase import PhaseDiagramRecord
 from ..support.arrays import Array
 from ..support.compat import cell_nodes
@@ -26,25 +26,33 @@ from .diagram_files import ARCHIVE, BRANCHES, FORMAT, INDEX, PHASE_FORMAT, SPECI
 from .functions import Stored, distributed, packed, unpacked
 from .saving import check_version, explained_damage
 
-VERSION = 4
+VERSION = 5
 
 
 def _tables(diagram: DiagramRecord) -> dict[str, list[list[object]]]:
     """The rows of the two CSV files, headers included, by file name."""
     heights = [f"height_{index}" for index in diagram.indices]
+    each = [(name, key) for branch in diagram.branches[:1] for name in branch.components for key in MEASURES]
     branches = [
         [number, *(point[key] for key in COLUMNS), *point["heights"], point.get("energy"), branch.symmetry_class]
+        + [point["components"][name][key] for name, key in each]
         for number, branch in enumerate(diagram.branches, start=1)
         for point in branch.points()
     ]
+    more = "error", "multiplicity", "symmetry_class", "frequency"
     special = [
-        [s.kind, s.parameter, s.l2_norm, *s.heights.tolist(), s.error, s.multiplicity, s.symmetry_class]
+        [s.kind, s.parameter, s.l2_norm, *s.heights.tolist(), *(getattr(s, key) for key in more)]
         for s in diagram.special_points
     ]
-    return {
-        BRANCHES: [["branch", *COLUMNS, *heights, "energy", "symmetry_class"], *branches],
-        SPECIAL: [["kind", "parameter", "l2_norm", *heights, "error", "multiplicity", "symmetry_class"], *special],
-    }
+    header: list[object] = [
+        "branch",
+        *COLUMNS,
+        *heights,
+        "energy",
+        "symmetry_class",
+        *(f"{key}_{name}" for name, key in each),
+    ]
+    return {BRANCHES: [header, *branches], SPECIAL: [["kind", "parameter", "l2_norm", *heights, *more], *special]}
 
 
 def _functions(diagram: DiagramRecord) -> tuple[list[fem.Function], list[Array]]:
@@ -101,6 +109,10 @@ def _branch(record: dict[str, Any]) -> Branch:
     columns: dict[str, Any] = {key: np.array([point[key] for point in points]) for key in keys}
     return Branch(
         **columns,
+        components={
+            name: {key: np.array([point["components"][name][key] for point in points]) for key in MEASURES}
+            for name in points[0].get("components", ())
+        },
         closed=record["closed"],
         symmetry_class=record.get("symmetry_class"),
         orbit_dimension=record.get("orbit_dimension", 0),
@@ -131,7 +143,11 @@ def _read(folder: Path) -> tuple[DiagramRecord | PhaseDiagramRecord, Stored | No
             diagram = _without_functions(record)
             count = sum(len(branch["points"]) for branch in record.get("branches", ()))
             stored, moved = unpacked(archive, record, count) if "mesh" in record else None, archive.get("moved_x")
-            if stored and moved is not None and moved.shape != (len(stored.values), *stored.cells.x.shape):
+            if (
+                stored
+                and moved is not None
+                and moved.shape != (len(stored.values) // stored.unknowns, *stored.cells.x.shape)
+            ):
                 raise ValueError("its arrays do not fit together")
             return diagram, stored, moved
     if not (path := folder / INDEX).exists():

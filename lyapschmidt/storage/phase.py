@@ -13,7 +13,7 @@ from ..support.signals import held
 from .diagram_files import BRANCHES, PHASE_FORMAT, SPECIAL, save_diagram_files
 from .saving import check_version
 
-VERSION = 1
+VERSION = 2
 
 
 @held()
@@ -34,8 +34,9 @@ def save(
 
 
 def _curve(record: dict[str, Any]) -> PhaseCurve:
-    columns = (np.array([point[key] for point in record["points"]], dtype=float) for key in ("parameters", "l2_norm"))
-    return PhaseCurve(record["kind"], next(columns), next(columns), record["multiplicity"])
+    points = record["points"]
+    columns = {key: np.array([point[key] for point in points], dtype=float) for key in points[0]}
+    return PhaseCurve(record["kind"], multiplicity=record["multiplicity"], **columns)
 
 
 def from_summary(record: dict[str, Any]) -> PhaseDiagramRecord:
