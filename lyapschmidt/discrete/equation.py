@@ -115,10 +115,6 @@ class Equation(abc.ABC):
         """Return rows U and W such that the Jacobian at v is U' W plus its sparse part, K less `reaction_matrix`."""
         return self.space.dofs.zeros()[:0], self.space.dofs.zeros()[:0]
 
-    @abc.abstractmethod
-    def skew_bound(self, v: Array) -> float:
-        """Return about the largest frequency that a growing mode can have at v."""
-
     # What follows from those.
 
     @property

@@ -83,15 +83,6 @@ class SemilinearEquation(Equation):
         ends = [extent(self.space.comm, (z + side * radii).T) for z in entries[:: count + 1] for side in (-1, 1)]
         return np.min(ends, axis=(0, 1)), np.max(ends, axis=(0, 1))
 
-    def skew_bound(self, v: Array) -> float:
-        """Return the largest row sum of the skew part of df/du, in the norm of the matrix on v_t."""
-        count, factors = self.space.components.count, self.space.scaling.factors
-        A = (
-            np.nan_to_num(self.linearise(v[None])).reshape(count, count, -1)
-            / np.sqrt(np.outer(factors, factors))[..., None]
-        )
-        return float(extent(self.space.comm, abs(A - A.swapaxes(0, 1)).sum(axis=1).ravel() / 2)[1])
-
     def size_floor(self, rows: Array, sizes: Array) -> Array | float:
         if not (self.rounding.floor_at_lift > _FLOOR_MATTERS * sizes).any():
             return 0.0

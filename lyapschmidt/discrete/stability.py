@@ -1,13 +1,13 @@
 """The growing modes of a steady state with no energy, by SLEPc.
 
-They are the eigenpairs of J z = mu B z with Re mu < 0, where B multiplies v_t. None has Re mu <= -R if the symmetric
-part of J + R B is positive definite. And |Im mu| is at most the norm S of the skew part of J against B. So they lie in
-the disk of radius sqrt(R^2 + S^2) about -R, all of whose eigenvalues shift-and-invert finds. One Krylov space holds
-a single vector of a multiple eigenvalue, so what it has found is deflated, and new starts follow until one finds
-nothing in the disk.
+They are the eigenpairs of J z = mu B z with Re mu < 0, where B multiplies v_t. Let H and W be the symmetric and the
+skew part of J. If B is symmetric and the Hermitian matrix H + R B + i W is positive definite, every eigenvalue has
+|Im mu| < Re mu + R. The growing ones then lie in the disk of radius sqrt(2) R about -R, all of whose eigenvalues
+shift-and-invert finds. One Krylov space holds a single vector of a multiple eigenvalue, so what it has found is
+deflated, and new starts follow until one finds nothing in the disk.
 """
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
@@ -16,22 +16,25 @@ from slepc4py import SLEPc
 from ..support.arrays import NUMERICAL_ZERO, Array
 from ..support.errors import ConvergenceError
 from ..support.parallel import offset
-from .assembly import symmetrised
+from .assembly import asymmetry, symmetrised
 from .equation import Equation
 from .factorisation import Factors, can_factorise, why_no_factorisation
 from .mesh_system import FactorisedJacobian, MeshSystem, jacobian_matrix
 from .options import OWN_PREFIX
 
-#: Each trial of R is this multiple of the last, and there are at most so many.
-_GROWTH, _MOST_TRIALS = 4.0, 12
+if TYPE_CHECKING:
+    from scipy import sparse
+
+#: The factors from one trial of R to the next.
+_GROWTHS = (2.0,) * 4 + (4.0,) * 10
 #: So many eigenvalues are computed at first, and at most.
 _FEWEST, _MOST = 6, 800
 #: The relative tolerance of the eigenvalues of the inverse.
 _TOLERANCE = 1e-10
 #: An eigenvalue grows if its real part is below minus this fraction of the eigenvalues' scale and of its own size.
 NEUTRAL = 1e-7
-#: The disk is this much wider than it need be, to hold the modes that are about to grow.
-_MARGIN = 1.1
+#: The disk is this much larger than it need be, so that its centre is no eigenvalue, unless by chance.
+_MARGIN = 1.0137
 
 _FAILED = "SLEPc failed on the eigenvalues that decide the stability of a solution"
 
@@ -109,18 +112,38 @@ class _Inverse:
         return moduli
 
 
-def _leftmost(equation: Equation, v: Array, unit: float) -> float | None:
-    """Return an R for which the sparse part of J + R B is positive definite, or None, as if B is singular."""
-    J = symmetrised(jacobian_matrix(equation, v))
-    try:
-        for shift in unit * _GROWTH ** np.arange(_MOST_TRIALS):
-            shifted = J.copy()
-            shifted.axpy(shift, equation.time_mass, PETSc.Mat.Structure.DIFFERENT)
-            with Factors(symmetrised(shifted), equation.space.dim) as factors:
-                if not factors.negatives():
-                    return float(shift)
-    finally:
-        J.destroy()
+def _rows_of(A: PETSc.Mat) -> "sparse.csr_array":
+    """Return this rank's rows."""
+    from scipy import sparse  # slow to import
+
+    starts, columns, entries = A.getValuesCSR()
+    return sparse.csr_array((entries, columns, starts), (len(starts) - 1, A.getSize()[1]))
+
+
+def _vertex(equation: Equation, v: Array, unit: float) -> float | None:
+    """Return such an R for the sparse part of J, or None if none is found, as for a singular B.
+
+    The Hermitian matrix is factorised as a real one of twice the size. The trials begin below the last R.
+    """
+    from scipy import sparse  # slow to import
+
+    space, J = equation.space, jacobian_matrix(equation, v)
+    transpose = J.transpose(PETSc.Mat())
+    A, A_transposed, B = map(_rows_of, (J, transpose, equation.time_mass))
+    J.destroy()
+    transpose.destroy()
+    if equation.mass is not None and asymmetry(equation.mass) > NUMERICAL_ZERO:
+        return None
+    of_j = sparse.kron(A + A_transposed, np.eye(2) / 2) + sparse.kron(A - A_transposed, [[0, -1 / 2], [1 / 2, 0]])
+    of_b, layout = sparse.kron(B, np.eye(2)), (2 * space.dofs.local_size, 2 * space.dofs.size)
+    for R in max(space.cache.get("vertex", unit) / 2, unit) * np.cumprod([1, *_GROWTHS]):
+        rows = sparse.csr_array(of_j + R * of_b)
+        csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
+        real = symmetrised(PETSc.Mat().createAIJ((layout, layout), csr=csr, comm=space.comm))
+        with Factors(real, space.dim) as factors:
+            if not factors.negatives() and not factors.has_null_pivot():
+                space.cache["vertex"] = float(R)
+                return float(R)
     return None
 
 
@@ -148,14 +171,15 @@ def spectrum_at(equation: Equation, v: Array, least: int = 0) -> Spectrum:
     space = equation.space
     if not can_factorise(space.dofs, space.dim):
         raise ConvergenceError(f"the stability needs the Jacobian factorised, and {why_no_factorisation(space.comm)}")
-    skew, unit = equation.skew_bound(v), space.unit * float(space.M.norm() / equation.time_mass.norm())
-    leftmost = _leftmost(equation, v, unit)
-    centre = max(leftmost or unit, skew) * np.sqrt(1.1)  # which is no eigenvalue, unless by chance
-    spectrum = _in_a_disk(equation, v, centre, _MARGIN * np.hypot(centre, skew), least, unit)
-    # With no bound on R, the disk grows until it takes in no further growing mode.
-    for _ in range(_MOST_TRIALS * (leftmost is None or len(equation.low_rank(v)[0]) > 0)):
-        centre *= _GROWTH**2
-        wider = _in_a_disk(equation, v, centre, centre, least, unit)
+    unit = space.unit * float(space.M.norm() / equation.time_mass.norm())
+    vertex = _vertex(equation, v, unit)
+    centre = _MARGIN * (vertex or _GROWTHS[-1] * unit)
+    beyond = (np.sqrt(2) - 1) * centre
+    spectrum = _in_a_disk(equation, v, centre, centre + beyond, least, unit)
+    # With no bound, the disk grows until it takes in no further growing mode.
+    for _ in _GROWTHS if vertex is None or len(equation.low_rank(v)[0]) else ():
+        centre *= _GROWTHS[-1] ** 2
+        wider = _in_a_disk(equation, v, centre, centre + beyond, least, unit)
         if wider.grows.sum() <= spectrum.grows.sum():
             break
         spectrum = wider

@@ -15,7 +15,7 @@ from petsc4py import PETSc
 from ufl.algorithms import expand_derivatives, extract_type
 
 from ..support.arguments import RTOL
-from ..support.arrays import EPS, NUMERICAL_ZERO, Array
+from ..support.arrays import EPS, Array
 from ..support.parallel import anywhere
 from .equation import UNCUT_MARGIN, Equation
 from .jit import compile_form
@@ -27,7 +27,7 @@ from .spectrum import lowest_modes
 _STRIDE = 6
 #: Beyond this argument tanh is 1 in double precision.
 _SATURATED = 20.0
-#: So many modes of each unknown show how fast a solution may oscillate.
+#: So many modes of each unknown go into a probe.
 _MODES = 5
 
 
@@ -155,19 +155,6 @@ class FormEquation(Equation):
                 results[own] -= self.space.dofs.gram(rows[own], W) @ U
         return results
 
-    @property
-    def _modes(self) -> Array:
-        space = self.space
-        return lowest_modes(space, space.factorised(), min(_MODES * space.components.count, space.dofs.size)).vectors
-
-    def skew_bound(self, v: Array) -> float:
-        """Return the norm of the skew part of the Jacobian on the lowest modes, in the time scale of the equation."""
-        space, modes = self.space, self._modes
-        J = np.nan_to_num(space.dofs.gram(modes, self.derivative(v[None], np.zeros(len(modes), dtype=int), modes)))
-        masses = space.dofs.dots(modes, space.dofs.apply(self.time_mass.mult, modes))
-        roots = np.sqrt(np.where(masses > NUMERICAL_ZERO * masses.max(), masses, np.inf))
-        return float(np.linalg.norm((J - J.T) / 2 / np.outer(roots, roots), 2))
-
     def reaction_matrix(self, slope_values: Array) -> PETSc.Mat:
         self._set(slope_values)
         form, assembler = self.form, self.space.assembler
@@ -185,8 +172,9 @@ class FormEquation(Equation):
         """
         response = self.poisson.cycle(self.space.mass(self.space.dofs.zeros() + 1))
         if np.isinf(self.slopes[1]):
-            modes = self._modes * self.space.l2_norms(response) / np.arange(2, 2 + len(self._modes))[:, None]
-            response = response + modes[1:].sum(axis=0)
+            count = min(_MODES * self.space.components.count, self.space.dofs.size)
+            modes = lowest_modes(self.space, self.space.factorised(), count).vectors[1:]
+            response = response + (self.space.l2_norms(response) / np.arange(3, 3 + len(modes))) @ modes
         return response / self.space.dofs.largest(response[0])
 
     def slope_range(self, slope_values: Array) -> tuple[Array, Array]:

@@ -20,10 +20,16 @@ from ..support.errors import InputError
 from ..support.parallel import anywhere, total
 from .terms import NotSemilinear, Terms, as_semilinear, leading_part
 
+#: An operator is also tried with its Constants raised by this fraction.
+_OTHER_VALUE = 0.0137
+
 
 def _check_operator(space: Space, form: ufl.Form) -> None:
     """Raise `NotSemilinear` unless a bilinear form is symmetric, with a diffusion for each unknown on every cell."""
-    if not asymmetry(space.assembler.matrix(compile_form(form))) <= NUMERICAL_ZERO:
+    compiled = compile_form(form)
+    present = np.array(fem.pack_constants(compiled))
+    trials = present, present + _OTHER_VALUE * (1 + abs(present))  # a drift may be 0 now, and then be varied
+    if not all(asymmetry(space.assembler.matrix(compiled, constants=z)) <= NUMERICAL_ZERO for z in trials):
         raise NotSemilinear("its linear part is not symmetric")
     in_cells = form.integrals_by_type("cell")
     diagonal = space.assembler.matrix(compile_form(ufl.Form(in_cells))).getDiagonal().array if in_cells else np.zeros(1)

@@ -138,6 +138,11 @@ def _indicator(integral: uc.Integral, V: fem.FunctionSpace) -> fem.Function | fl
     return indicator
 
 
+def _switches_with(expression: Expression, u: ufl.Coefficient) -> bool:
+    """Say whether u decides a conditional. The derivative of a step is 0, and does not show that."""
+    return any(u in extract_type(condition, uc.Coefficient) for condition in extract_type(expression, uc.Condition))
+
+
 def as_semilinear(residual: ufl.Form, u: ufl.Coefficient) -> Semilinear:
     """Sort the terms of a residual, or raise `NotSemilinear`. The operator may still be unsymmetric, or singular."""
     (test,) = residual.arguments()
@@ -150,7 +155,7 @@ def as_semilinear(residual: ufl.Form, u: ufl.Coefficient) -> Semilinear:
             raise NotSemilinear("it has a term with the gradient of an unknown")
         if not isinstance(leading, uc.Zero):
             linear.append(_derivative(integral.reconstruct(leading), u))
-            if _holds(linear[-1], u):
+            if _holds(linear[-1], u) or _switches_with(leading, u):
                 raise NotSemilinear("the diffusion depends on an unknown")
             if not isinstance(_with(leading, zeros, u, False), uc.Zero):
                 raise NotSemilinear("it has the divergence of a source")
@@ -164,7 +169,7 @@ def as_semilinear(residual: ufl.Form, u: ufl.Coefficient) -> Semilinear:
         if extract_type(rest, uc.GeometricFacetQuantity):
             raise NotSemilinear("a boundary term holds the normal, or the size of a facet")
         robin = _derivative(integral.reconstruct(rest), u)
-        if not _holds(robin, u) and not _couples(rest, test, u):
+        if not (_holds(robin, u) or _switches_with(rest, u) or _couples(rest, test, u)):
             linear.append(robin)
             rest = _with(rest, zeros, u, False)
         fluxes += [] if isinstance(rest, uc.Zero) else [ufl.Form([integral.reconstruct(-rest)])]

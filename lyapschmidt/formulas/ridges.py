@@ -9,7 +9,7 @@ import sympy as sp
 from .symbolic import Expr, U, Unknown, unknown
 
 type Direction = tuple[Expr, ...]
-"""The coefficients of a linear combination, of which the first that is not 0 is 1."""
+"""The coefficients of a linear combination, of which one is 1. The others are infinite if that one had vanished."""
 
 
 def _linear(expr: Expr, unknowns: list[Expr]) -> Direction | None:
@@ -17,10 +17,10 @@ def _linear(expr: Expr, unknowns: list[Expr]) -> Direction | None:
     if not expr.is_polynomial(*unknowns):
         return None
     slopes = [expr.diff(z) for z in unknowns]
-    first = next((slope for slope in slopes if slope != 0), None)
+    first = min((slope for slope in slopes if slope != 0), key=lambda slope: not slope.is_number, default=None)
     if first is None or any(slope.has(Unknown) for slope in slopes):
         return None
-    return tuple(slope / first for slope in slopes)
+    return tuple(sp.S.One if slope == first else slope / first for slope in slopes)
 
 
 def _directions(expr: Expr, unknowns: list[Expr]) -> set[Direction]:
@@ -46,11 +46,13 @@ class Ridges:
         if not directions or _linear(expr, self._unknowns):
             return expr
         if len(directions) == 1:
-            (direction,) = directions
-            pivot = self._unknowns[next(i for i, c in enumerate(direction) if c != 0)]
-            of_p = expr.xreplace({z: U if z == pivot else sp.S.Zero for z in self._unknowns})
-            self.parts.setdefault(expr, (direction, of_p))
-            return unknown(len(self._unknowns) + list(self.parts).index(expr))
+            (direction,), (number, rest) = directions, expr.as_content_primitive(clear=False)
+            sign = -1 if rest.could_extract_minus_sign() else 1
+            factor, part = (sign * rest).as_independent(*self._unknowns, as_Add=False)
+            pivot = self._unknowns[direction.index(sp.S.One)]
+            of_p = part.xreplace({z: U if z == pivot else sp.S.Zero for z in self._unknowns})
+            self.parts.setdefault(part, (direction, of_p))
+            return sign * number * factor * unknown(len(self._unknowns) + list(self.parts).index(part))
         if expr.is_Add or expr.is_Mul:
             groups: dict[object, list[Expr]] = {}
             for operand in expr.args:

@@ -15,7 +15,7 @@ from .coupled import Box, Coupled
 from .intervals import STRICT, Interval
 from .maximum import maximum
 from .pointwise import Sampled
-from .program import Program
+from .program import Program, evaluate
 from .ridges import Ridges
 from .slopes import bound_slopes
 from .symbolic import Expr
@@ -64,8 +64,8 @@ class OnBoxes:
         return Interval(*(np.broadcast_to(end, len(lo)) for end in z))
 
 
-def _whole_range(of_p: Sampled, ends: Sequence[float], unit: float) -> Interval:
-    bounds = bound_slopes(of_p, ends[0], ends[1], unit)
+def _whole_range(of_p: Sampled, ends: Sequence[float]) -> Interval:
+    bounds = bound_slopes(of_p, ends[0], ends[1], np.inf)
     return Interval(bounds.lower, bounds.upper) if bounds.trouble is None else iv.UNKNOWN
 
 
@@ -91,7 +91,8 @@ class MatrixBounds:
             for part, (direction, of_p) in ridges.parts.items():
                 axes = [i for i, coefficient in enumerate(direction) if coefficient != 0]
                 ends = [end[axes[0]] for end in box] if len(axes) == 1 else [-np.inf, np.inf]
-                whole = _whole_range(Sampled.of(Program(of_p), values), ends, unit)
+                is_a_direction = all(np.isfinite(evaluate(coefficient, values)).all() for coefficient in direction)
+                whole = _whole_range(Sampled.of(Program(of_p), values), ends) if is_a_direction else iv.UNKNOWN
                 self._ridges.append((Sampled.of(Program(part), values), whole))
         formulas = [*f.f, *self._entries, *(part for part, _ in self._ridges)]
         self._boxes = OnBoxes(formulas, box, f.scaling.sizes, sections)
@@ -117,9 +118,8 @@ class MatrixBounds:
 
         def undefined(lo: Array, hi: Array) -> Array:
             u = self._boxes.unknowns(lo, hi)
-            is_bounded = np.isfinite(hi - lo).all(axis=1)
             values = np.array([self._boxes.enclosure(f, u, lo, hi) for f in self._f.f])
-            return np.where(np.isnan(values).any(axis=(0, 1)) & is_bounded, np.inf, 0.0)
+            return np.where(np.isnan(values).any(axis=(0, 1)), np.inf, 0.0)
 
         return maximum(undefined, self._boxes.lo, self._boxes.hi, self._boxes.units, lambda _: 1.0) <= 0
 

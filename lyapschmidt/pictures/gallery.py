@@ -146,9 +146,10 @@ def _new_panels(grid: Cells, count: int, unknowns: int, bars: int) -> list[Axes]
         aspect = 0.7 if grid.dim == 1 else float(np.clip(sides[1] / sides[0], 1 / MAX_ASPECT, MAX_ASPECT))
         zoom = 1.6 if count * unknowns == 1 else 1
     width = _WIDTH * zoom / np.sqrt(max(aspect, 0.25))
-    rows = math.ceil(count / max(1, min(_MOST_COLUMNS, round(_MOST_COLUMNS * _WIDTH * 1.1 / width))))
+    most = _MOST_COLUMNS + (unknowns > 1)
+    rows = math.ceil(count / max(1, min(most, round(most * _WIDTH * 1.1 / width))))
     columns = math.ceil(count / rows)
-    room = 0.8 * min(bars, columns + 1)
+    room = 0.8 * min(bars, columns + 1) + 0.25 * columns * (unknowns > 1)
     picture = figure(columns * (width + _BESIDE) + room, unknowns * rows * (width * aspect + _ABOVE) + 0.2)
     projection = "3d" if in_space(grid) else None
     places = (unknown * rows * columns + place + 1 for unknown in range(unknowns) for place in range(count))
