@@ -5,14 +5,17 @@ functions follow from the element matrices of degree 1, so no richer space is bu
 the boundary are left out, since their share of the error vanishes with the size of the cells.
 """
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import basix
 import numpy as np
-from dolfinx import la
+from dolfinx import fem, la
 
+from ..discrete.expressions import Expression
 from ..discrete.fields import Field
+from ..discrete.operator import Operator
 from ..discrete.space import Space
 from ..fiber.walker import FiberWalker
 from ..meshes.background import background_of
@@ -28,16 +31,20 @@ _BLOCK = 8192
 _MOST_STRETCHING = 1.5
 
 
+def _diffusions(operator: Operator) -> Sequence[Expression | None]:
+    return operator.diffusions or [operator.diffusion]
+
+
 def suits_bubbles(walker: FiberWalker) -> bool:
     """Say whether the mesh is large, and the bubbles inside it hold all of the error to first order. Collective."""
     space, values = walker.split.space, walker.solver.F.boundary_values
     operator, domain = space.operator, space.V.mesh
-    if not walker.solver.F.is_plain:
+    if walker.solver.F.terms.flux is not None or walker.solver.F.terms.residual or not space.components.alike:
         return False
-    linear = space.V.ufl_element().degree == 1 and space.quadrature.affine and space.dim == domain.geometry.dim > 1
+    linear = space.degree == 1 and space.quadrature.affine and space.dim == domain.geometry.dim > 1
     formulas = [values.everywhere, *(getattr(condition, "value", None) for condition in values.conditions or ())]
     exact_boundary = not background_of(domain).true_shape and not any(z.varies for z in formulas if z is not None)
-    smooth = space.integrated.diffusion is operator.diffusion
+    smooth = all(z is given for z, given in zip(_diffusions(space.integrated), _diffusions(operator)))
     return space.matrix_free.large and linear and exact_boundary and smooth and stretching(space) < _MOST_STRETCHING
 
 
@@ -48,8 +55,8 @@ class Surplus(NamedTuple):
     """The stiffness form of b with each free basis function, with no shift."""
     means: Array
     """The mean of b around each free node, weighted by that node's basis function."""
-    squared_norm: float
-    """The square of the L2 norm of b."""
+    squared_norms: Array
+    """The square of the L2 norm of b, for each unknown."""
     energy: float
     """The square of its energy norm."""
 
@@ -65,10 +72,10 @@ def _minus_dots(corners: Array, ends: Array) -> Array:
     return np.array([(normals[i] * normals[j]).sum(axis=0) for i, j in ends]) / -(determinant**2)
 
 
-class Bubbles:
-    """The edge bubbles of a space of degree 1. Every call is collective."""
+class _OfOneUnknown:
+    """The edge bubbles for one diffusion. Values belong to all the local nodes. Every call is collective."""
 
-    def __init__(self, space: Space) -> None:
+    def __init__(self, space: Space, diffusion: Expression | None) -> None:
         self._space, domain, quadrature, dim = space, space.V.mesh, space.quadrature, space.dim
         topology, count = domain.topology, quadrature.cells
         topology.create_entities(1)
@@ -80,7 +87,7 @@ class Bubbles:
         identity = np.eye(dim + 1)
         self._difference, self._sum = (identity[ends[:, 0]] + sign * identity[ends[:, 1]] for sign in (-1, 1))
 
-        weights, diffusion = quadrature.weights, space.operator.diffusion
+        weights = quadrature.weights
         D = 1.0 if diffusion is None else Field(diffusion, domain, "the diffusion").samples(quadrature)
         self._volumes, conductivities = (
             z.reshape(count, len(quadrature.points)) @ np.ones(len(quadrature.points)) for z in (weights, weights * D)
@@ -159,10 +166,32 @@ class Bubbles:
         squares = sums**2 + np.einsum("ic,ic->c", at_nodes, at_nodes) + np.einsum("ec,ec->c", on_cells, on_cells)
         squared_norm = 4 * self._integral / ((dim + 3) * (dim + 4)) * (squares @ self._volumes)
         whole = np.bincount(self._nodes.ravel(), load.ravel(), len(u))
-        means = (self._summed(self._on_nodes, self._nodes, moments) / self._masses)[space.dofs.owned]
+        means = self._summed(self._on_nodes, self._nodes, moments) / self._masses
+        return Surplus(whole, means, total(space.comm, np.array([squared_norm])), self.energy(b))
+
+
+class Bubbles:
+    """The edge bubbles of a space of degree 1, in its scaled variables. Every call is collective."""
+
+    def __init__(self, space: Space) -> None:
+        make = functools.cache(functools.partial(_OfOneUnknown, space))
+        self._space, self._unknowns = space, list(map(make, _diffusions(space.operator)))
+        self._of_energies = space.scaling.factors / space.scaling.sizes**2
+
+    def _each(self, u: fem.Function) -> Iterator[tuple[_OfOneUnknown, Array]]:
+        return zip(self._unknowns, np.ascontiguousarray(u.x.array.reshape(-1, len(self._unknowns)).T))
+
+    def energy(self, u: fem.Function) -> float:
+        """Return about the squared energy norm of what a Function lacks."""
+        return float(self._of_energies @ [one.energy(one.coefficients(values)) for one, values in self._each(u)])
+
+    def surplus(self, u: fem.Function) -> Surplus:
+        """Return what a Function lacks."""
+        space, sizes = self._space, self._space.scaling.sizes
+        loads, means, squares, energies = zip(*(one.surplus(values) for one, values in self._each(u)))
         return Surplus(
-            space.assembler.restricted(whole)[0],
-            means,
-            float(total(space.comm, np.array(squared_norm))),
-            self.energy(b),
+            space.assembler.restricted(np.column_stack(loads).ravel())[0],
+            (np.column_stack(means) / sizes).ravel()[space.dofs.owned],
+            np.concatenate(squares) / sizes**2,
+            float(self._of_energies @ energies),
         )

@@ -13,7 +13,7 @@ from ..fiber.walker import FiberWalker
 from ..meshes.background import background_of
 from ..nonlinear.roots import DEGENERATE, Root
 from ..support.arrays import TINY, Array, lengths
-from ..support.parallel import extent, offset
+from ..support.parallel import extent, offset, total
 from .bubbles import Bubbles, suits_bubbles
 from .comparison import REGULARISATION, Comparison
 from .enrichment import Enrichment, check_room
@@ -121,7 +121,7 @@ class Estimator:
             return np.inf
         split, bubbles = self.walker.split, self._bubbles
         modes = split.modes.vectors[max(split.positions.start - 1, 0) : split.positions.stop + 1]
-        gains = [bubbles.energy(bubbles.coefficients(self.space.dofs.function(z).x.array)) for z in modes]
+        gains = [bubbles.energy(self.space.dofs.function(z)) for z in modes]
         return _CAUTION * float(np.max(gains / self.energy_norms(modes) ** 2))
 
     def may_reach(self, relative: float, error: float = 0.0) -> bool:
@@ -182,17 +182,21 @@ class Estimator:
     def _by_bubbles(self, bubbles: Bubbles, point: Comparison, orbit: Orbit, least: float) -> tuple[Estimate, float]:
         """Estimate an error as the bubbles b, less J^-1 of what they leave. Also return it in the energy norm."""
         space, equation, u = self.space, self.walker.equation, self.walker.equation.function(point.v)
-        surplus = bubbles.surplus(u.x.array)
+        surplus = bubbles.surplus(u)
         means = surplus.means[None]
         load, weighted = (
             surplus.load - equation.reaction_derivative(point.slope_values, np.zeros(1, int), means),
             space.mass(means),
         )
-        load += space.shift * weighted
+        load += (space.shift + space.dofs.spread(space.scaling.shifts)) * weighted
         smooth = -(point.solve(load) if least < NEARLY_NULL else point.inverse()(load))
-        square = surplus.squared_norm + space.dofs.dots(smooth, space.mass(smooth) + 2 * weighted)[0]
+        products = space.components.split((smooth * (space.mass(smooth) + 2 * weighted))[0], space.dofs.owned)
+        squares = surplus.squared_norms + total(space.comm, np.array([z.sum() for z in products]))
         difference = space.dofs.function((smooth + means)[0]).x.array
-        error, energy = self._relative(np.sqrt(abs(square))[None], u), self.energy_norms(point.v[None])[0]
+        error, energy = (
+            self._relative(np.sqrt(abs(squares)) * space.scaling.sizes, u),
+            self.energy_norms(point.v[None])[0],
+        )
         estimate = Estimate(error, orbit, *self._pointwise(space, u.x.array, difference))
         return estimate, float(np.sqrt(surplus.energy) / energy if energy else 0.0)
 

@@ -61,7 +61,8 @@ def stretching(space: Space) -> float:
         volumes = sides.prod(axis=1)
         summed, volume = total(space.comm, np.array([volumes @ (sides[:, 0] / sides[:, -1]), volumes.sum()]))
         operator = space.operator
-        isotropic = not isinstance(operator.form, ufl.Form) and not getattr(operator.diffusion, "ufl_shape", ())
+        tensors = (getattr(D, "ufl_shape", ()) for D in (operator.diffusion, *operator.diffusions))
+        isotropic = not isinstance(operator.form, ufl.Form) and not any(tensors)
         space.cache["stretching"] = max(summed / volume / _REGULAR[space.dim], 1.0) ** 2 * (
             1.0 if isotropic else _TENSOR
         )

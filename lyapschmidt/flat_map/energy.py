@@ -5,30 +5,33 @@ import ufl
 from dolfinx import fem
 
 from ..discrete.action import operator_energy, paired
+from ..discrete.matrix_free import Block, values_on
 from ..formulas.coupled import Coupled
 from ..formulas.primitive import primitive
-from ..formulas.program import NUMBERS
-from ..support.arrays import Array
+from ..support.arrays import Array, Values
 from .functional import Source
 from .state import State
 
-#: The relative tolerance of a system's potential.
-_TOLERANCE = 1e-10
+#: The relative tolerance of a system's potential. It is for the Gauss rule, and Kronrod's is far better.
+_TOLERANCE = 1e-5
 
 
 def _of_system(state: State, f: Coupled, source: Source, u: fem.Function) -> float:
     """Return this rank's part of the energy. f is integrated along a segment from the point of the range nearest 0."""
     from scipy.integrate import quad  # slow to import
 
-    space, weights = state.space, state.space.rule.weights
-    start = np.clip(np.zeros(f.count), *state.u_range or (0.0, 0.0))[:, None]
-    way = np.array(space.rule.unknowns(u)) - start
+    space, loops = state.space, state.space.matrix_free
+    start = np.clip(np.zeros(f.count), *state.u_range or (0.0, 0.0))
+    padded = loops.padded(space.dofs.vector(u, state.lift.function)[None])
 
     def work(s: float) -> float:
-        terms = zip(space.scaling.of_energies, f.f, way)
-        return float(sum(c * (entry.run(NUMBERS, start + s * way) * z) @ weights for c, entry, z in terms))
+        def pointwise(block: Block) -> Values:
+            return f.mapped(block.field).work(start, values_on(block, padded), block.numbers(np.array([s])))
 
-    local = operator_energy(space, u) - quad(work, 0.0, 1.0, epsabs=0.0, epsrel=_TOLERANCE, full_output=True)[0]
+        return float(loops.integrals(pointwise, 1)[0])
+
+    potential = quad(work, 0.0, 1.0, epsabs=0.0, epsrel=_TOLERANCE, full_output=True)[0]
+    local = operator_energy(space, u) - potential / space.comm.size
     if source.expression is None:
         return local - paired(space, (source.load_vector(space), np.zeros(len(space.dofs.boundary))), u.x.array)
     return local - paired(space, source.assembled(space), u.x.array)

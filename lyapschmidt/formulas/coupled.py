@@ -134,6 +134,12 @@ class Coupled:
 
     uncut = stated
 
+    def work(self, start: Array, v: Vector, s: Values) -> Values:
+        """Return the derivative of a gradient system's potential, at the fraction s of the way from `start` to u."""
+        way = [z - first for z, first in zip(self._u(v), start)]
+        here = [first + s * z for first, z in zip(start, way)]
+        return sum(c * f.run(NUMBERS, here) * z for c, f, z in zip(self.scaling.of_energies, self.f, way))
+
     def scaled(self, entries: Sequence[Interval]) -> list[Interval]:
         """Turn enclosures of the entries of the user's df/du into those of the scaled matrix."""
         sizes, factors, shifts = self.scaling.sizes, self.scaling.of_equations, self.scaling.shifts
