@@ -28,6 +28,7 @@ __version__ = _VERSION
 
 __all__ = [  # noqa: F405
     "Branch",
+    "Component",
     "Connection",
     "ConvergenceError",
     "Diagram",

@@ -19,7 +19,7 @@ from .records.diagram import Branch, SpecialPoint
 from .records.pde import PDECertificate, PDESolution
 from .records.phase import PhaseCurve, PhasePoint, PhaseRegion
 from .records.refined import Refined
-from .records.solutions import Region, Solution
+from .records.solutions import Component, Region, Solution
 from .results.diagram import Diagram, load_diagram
 from .results.phase import PhaseDiagram
 from .results.solutions import Solutions, load
@@ -28,6 +28,7 @@ from .solving.solve import solve
 
 __all__ = [
     "Branch",
+    "Component",
     "Connection",
     "Diagram",
     "FiberPoint",

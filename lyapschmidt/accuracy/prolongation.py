@@ -259,5 +259,6 @@ class Prolongation:
             weight=operator.weight,
             periodic=[AXES[axis] for axis in operator.periodic],
             backend=F.backend,
+            names=F.names,
             terms=self.terms(F.terms),
         )

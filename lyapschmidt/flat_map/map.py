@@ -28,7 +28,7 @@ from ..discrete.weak_form import WeakForm
 from ..formulas.coupled import Box, Coupled
 from ..formulas.intervals import Interval
 from ..formulas.pointwise import Nonlinearity
-from ..support.arguments import ANYWHERE, BOUNDED_ABOVE, as_interval, as_range
+from ..support.arguments import ANYWHERE, BOUNDED_ABOVE, as_interval, as_names, as_range
 from ..support.arrays import Array
 from ..support.errors import InputError
 from ..support.parallel import anywhere, extent, numerics
@@ -72,6 +72,7 @@ class FlatMap:
         periodic: The axes along which opposite sides are identified, such as "x" or ["x", "y"].
         backend: With "pointwise", f is evaluated at the quadrature points, which is fast and allows a certificate.
             With "forms", DOLFINx assembles `form` and `derivative`.
+        names: The names of a system's unknowns, for the table and the pictures. The default is u0, u1 and so on.
         terms: Further terms, as `from_form` and problem files pass them.
     """
 
@@ -89,6 +90,7 @@ class FlatMap:
         weight: Coefficient | None = None,
         periodic: str | Sequence[str] | None = None,
         backend: str = "pointwise",
+        names: Sequence[str] | None = None,
         terms: Terms | None = None,
     ) -> None:
         check_space(V, several=True)
@@ -100,7 +102,7 @@ class FlatMap:
         self.terms = terms or Terms(ufl.Coefficient(V))
         self.unknown = self.terms.unknown
         self.backend = "forms" if self.terms.residual or not Components(V).alike else backend
-        self.names = self.terms.names or tuple(f"u{number}" for number in range(count) if count > 1)
+        self.names = as_names(names, count)
         if slopes is not None and count > 1:
             raise InputError("slopes are for one unknown. Those of a system are always computed", part="slopes")
         self.stated_slopes = None if slopes is None else as_interval(slopes, "slopes", BOUNDED_ABOVE)
@@ -139,6 +141,7 @@ class FlatMap:
         u_range: Sequence[Any] | None = None,
         mass: ufl.Form | None = None,
         periodic: str | Sequence[str] | None = None,
+        names: Sequence[str] | None = None,
     ) -> "FlatMap":
         """Return the map of any steady problem, given as for DOLFINx's ``NonlinearProblem``. Collective.
 
@@ -153,13 +156,14 @@ class FlatMap:
             mass: The bilinear form that multiplies u_t. It matters only for stability, and may be singular. The default
                 is the L2 product.
             periodic: As for the constructor.
+            names: As for the constructor.
         """
         terms = checked_terms(residual, u, mass)
         check_space(V := u.function_space, several=True)
         ends = np.broadcast_to(np.transpose(as_range(u_range, count_of(V)) or ANYWHERE), (count_of(V), 2))
         with numerics():
             arguments = arguments_for(terms, ends.tolist())
-        return cls(V, **arguments, u_range=u_range, bcs=list(bcs or ()), periodic=periodic)
+        return cls(V, **arguments, u_range=u_range, bcs=list(bcs or ()), periodic=periodic, names=names)
 
     @property
     def V(self) -> fem.FunctionSpace:

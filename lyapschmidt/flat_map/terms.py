@@ -33,8 +33,6 @@ class Terms:
     """Coefficients in the residual that stand for numbers, each with the integral that gives it from those before."""
     mass: ufl.Form | None = None
     """The bilinear form that multiplies u_t, if it is not the L2 product."""
-    names: tuple[str, ...] = ()
-    """The names of the unknowns of a system."""
 
     def forms(self) -> dict[str, ufl.Form]:
         """Return the forms by name."""

@@ -124,7 +124,7 @@ class _Builder:
         file, names, conditions, diffusions = self._file, self.names, self.conditions, self.diffusions
         robin, fluxes = (conditions.robin, conditions.fluxes * (not linear)) if conditions else ([], [])
         unknowns = tuple(unknown.name for unknown in file.unknowns if file.is_system)
-        terms = Terms(names.u, sum(fluxes) if fluxes else None, names=unknowns)
+        terms = Terms(names.u, sum(fluxes) if fluxes else None)
         if reason := why_not_semilinear(names, f, diffusions):
             terms, diffusions = residual_terms(file, names, replace(terms, reason=reason), f, diffusions, robin)
             f, robin, slopes = [0.0] * len(f), [], None
@@ -142,6 +142,7 @@ class _Builder:
                 operator=Added(sum(robin)) if robin else None,
                 weight=names.weight,
                 periodic=file.periodic,
+                names=unknowns,
                 terms=terms,
             )
 

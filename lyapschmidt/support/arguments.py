@@ -50,6 +50,16 @@ def as_interval(ends: Iterable[float], name: str, within: tuple[float, float] = 
     return lo, hi
 
 
+def as_names(names: Any, count: int) -> tuple[str, ...]:
+    """Return the names of so many unknowns, of which a single one has none."""
+    if names is None or (count == 1 and isinstance(names, tuple) and not names):
+        return tuple(f"u{number}" for number in range(count) if count > 1)
+    are_words = isinstance(names, list | tuple) and all(isinstance(z, str) and z.isidentifier() for z in names)
+    if count == 1 or not are_words or len(set(names)) != count or len(names) != count:
+        raise InputError(f'names needs a system, and another word for each unknown as in ["c", "T"], not {names!r}')
+    return tuple(names)
+
+
 def as_range(u_range: Sequence[Any] | None, count: int) -> tuple[Any, Any] | None:
     """Return the ends of `u_range`: two numbers for one unknown, and else two arrays.
 
