@@ -68,6 +68,13 @@ def safety_factor(space: Space) -> float:
     return float(np.clip(1 / _least_gain(space), *_SAFETY))
 
 
+def relative_distance(space: Space, distances: Array, norms: Array, floor: float = 0.0) -> float:
+    """Return the ratio of two L2 norms, given by unknown: in the user's units or the scaled ones, if that is larger."""
+    sizes = space.scaling.sizes
+    pairs = [(float(lengths(distances / z)), max(float(lengths(norms / z)), floor)) for z in (sizes, sizes.max())]
+    return max(distance / size if size else float(distance > 0) for distance, size in pairs)
+
+
 def is_singular(root: Root) -> bool:
     """Say whether the Jacobian at a solution is singular, or has an eigenvalue as small as if it were."""
     return root.degenerate or abs(root.least_eigenvalue) <= DEGENERATE
@@ -173,11 +180,9 @@ class Estimator:
         return any(richer[np.argmin(abs(richer - z))].real / z.real < 1 - self.erosion for z in near)
 
     def _relative(self, distances: Array, u: fem.Function) -> float:
-        """Return the error for the L2 distance of each unknown: in the user's units or the scaled ones, if larger."""
-        sizes, norms = self.space.scaling.sizes, self.space.quadrature.norms(u)
-        pairs = [(float(lengths(distances / z)), float(lengths(norms / z))) for z in (sizes, sizes.max())]
-        floor = self.walker.equation.least_size
-        return max(self.safety * d / max(size, floor) if max(size, floor) else float(d > 0) for d, size in pairs)
+        """Return the error for the L2 distance of each unknown."""
+        norms, floor = self.space.quadrature.norms(u), self.walker.equation.least_size
+        return relative_distance(self.space, self.safety * distances, norms, floor)
 
     def _by_bubbles(self, bubbles: Bubbles, point: Comparison, orbit: Orbit, least: float) -> tuple[Estimate, float]:
         """Estimate an error as the bubbles b, less J^-1 of what they leave. Also return it in the energy norm."""

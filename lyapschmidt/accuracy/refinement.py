@@ -20,6 +20,7 @@ from ..support.parallel import extent, numerics
 from ..support.progress import Monitor
 from ..support.signals import held
 from .enrichment import check_memory
+from .estimator import relative_distance
 from .prolongation import Prolongation
 
 #: A solution within this relative distance of one on the finer mesh may be paired with it, whatever their indices.
@@ -60,10 +61,11 @@ def check_refined(
         members = _members(solutions, [one.l2_norm for one in measures])
         partners |= {old: alike[0] for old, alike in members.items()}
         for old, new in partners.items():
-            change = state.space.l2_norms(hints[[old]] - search.solutions[new].v)[0]
-            if old in members:  # which may have moved along its family
-                change = abs(solutions[old].l2_norm - measures[new].l2_norm)
-            change /= max(solutions[old].l2_norm, measures[new].l2_norm) or 1.0
+            fine, norms = search.solutions[new].v, state.space.quadrature.norms
+            before, after = space.quadrature.norms(solutions[old].u), norms(walker.equation.function(fine))
+            # A member may have moved along its family.
+            distances = abs(before - after) if old in members else norms(state.space.dofs.function(hints[old] - fine))
+            change = relative_distance(state.space, distances, np.maximum(before, after))
             error = float(change / (1 - 0.5 ** (degree + 1)))
             outcome[old] = Refined(old + 1, False, error, search.solutions[new].morse_index)
     paired = {*partners.values(), *(new for alike in members.values() for new in alike)}
