@@ -19,7 +19,7 @@ from ..support.arrays import Array
 from ..support.errors import InputError
 from .flat import MAX_ASPECT, draw_line, draw_plane
 from .labels import as_label
-from .scales import Scale, is_constant, scales_for
+from .scales import Scale, is_constant, scales_for, without_noise
 from .style import Given, figure, figure_of, index_colour, panels
 
 #: With more solutions than this, only one of each symmetry class is shown by default.
@@ -174,7 +174,7 @@ def draw_one(axes: Axes, grid: Cells, values: Array, morse_index: int | None, sc
 def draw_gallery(grid: Cells, entries: Sequence[Entry], ax: Given = None, cmap: str | Colormap | None = None) -> Figure:
     """Draw the solutions side by side, with a panel for each unknown, which has one scale for all of them."""
     names, count = entries[0].unknowns or ("u",), len(entries)
-    solutions = [_values(grid, entries, unknown, len(names)) for unknown in range(len(names))]
+    solutions = without_noise(np.array([_values(grid, entries, unknown, len(names)) for unknown in range(len(names))]))
     bars = (grid.dim > 1) * (1 + max(sum(map(bool, scales_for(z, cmap)[1])) for z in solutions))
     found = panels(ax, [count * len(names)], lambda: _new_panels(grid, count, len(names), bars))
     rows = found[0].get_subplotspec().get_geometry()[0] / len(names) if ax is None else None

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Colormap, Normalize
 
-from ..support.arrays import Array
+from ..support.arrays import TINY, Array
 
 #: Values count as having one sign if those of the other sign stay below this fraction of the largest magnitude.
 _ONE_SIGN = 1e-3
@@ -55,6 +55,13 @@ class Scale:
 def is_constant(values: Array) -> bool:
     """Whether max - min of the values is negligible relative to their largest magnitude."""
     return bool(np.ptp(values) <= _CONSTANT * abs(values).max())
+
+
+def without_noise(values: Array) -> Array:
+    """Set to 0 each unknown that is only the error of its solution. The shape is (unknowns, solutions, nodes)."""
+    sizes = abs(values).max(axis=2)
+    shares = sizes / (sizes.max(axis=1, keepdims=True) + TINY)
+    return values * (shares >= _CONSTANT * shares.max(axis=0))[..., None]
 
 
 def scales_for(solutions: Array, cmap: str | Colormap | None) -> tuple[Scale, list[Scale | None]]:
