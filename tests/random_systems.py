@@ -191,7 +191,7 @@ def check(seed):
         warnings.simplefilter("ignore")
         (path := Path(folder) / "p.toml").write_text(problem.text())
         read = ls.read_problem(path)
-        result = ls.solve(read.F, read.g, certify=problem.kind != "triple", budget=1200)
+        result = ls.solve(read.F, read.g, certify=problem.kind != "triple", budget=700)
     order = np.argsort(read.V.tabulate_dof_coordinates()[:, 0])
     found = [problem.separated(s.u.x.array.reshape(CELLS + 1, -1)[order].T) for s in result]
     counts = Counter(certified=int(result.completeness == "certified"))

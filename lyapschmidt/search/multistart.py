@@ -23,6 +23,8 @@ _MISSES = 2
 _MOST_FLAT = 12
 #: For an effort of 1: the most batches of starts in one run, and the random starts in a batch for each dimension.
 _MOST_BATCHES, _STARTS_PER_DIM = 40, 8
+#: With no energy there is no saddle search, so this many times as many batches must find nothing new.
+_WITH_NO_ENERGY = 3
 #: The fraction of the random starts that go to the nearest zero, and not to one of a given index.
 _ANY_INDEX = 0.6
 #: Saddle searches leave this many zeros at once, along this many of their least eigenvectors, in this many batches in a
@@ -64,13 +66,14 @@ class MultiStart:
             self._descend(earlier.t, _RADIUS_AGAIN * self._size(earlier.t))
         if f.dim == 1:
             self._descend(*near_zeros(scan(f, self._scales)))
-        idle, patience = 0, effort * (f.dim > 1)
+        idle, patience = 0, effort * (f.dim > 1) * (1 if f.symmetric else _WITH_NO_ENERGY)
         self._batches = int(_MOST_BATCHES * effort)
         while (idle < patience or (patience >= 1 and f.symmetric and not self._explored.all())) and self._batches > 0:
             before = self._sharp
             self._random_starts(int(np.ceil(_STARTS_PER_DIM * f.dim * min(effort, 1))))
             if effort >= 1 and f.symmetric:
                 self._explore()
+            if effort >= 1:
                 self._between_neighbours()
             idle = idle + 1 if self._sharp == before else 0
         misses = self._misses[np.argsort(lengths(self._misses.r) / self._size(self._misses.t))]
@@ -122,7 +125,8 @@ class MultiStart:
         """
         t = self._zeros.t[:_MOST_NEIGHBOURS]
         first, second = np.triu_indices(len(t), 1)
-        index = np.sum(np.linalg.eigvalsh(self._zeros.S[: len(t)]) < 0, axis=1)
+        S = self._zeros.S[: len(t)]
+        index = np.sum(np.linalg.eigvalsh(S) < 0, axis=1) if self._f.symmetric else np.linalg.slogdet(S)[0]
         alike = index[first] == index[second]
         first, second = first[alike], second[alike]
         middles, reach = (t[first] + t[second]) / 2, lengths(t[first] - t[second]) / 2
