@@ -26,6 +26,8 @@ _MOST_BALANCING, _SWEEPS = 16.0, 4
 #: The diagonal is shifted only if about so many eigenvalues lie below its top. A large fiber is searched from its
 #: lowest modes, among which each unknown should have some.
 _FEW_MODES = 10
+#: An offset is moved, by so many steps of Newton's method, only if that takes it this multiple of the unknown's size.
+_NEWTON_STEPS, _FAR_AWAY = 20, 8.0
 #: In the choice of the centre, the half-width counts with this weight beside the upper slope.
 _WIDTH_COUNTS = 0.05
 
@@ -94,6 +96,25 @@ def natural_sizes(samples: Samples, offsets: Array, box: Box, units: Array, give
         if np.isnan(sizes).all():
             sizes[0] = 1.0
     return np.nan_to_num(sizes, nan=1.0)
+
+
+def recentred(samples: Samples, offsets: Array, floats: Array, box: Box, units: Array) -> Array:
+    """Move the offsets of the unknowns that nothing holds to where the mean of f vanishes, if that is far away.
+
+    So a temperature in kelvin, with no boundary value and no range, is measured from about its own level.
+    """
+    u, best, least = offsets.copy(), offsets, np.inf
+    for _ in range(_NEWTON_STEPS * bool(floats.any())):
+        f, A = samples.values(u[None])[0].mean(axis=0)[floats], samples.slopes(u[None])[0].mean(axis=0)
+        if not (np.isfinite(f).all() and np.isfinite(A).all()):
+            break
+        best, least = (u.copy(), misfit) if (misfit := np.linalg.norm(f)) < least else (best, least)
+        u[floats] -= np.linalg.lstsq(A[floats][:, floats], f, rcond=None)[0]
+        u = np.clip(u, *box)
+    if np.array_equal(best, offsets):
+        return offsets
+    sizes = power_of_two(natural_sizes(samples, best, box, units, 0 * offsets))
+    return np.where(abs(best - offsets) > _FAR_AWAY * sizes, np.clip(np.round(best / sizes) * sizes, *box), offsets)
 
 
 def values_in(box: Box, offsets: Array, sizes: Array, farthest: float = _FARTHEST) -> Array:

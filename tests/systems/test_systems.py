@@ -65,7 +65,17 @@ def test_certified(name):
     assert result.completeness == "certified"
 
 
-@pytest.mark.parametrize("seed", [1, 5, pytest.param(2, marks=slow), pytest.param(3, marks=slow), *further(0, 4, 6, 7)])
+@pytest.mark.parametrize(
+    "seed",
+    [
+        1,
+        5,
+        pytest.param(2, marks=slow),
+        pytest.param(3, marks=slow),
+        pytest.param(55, marks=slow),
+        *further(0, 4, 6, 7, 47, 68, 76),
+    ],
+)
 def test_against_shooting(seed):
     assert set(+random_systems.check(seed)) <= {"known", "certified"}
 
