@@ -65,7 +65,7 @@ class OnBoxes:
 
 
 def _whole_range(of_p: Sampled, ends: Sequence[float]) -> Interval:
-    bounds = bound_slopes(of_p, ends[0], ends[1], np.inf)
+    bounds = bound_slopes(of_p, ends[0], ends[1], np.inf, tightness=_TIGHT / 2)
     return Interval(bounds.lower, bounds.upper) if bounds.trouble is None else iv.UNKNOWN
 
 

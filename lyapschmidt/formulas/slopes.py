@@ -136,7 +136,9 @@ def _edge_of_domain(parts: list[tuple[Sampled, list[Interval]]], left: Array, ri
     return float(middle[0]) if abs(middle[0]) > 1 / FAR else 0.0
 
 
-def bound_slopes(df: Sampled, lo: float, hi: float, unit: float, f: Sampled | None = None) -> SlopeBounds:
+def bound_slopes(
+    df: Sampled, lo: float, hi: float, unit: float, f: Sampled | None = None, tightness: float = TIGHTNESS
+) -> SlopeBounds:
     """Enclose df/du for lo <= u <= hi at all points, by branch and bound. The lower bound may be -inf.
 
     Args:
@@ -146,6 +148,7 @@ def bound_slopes(df: Sampled, lo: float, hi: float, unit: float, f: Sampled | No
         unit: About the first eigenvalue. A slope far below it need not be bounded to many digits.
         f: If given, f must have an enclosure too, since a pole or a gap in its domain can cancel out of the derivative,
             as in atan(tan(u)).
+        tightness: The bounds may exceed the true ones by this fraction of their distance.
     """
     count = len(df.varying)
     groups = _Groups(df.varying + (f.varying if f else []), df.ranges + (f.ranges if f else []))
@@ -191,7 +194,7 @@ def bound_slopes(df: Sampled, lo: float, hi: float, unit: float, f: Sampled | No
             floor = np.fmax(floor, np.fmax.reduce([-seen.lo, seen.hi], axis=1).astype(float))
         attained = np.maximum.reduce([attained, floor, np.array([-witnesses[0].slope, witnesses[1].slope])])
         scale = np.minimum(attained.sum(), 2 * np.maximum(abs(attained), unit))
-        slack = TIGHTNESS * scale + 2 * ROUNDOFF * abs(attained)
+        slack = tightness * scale + 2 * ROUNDOFF * abs(attained)
         slack = np.where(np.isfinite(attained), np.nan_to_num(slack), 0.0)[:, None]
         goal = attained[:, None] + slack
         loose = (on_group > goal).any(axis=0)
