@@ -27,6 +27,8 @@ from .spectrum import lowest_modes
 _STRIDE = 6
 #: Beyond this argument tanh is 1 in double precision.
 _SATURATED = 20.0
+#: The square of a number up to this does not overflow.
+_HUGE = 1e100
 #: So many modes of each unknown go into a probe.
 _MODES = 5
 
@@ -186,10 +188,14 @@ class FormEquation(Equation):
 
     @functools.cached_property
     def linear_radius(self) -> float:
-        distances = DISTANCES[::_STRIDE]
+        """Measure the change of N' z in H^-1. Its Rayleigh quotient may never change, as for the term u u_x."""
+        distances, dots, z = DISTANCES[::_STRIDE], self.space.dofs.dots, self._probe
+        points = np.outer(np.append(0.0, np.outer(distances, [-1, 1])), z)
+        images = self.reaction_derivative(points, np.arange(len(points)), np.repeat(z, len(points), axis=0))
+        differences = np.nan_to_num(images[1:] - images[0], posinf=0.0, neginf=0.0).clip(-_HUGE, _HUGE)
+        changes = np.sqrt(abs(dots(differences, self.poisson.cycle(differences)))).reshape(-1, 2).max(axis=1)
+        changes *= np.sqrt(dots(z, self.stiffness(z))) / dots(z, self.space.mass(z))
         start = self.slope_range(self.space.dofs.zeros())[0]
-        slopes = np.array([self.slope_range(np.outer([-1, 1], distance * self._probe))[0] for distance in distances])
-        changes = np.nan_to_num(abs(slopes - start)).max(axis=1)
         return first_change(self.space, distances, start, changes * (changes > RTOL * self.space.unit))
 
     @functools.cached_property

@@ -50,6 +50,15 @@ def test_a_step_in_a_flux_is_no_robin_term(unit):
         ls.FlatMap.from_form(residual, u)
 
 
+def test_convection_sets_the_scale(unit):
+    """u = tanh((1/2 - x)/0.2) solves 0.1 u'' = u u'. The term u u' does no work, so no energy shows its size."""
+    V, u, v = unit
+    (ends := fem.Function(V)).interpolate(lambda x: np.tanh((0.5 - x[0]) / 0.2))
+    bcs = [fem.dirichletbc(ends, held(V)[0].dof_indices()[0])]
+    F = ls.FlatMap.from_form((0.1 * u.dx(0) * v.dx(0) + u * u.dx(0) * v) * dx, u, bcs)
+    assert ls.polish(F, 0, 0.0).u.x.array == pytest.approx(ends.x.array, abs=1e-3)
+
+
 @slow
 def test_a_drift_that_is_zero_at_first_is_varied(unit):
     """-u'' + c u' = 12 atan(u) loses its nontrivial solutions where pi^2 + c^2/4 = 12."""
