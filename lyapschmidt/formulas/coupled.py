@@ -21,6 +21,7 @@ from .directed import DIRECTED
 from .intervals import INTERVALS, ROUNDOFF, Interval
 from .pointwise import Sampled
 from .program import NUMBERS
+from .symbolic import Expr
 from .tails import TAILS
 
 type Vector = Sequence[Values] | Array
@@ -59,6 +60,12 @@ class Scaling:
 def _times(z: Interval, factor: float, plus: float = 0.0) -> Interval:
     """Enclose factor z + plus, for a positive factor."""
     return Interval(factor * z.lo + plus, factor * z.hi + plus)
+
+
+def _values(entries: Sequence[Sampled], u: Vector) -> list[Values]:
+    """Evaluate some formulas, and what they have in common only once."""
+    shared: dict[Expr, Values] = {}
+    return [entry.run(NUMBERS, u, shared=shared) for entry in entries]
 
 
 def _hull_where(condition: Values, z: Interval, number: float) -> Interval:
@@ -115,8 +122,8 @@ class Coupled:
         return list(u) if self.cut_off is None else [np.clip(z, lo, hi) for z, lo, hi in zip(u, *self.cut_off)]
 
     def _at(self, u: Vector, v: Vector) -> list[Values]:
-        terms = zip(self.f, self.scaling.of_equations, self.scaling.shifts, v)
-        return [factor * f.run(NUMBERS, u) + shift * z for f, factor, shift, z in terms]
+        terms = zip(_values(self.f, u), self.scaling.of_equations, self.scaling.shifts, v)
+        return [factor * f + shift * z for f, factor, shift, z in terms]
 
     def value(self, v: Vector) -> list[Values]:
         """Evaluate f, with its continuation."""
@@ -138,7 +145,7 @@ class Coupled:
         """Return the derivative of a gradient system's potential, at the fraction s of the way from `start` to u."""
         way = [z - first for z, first in zip(self._u(v), start)]
         here = [first + s * z for first, z in zip(start, way)]
-        return sum(c * f.run(NUMBERS, here) * z for c, f, z in zip(self.scaling.of_energies, self.f, way))
+        return sum(c * f * z for c, f, z in zip(self.scaling.of_energies, _values(self.f, here), way))
 
     def scaled(self, entries: Sequence[Interval]) -> list[Interval]:
         """Turn enclosures of the entries of the user's df/du into those of the scaled matrix."""
@@ -149,7 +156,7 @@ class Coupled:
         """Evaluate the matrix A. An entry that is the same at all points may be a number."""
         u = self._u(v)
         inside = self._inside(u)
-        entries = [z.lo for z in self.scaled([iv.exactly(entry.run(NUMBERS, inside)) for entry in self.df])]
+        entries = [z.lo for z in self.scaled(list(map(iv.exactly, _values(self.df, inside))))]
         if self.cut_off is None:
             return entries
         return [np.where(u[j] == inside[j], z, self.centre * (i == j)) for (i, j), z in zip(self._pairs(), entries)]

@@ -134,12 +134,19 @@ class Sampled:
         values = self.run(STRICT, u, self.to_intervals(spans))
         return Interval(*np.broadcast_arrays(*values, u.lo)[:2])
 
-    def run(self, arithmetic: Arithmetic, u: Any, convert: Callable[[Values], Any] = lambda field: field) -> Any:
+    def run(
+        self,
+        arithmetic: Arithmetic,
+        u: Any,
+        convert: Callable[[Values], Any] = lambda field: field,
+        shared: dict[Expr, Any] | None = None,
+    ) -> Any:
         """Run the program on u, or on a list of a system's unknowns, with each field converted for the arithmetic."""
         inputs = zip(self.program.inputs, self.fields)
         return self.program.run(
             arithmetic,
             [convert(z) if z is not None else u if part == U else u[int(part.name[1:])] for part, z in inputs],
+            shared,
         )
 
     def to_intervals(self, spans: list[Interval] | None) -> Callable[[Values], Interval]:

@@ -95,15 +95,25 @@ class Program:
         self._steps: list[tuple[str, tuple[int, ...], tuple[int, ...]]] = []
         self._slots: dict[Expr, int] = {}
         self._result = self._slot(expr)
+        self._parts = {slot: part for part, slot in self._slots.items()}
         # Dropping each value after its last use keeps the work in the cache.
         last_use = {slot: step for step, (_, operands, _) in enumerate(self._steps) for slot in operands}
         self._last_used = [{s for s in operands if last_use[s] == i} for i, (_, operands, _) in enumerate(self._steps)]
 
-    def run(self, arithmetic: Arithmetic, inputs: Sequence[Any]) -> Any:
-        """Evaluate the expression in an arithmetic, given a value for each of `self.inputs`."""
+    def run(self, arithmetic: Arithmetic, inputs: Sequence[Any], shared: dict[Expr, Any] | None = None) -> Any:
+        """Evaluate the expression in an arithmetic, given a value for each of `self.inputs`.
+
+        `shared` keeps the values of the subexpressions, for other programs that are run at the same values.
+        """
         values = {-1 - index: value for index, value in enumerate(inputs)}
         for step, (name, operands, literals) in enumerate(self._steps):
-            values[step] = arithmetic[name](*[values[slot] for slot in operands], *literals)
+            part = None if shared is None else self._parts.get(step)
+            if shared is not None and part in shared:
+                values[step] = shared[part]
+            else:
+                values[step] = arithmetic[name](*[values[slot] for slot in operands], *literals)
+            if shared is not None and part is not None:
+                shared[part] = values[step]
             for slot in self._last_used[step]:
                 del values[slot]
         return values[self._result]
