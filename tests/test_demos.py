@@ -1,6 +1,7 @@
 """Every demo is run and held to a number."""
 
 import sys
+from collections import Counter
 
 import draw
 import numpy as np
@@ -155,6 +156,29 @@ def test_carrier(demo):
     assert_matches(demo["solutions"].summary()["solutions"], "many/carrier-thin")
     mirrored = [s for s in demo["solutions"] if abs(s.heights[1]) > 1e-6]
     assert max(s.symmetry_class for s in demo["solutions"]) == 36 - len(mirrored) / 2
+
+
+def test_liquid_crystal(demo):
+    solutions = demo["solutions"]
+    assert_matches(solutions.summary()["solutions"], "systems/liquid-crystal")
+    classes = Counter((s.morse_index, s.symmetry_class) for s in solutions)
+    assert [size for (index, _), size in sorted(classes.items()) if index < 2] == [2, 4]
+
+
+def test_turing(demo):
+    squares, gamma = (np.pi * np.array([2, 1])) ** 2, demo["gamma"]
+    onsets = (4 * gamma**2 / 3 / (gamma / 3 - squares) - gamma) / squares
+    uniform = [z for z in demo["diagram"].special_points if z.l2_norm == pytest.approx(np.hypot(1, 2 / 3))]
+    assert [z.parameter for z in uniform] == pytest.approx(onsets, rel=1e-4)
+    assert not doubts(demo["diagram"])
+
+
+def test_tubular_reactor(demo):
+    """Heinemann and Poore give the Hopf points 0.165 and 0.1813."""
+    points = demo["diagram"].special_points
+    assert [z.kind for z in points] == ["hopf", "fold", "hopf", "fold"] and not doubts(demo["diagram"])
+    assert [points[0].parameter, points[2].parameter] == pytest.approx([0.165, 0.1813], rel=2e-3)
+    assert count_at(demo["diagram"], 0.179) == 3
 
 
 def test_yamabe(demo):
