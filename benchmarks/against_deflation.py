@@ -33,14 +33,14 @@ def unmatched(theirs, ours):
 
 def compare(folder, path, with_times):
     """Print the file's row, and return the solutions that we lack."""
-    repeat = 3 if with_times else 1  # the first run compiles
+    repeat = 2 if with_times else 1  # the first run compiles
     mine = timed(sys.executable, HERE / "probes.py", "finds", path, repeat=repeat)
     solutions = mine.answer["solutions"]
     amplitude = max((max(-s["min"], s["max"]) for s in solutions), default=0) / 2 or 5.0
     others = [
         # Each further mode is two more guesses to fail from, so with one the baseline is at its quickest.
-        lambda: deflated(path, *["--modes", 1] * with_times, repeat=repeat),
-        lambda: peer(folder, path, amplitude),
+        lambda: deflated(path, *["--modes", 1] * (with_times and mine.answer["is_plain"]), repeat=repeat),
+        *[lambda: peer(folder, path, amplitude)] * mine.answer["is_plain"],
     ]
     runs, missing = [mine], []
     for other in others:
@@ -51,7 +51,7 @@ def compare(folder, path, with_times):
             print(error, file=sys.stderr)
             runs.append(None)
     cells = ["fails" if run is None else summary(run, with_times) for run in runs]
-    print("|", " | ".join([path.stem, *cells, str(len(missing))]), "|", flush=True)
+    print("|", " | ".join([path.stem, *cells, *["not run"] * (3 - len(cells)), str(len(missing))]), "|", flush=True)
     return missing
 
 

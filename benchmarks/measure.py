@@ -90,7 +90,7 @@ def variant(folder, case, domain):
         if "mesh" in domain
         else re.sub(r"(?m)^cells = .*\n", "", text)
     )
-    path = Path(folder, case + "-" + re.sub(r"\W+", "-", domain).strip("-") + ".toml")
+    path = Path(folder, Path(case).name + "-" + re.sub(r"\W+", "-", domain).strip("-") + ".toml")
     path.write_text(text.replace("[domain]", f"[domain]\n{domain}"))
     return path
 

@@ -31,12 +31,14 @@ def parameter(file, domain, name):
 
 def parts(file, domain):
     """Each part of the boundary: its facets, the kind of its condition, and that condition's data."""
-    facets = {name: domain.facets(name) for name in file.conditions if name != REST}
+    (unknown,) = file.unknowns
+    given = {name: (z.kind, z.formulas) for name, z in unknown.conditions.items()}
+    facets = {name: domain.facets(name) for name in given if name != REST}
     V = fem.functionspace(domain.mesh, ("Lagrange", 1))
-    operator = Operator.checked(V, None, None, Names(file, domain).field("weight"), file.periodic)
+    operator = Operator.checked(V, None, None, Names(file, domain).weight, file.periodic)
     rest = facets_with_a_condition(domain.mesh, operator.weight, operator.periodic)
     facets[REST] = np.setdiff1d(rest, np.concatenate([rest[:0], *facets.values()]))
-    conditions = {REST: ("dirichlet", [file.formulas.get("boundary", parse("0"))]), **file.conditions}
+    conditions = {REST: ("dirichlet", [unknown.formulas.get("boundary", parse("0"))]), **given}
     result = {name: (facets[name], kind, list(map(steps, formulas))) for name, (kind, formulas) in conditions.items()}
     for axis in map(AXES.index, file.periodic):
         low, high = sides(domain.mesh, boundary_facets(domain.mesh.topology), axis)
@@ -49,7 +51,7 @@ def parts(file, domain):
 def described(path):
     file = read_file(path, {}, MPI.COMM_SELF)
     domain = domain_of(file, MPI.COMM_SELF)
-    dim = domain.mesh.topology.dim
+    dim, (unknown,) = domain.mesh.topology.dim, file.unknowns
     domain.mesh.topology.create_connectivity(dim - 1, dim)
     return {
         "x": domain.mesh.geometry.x[:, : domain.mesh.geometry.dim].tolist(),
@@ -59,7 +61,7 @@ def described(path):
             for name, (facets, *condition) in parts(file, domain).items()
         },
         "parameters": {name: parameter(file, domain, name) for name in file.parameters},
-        "formulas": {key: steps(formula) for key, formula in file.formulas.items()},
-        "tensor": file.tensor and [list(map(steps, row)) for row in file.tensor],
-        "u_range": file.u_range,
+        "formulas": {key: steps(formula) for key, formula in unknown.formulas.items()},
+        "tensor": unknown.tensor and [list(map(steps, row)) for row in unknown.tensor],
+        "u_range": unknown.u_range,
     }

@@ -21,9 +21,12 @@ import lyapschmidt as ls
 
 def main(path):
     F = ls.read_problem(path).F
-    V, fixed = F.V, F.state().space.dofs.boundary.astype(np.int32)
-    u, v, bcs = ufl.TrialFunction(V), ufl.TestFunction(V), [fem.dirichletbc(0.0, fixed, V)]
-    a, L = fem.form(ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx), fem.form(v * ufl.dx)
+    V, nodes = F.V, np.unique(F.state().space.dofs.boundary // F.V.dofmap.bs).astype(np.int32)
+    u, v, bcs = ufl.TrialFunction(V), ufl.TestFunction(V), [fem.dirichletbc(fem.Function(V), nodes)]
+    a, L = (
+        fem.form(ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx),
+        fem.form(sum(v) * ufl.dx if v.ufl_shape else v * ufl.dx),
+    )
 
     start = time.perf_counter()
     A, b = petsc.assemble_matrix(a, bcs), petsc.assemble_vector(L)

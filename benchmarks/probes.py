@@ -92,7 +92,8 @@ def finds(path):
     solutions = ls.solve(problem.F, problem.g, progress=note)
     times += [time.time()] * (len(solutions) - len(times))
     last = max(times, default=0)
-    return {"solutions": [{"l2_norm": s.l2_norm, "min": s.min, "max": s.max, "at": last} for s in solutions]}
+    found = [{"l2_norm": s.l2_norm, "min": s.min, "max": s.max, "at": last} for s in solutions]
+    return {"solutions": found, "is_plain": problem.F.is_plain}
 
 
 if __name__ == "__main__":

@@ -121,6 +121,17 @@ def against_poisson(folder):
     in_poisson_solves("cube, 64 a side", path, target="<= 6", case="cube", tolerance=LOOSELY_IN_3D)
 
 
+def system(folder):
+    """The unit is the Poisson solve for both unknowns. The case's own mesh is coarse, and its norms are 6% off."""
+    options = {"case": "systems/mixed-pair", "tolerance": LOOSELY_IN_3D}
+    paths = [variant(folder, options["case"], f"cells = [{n}, {2 * n}]") for n in (181, 256, 362)]
+    solving(paths[0], **options)()  # the caches of compiled loops
+    compare("mixed-pair, 362 by 724", solving(paths[-1], **options), partial(poisson, paths[-1]), "<= 8", rounds=3)
+    for path in paths:
+        run = solving(path, **options)()
+        row("  GB", f"{run.answer['dofs']} dofs, {run.seconds:.1f} s", run.gigabytes)
+
+
 def against_newton(folder):
     for n in (256, 362):
         mine, theirs = search(folder, n), deflated(rectangle(folder, n))
@@ -205,7 +216,7 @@ def plot(folder):
 SECTIONS = {
     section.__name__: section
     for section in (
-        *(start_up, against_poisson, against_newton, against_pyoomph, scaling),
+        *(start_up, against_poisson, system, against_newton, against_pyoomph, scaling),
         *(plot, ranks, repeated, certificates),
     )
 }
