@@ -16,16 +16,16 @@ project, release = "lyapschmidt", lyapschmidt.__version__
 CONTENTS = {
     "Start here": ["docs/installing", "docs/tutorial", "docs/choosing", "docs/limits", "docs/gallery"],
     "How to": [
-        *(f"docs/how-to/{page}" for page in ["python", "range", "conditions", "modes", "convergence", "certify"]),
-        *(f"docs/how-to/{page}" for page in ["diagram", "two-parameters", "figures", "fibers"]),
+        *(f"docs/how-to/{page}" for page in ["python", "range", "conditions", "systems", "modes", "convergence"]),
+        *(f"docs/how-to/{page}" for page in ["certify", "diagram", "two-parameters", "figures", "fibers"]),
     ],
     "Reference": [
         *(f"docs/reference/{page}" for page in ["problem-file", "command-line", "python", "meshes", "results"]),
         "docs/glossary",
     ],
     "Explanations": [
-        *(f"docs/explanation/{page}" for page in ["idea", "method", "search", "errors", "diagrams"]),
-        *(f"docs/explanation/{page}" for page in ["certificate", "shortcuts", "pde", "rounding", "performance"]),
+        *(f"docs/explanation/{page}" for page in ["idea", "method", "search", "errors", "diagrams", "certificate"]),
+        *(f"docs/explanation/{page}" for page in ["systems", "shortcuts", "pde", "rounding", "performance"]),
     ],
     "The project": ["CHANGELOG", "CONTRIBUTING"],
 }
