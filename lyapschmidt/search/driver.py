@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..nonlinear.newton import Iterate
-from ..nonlinear.roots import Root, classified, converge
+from ..nonlinear.roots import DEGENERATE_RADIUS, Root, classified, converge
 from ..support.arrays import Array
 from ..support.log import logger
 from .box import Box
@@ -126,7 +126,7 @@ class SystemSearch(Search):
         """M times each root."""
         self._derived: set[int] = set()
         self._centred: set[int] = set()
-        """Degenerate roots that are their own images. Rounding lets such a one slide, and its copies are no roots."""
+        """Near-singular roots that are their own images. A degenerate copy of one has only slid by rounding."""
         self._imaging = False
         self._passed_over = False
         """Whether a run was ended because it was heading for one more copy."""
@@ -146,7 +146,8 @@ class SystemSearch(Search):
             if not near_singular:
                 return bool(self._distances(here.v + step).min(initial=np.inf) < _NEAR * self.system.norm(step))
             copies = self.solutions.copies(here.v)
-            enough = 1 if self.continuous or any(id(copy) in self._centred for copy in copies) else MOST_COPIES
+            slides = any(copy.degenerate and id(copy) in self._centred for copy in copies)
+            enough = 1 if self.continuous or slides else MOST_COPIES
             surplus = len(copies) >= enough and not self._imaging
             self._passed_over |= surplus
             return surplus
@@ -160,6 +161,10 @@ class SystemSearch(Search):
         if self.solutions.find(Root(end.v, self.system.norm(end.v), np.nan_to_num(self.system.norm(end.step)))):
             return None
         root = classified(self.system, end.v, end.jacobian, end.step)
+        copies = self.solutions.copies(root.v) if root.degenerate and not self._imaging else []
+        if any(id(copy) in self._centred for copy in copies):
+            self._passed_over = True
+            return None
         return None if self.solutions.may_be_rounding(root) else self.add(root)
 
     def add(self, root: Root) -> Root | None:
@@ -189,7 +194,8 @@ class SystemSearch(Search):
             images = images[:1]
         self._imaging = True
         for start in (self.solutions.representative(image(root.v)) for image in images):
-            if root.degenerate and self.system.norm(start - root.v) <= self.solutions.radius(root):
+            reach = max(self.solutions.radius(root), DEGENERATE_RADIUS * root.size)
+            if root.near_singular and self.system.norm(start - root.v) <= reach:
                 self._centred.add(id(root))
             # The conditions may lack a symmetry that the domain and the formulas have. The run then ends elsewhere.
             if (new := self.attempt(start)) and self.system.norm(new.v - start) <= 2 * _NEAR * root.size:
