@@ -1,8 +1,8 @@
 """A nematic liquid crystal in a square well, in the reduced model of Landau and de Gennes.
 
-The unknowns p and q are the two entries of the order tensor, and the molecules lie along the walls. Tsakonas, Davidson,
-Brown and Mottram (2007) saw two kinds of state in such wells: two in which the molecules follow a diagonal, and four in
-which they turn by half a circle from one wall to the opposite one. In a well as small as this, the four are saddles.
+The unknowns p and q are the two entries of the order tensor, and the molecules lie along the walls. In the two stable
+states they follow a diagonal. In the four saddles between those, they turn by half a circle from one wall to the
+opposite one.
 """
 
 from mpi4py import MPI

@@ -1,4 +1,4 @@
-"""A tubular reactor with an exothermic reaction, after Heinemann and Poore (1981), as the Damkohler number varies.
+"""A tubular reactor with an exothermic reaction, after Heinemann and Poore, as the Damkohler number varies.
 
 The flow carries the concentration c and the temperature T along the tube, so there is no energy. Between two folds
 there are three steady states. Between two Hopf points none is stable, and the reactor oscillates.

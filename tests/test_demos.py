@@ -174,10 +174,10 @@ def test_turing(demo):
 
 
 def test_tubular_reactor(demo):
-    """Heinemann and Poore give the Hopf points 0.165 and 0.1813."""
+    """The Hopf points are those of a separate program, by Chebyshev collocation on 31 points."""
     points = demo["diagram"].special_points
     assert [z.kind for z in points] == ["hopf", "fold", "hopf", "fold"] and not doubts(demo["diagram"])
-    assert [points[0].parameter, points[2].parameter] == pytest.approx([0.165, 0.1813], rel=2e-3)
+    assert [points[0].parameter, points[2].parameter] == pytest.approx([0.1650388, 0.1814222], rel=1e-4)
     assert count_at(demo["diagram"], 0.179) == 3
 
 
