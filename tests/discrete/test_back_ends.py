@@ -132,7 +132,7 @@ def test_a_residual_that_is_neither_symmetric_nor_semilinear():
     weighted = ls.solve(ls.FlatMap(V, lambda x, w: 0.7 * ufl.atan(w) + 0.6 * ufl.tanh(w), weight=ufl.exp(-b * x)))
     u, v = fem.Function(V), ufl.TestFunction(V)
     source = (0.7 * ufl.atan(ufl.exp(u) - 1) + 0.6 * ufl.tanh(ufl.exp(u) - 1)) * ufl.exp(-u)
-    form = WeakForm((u.dx(0) * v.dx(0) + (b * u.dx(0) - u.dx(0) ** 2 - source) * v) * ufl.dx(degree=6), u)
+    form = WeakForm((u.dx(0) * v.dx(0) + (b * u.dx(0) - u.dx(0) ** 2 - source) * v) * ufl.dx(degree=6), u, u)
     walker = walker_of(ls.FlatMap(V, lambda x, u: 5 * ufl.atan(u), backend="forms"))
     shared = {field.name: getattr(walker.equation, field.name) for field in fields(Equation)} | {"symmetric": False}
     walker = walker.on(FormEquation(**shared, form=form, constants=form.constants()))
