@@ -25,7 +25,7 @@ CONTENTS = {
     ],
     "Explanations": [
         *(f"docs/explanation/{page}" for page in ["idea", "method", "search", "errors", "diagrams", "certificate"]),
-        *(f"docs/explanation/{page}" for page in ["systems", "shortcuts", "pde", "rounding", "performance"]),
+        *(f"docs/explanation/{page}" for page in ["tubes", "shortcuts", "systems", "pde", "rounding", "performance"]),
     ],
     "The project": ["CHANGELOG", "CONTRIBUTING"],
 }

@@ -25,9 +25,9 @@ _PARTS = 6
 
 
 def has_barriers(equation: SemilinearEquation) -> bool:
-    """Say whether `u_range` is finite and the degree is 1, so that bounds at the nodes also hold between them."""
+    """Say whether there is one unknown with a finite `u_range`, of degree 1, so that nodal bounds hold everywhere."""
     finite = equation.u_range is not None and np.isfinite(equation.u_range).all()
-    return bool(finite and equation.space.V.ufl_element().degree == 1)
+    return bool(finite and equation.space.is_simple and equation.space.degree == 1)
 
 
 def _positive_couplings(K: PETSc.Mat) -> PETSc.Mat:
@@ -81,7 +81,7 @@ class _Step:
 
 
 def barriers(equation: SemilinearEquation, monitor: Monitor) -> Interval:
-    """Enclose v = u - lift at this rank's quadrature points, for all solutions in `u_range`. Collective."""
+    """Enclose v = u - lift at this rank's free nodes, for all solutions in `u_range`. Collective."""
     assert equation.u_range is not None
     space = equation.space
     lift = np.zeros(space.dofs.local_size) if equation.lift is None else equation.lift.x.array[space.dofs.owned]
@@ -101,4 +101,4 @@ def barriers(equation: SemilinearEquation, monitor: Monitor) -> Interval:
                 if moved <= _TOLERANCE * extent(space.comm, upper - lower)[1]:
                     break
     couplings.destroy()
-    return Interval(*space.matrix_free.at_points(bounds))
+    return Interval(*bounds)

@@ -1,10 +1,11 @@
 """Sets of axis-parallel boxes in R^k."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..support.arrays import Array, lengths
+from ..support.arrays import TINY, Array, lengths
 from ..support.tables import Rows
 
 #: A rounded box has this many binary digits. With the 40 bisections down to `SMALLEST`, they fit in a double.
@@ -13,6 +14,8 @@ _DIGITS = 7
 SMALLEST = 1e-12
 #: A first box is off centre by this fraction. Roots gather at 0 and on planes of symmetry, where a face would be slow.
 OFF_CENTRE = 0.01
+#: `Boxes.cut` leaves a box whole unless the cut is within this fraction of its half-width from its centre.
+_SLIVER = 0.9
 #: `merged` first splits the boxes into clusters in this many rounds. A gap is clear from this fraction of their extent.
 _CUTS, _CLEAR_GAP = 7, 0.2
 #: Two clusters are joined if the gap between them is at most this fraction of the smaller one's diameter.
@@ -26,12 +29,29 @@ class Boxes(Rows):
     centres: Array
     halves: Array
 
-    def halved(self) -> "Boxes":
-        """Bisect each box across its longest side, and return the 2 m halves."""
+    def halved(self, weights: Array | float = 1.0) -> "Boxes":
+        """Bisect each box across its longest side, with a weight for each axis, and return the 2 m halves."""
         shift = np.zeros_like(self.halves)
-        longest = np.arange(len(self)), np.argmax(self.halves, axis=1)
+        longest = np.arange(len(self)), np.argmax(self.halves * weights, axis=1)
         shift[longest] = self.halves[longest] / 2
         return Boxes(np.vstack([self.centres - shift, self.centres + shift]), np.vstack([self.halves - shift] * 2))
+
+    def hull(self) -> tuple[Array, Array]:
+        """Return the lower and the upper corner of the least box that holds them all."""
+        return (self.centres - self.halves).min(axis=0), (self.centres + self.halves).max(axis=0)
+
+    def cut(self, axis: int) -> Iterator["Boxes"]:
+        """Yield the parts of the boxes on each side of the middle of their hull along an axis."""
+        middle = np.mean(self.hull(), axis=0)[axis]
+        # A face that only rounding keeps from the middle would leave a sliver on the other side.
+        offsets = (self.centres[:, axis] - middle) / (_SLIVER * self.halves[:, axis] + TINY)
+        crossed = abs(offsets) < 1
+        for side in (-1, 1):
+            kept = crossed | (side * offsets > 0)
+            part, cut = self[kept], crossed[kept]
+            end = part.centres[cut, axis] + side * part.halves[cut, axis]
+            part.centres[cut, axis], part.halves[cut, axis] = (end + middle) / 2, abs(end - middle) / 2
+            yield part
 
     def meet(self, other: "Boxes") -> "Boxes":
         """Intersect each box with the one in the same row of `other`. An empty or very thin side becomes a sliver."""

@@ -1,6 +1,6 @@
 """The driver of the certificate: it chooses an argument, runs it, and returns a `Verdict`."""
 
-import contextlib
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -9,16 +9,18 @@ import numpy as np
 from ..decomposition.split import TOUCHING
 from ..discrete.semilinear import semilinear
 from ..fiber.walker import FiberWalker
-from ..formulas.intervals import Interval
 from ..plan.engine import with_own_classes
-from ..plan.request import Request
-from ..records.solutions import UNCERTIFIED, Region
+from ..plan.request import SMALL_FIBER, Request
+from ..plan.work import cover_cost, forecast
+from ..records.solutions import CERTIFIED, UNCERTIFIED, Region
 from ..search.fiber_search import FiberSearch
 from ..search.reduced_basis import ReducedBasis
 from ..support.arguments import RTOL
 from ..support.arrays import Array, lengths
 from ..support.errors import ConvergenceError
+from ..support.log import logger
 from ..support.progress import Monitor
+from ..support.work import Work
 from .boxes import Boxes, merged
 from .cover import DRAWN_UP_TO, UNDECIDED, Cover
 from .enclosures import Enclosures
@@ -28,34 +30,57 @@ from .inexactness import known_modes, too_small
 from .margins import ONE_SOLUTION, WIDEST_ENCLOSURE
 from .regions import Balls, Budget, exclude
 from .shortcuts import by_shooting, on_a_smaller_fiber
+from .tubes.certify import by_tubes
 from .verdict import Verdict
 
 #: What stays undecided is reported as at most this many regions.
 _MOST_REGIONS = 6
+#: A cover that has run out of work is likely to need this many times what it has had.
+_STILL_TO_COME = 4.0
 #: The root mean square that u = 0 counts as having. The enclosure of a switch of f at u = 0 is far narrower.
 _SMALLEST_SIZE = 1e-20
 
 
 def certify_search(search: FiberSearch) -> Verdict:
     """Try for the certificate that the plan allows. That adds to the search's solutions any that it missed."""
+    work = search.plan.request.work()
     if not search.plan.shortcuts or search.failure or too_small(search.walker.split, search.solutions.scale):
-        return _on_its_fiber(search)
-    with contextlib.suppress(ConvergenceError):
-        smaller = partial(on_a_smaller_fiber, search, _on_its_fiber)
-        if shortcut := by_shooting(search) or with_own_classes(smaller, search.walker):
-            return shortcut
-    verdict = _on_its_fiber(search)
+        return _on_its_fiber(search, work)
+    if search.walker.dim > SMALL_FIBER:
+        return _on_a_large_fiber(search, work)
+    verdict = _on_its_fiber(search, work)
+    if verdict.completeness != CERTIFIED and (by_other_means := _tried(by_tubes, search, work)):
+        return by_other_means if by_other_means.completeness == CERTIFIED else verdict
+    return verdict
+
+
+def _tried(method: Callable[[FiberSearch, Work], Verdict | None], search: FiberSearch, work: Work) -> Verdict | None:
+    try:
+        return method(search, work)
+    except ConvergenceError as error:
+        logger.info("certificate: one method was given up: %s", error)
+        return None
+
+
+def _on_a_large_fiber(search: FiberSearch, work: Work) -> Verdict:
+    """Try shooting and then tubes. Only where neither applies is a smaller fiber covered, or the fiber itself."""
+    space = search.walker.split.space
+
+    def on_a_smaller_one(search: FiberSearch, work: Work) -> Verdict | None:
+        return with_own_classes(partial(on_a_smaller_fiber, search, partial(_on_its_fiber, work=work)), search.walker)
+
+    verdicts = (_tried(method, search, work) for method in (by_shooting, by_tubes, on_a_smaller_one))
+    verdict = next(filter(None, verdicts), None) or _on_its_fiber(search, work)
     if verdict.completeness != UNCERTIFIED:
         return verdict
-    space = search.walker.split.space
-    note = "The special methods for large fibers did not succeed either. A narrower u_range helps them."
-    if space.dim == 1 and space.degree > 1:
+    note = "A narrower u_range would help."
+    if space.dim == 1 and space.degree > 1 and space.is_simple:
         note = "On an interval, linear elements (degree = 1) allow another kind of certificate, which often succeeds."
     return replace(verdict, reasons=(*verdict.reasons, note))
 
 
-def _on_its_fiber(search: FiberSearch, values: Interval | None = None) -> Verdict:
-    """Certify on the search's own fiber. `values` enclose v at the quadrature points, for all solutions in range."""
+def _on_its_fiber(search: FiberSearch, work: Work) -> Verdict:
+    """Certify on the search's own fiber."""
     if search.plan.no_cover:
         return Verdict.declined(search.plan.no_cover)
     if search.failure:
@@ -68,7 +93,7 @@ def _on_its_fiber(search: FiberSearch, values: Interval | None = None) -> Verdic
     try:
         if search.reduced is None:
             return _invertible(search)
-        return _cover_fiber(search.reduced, search.plan.request, search.monitor, values)
+        return _cover_fiber(search.reduced, search.plan.request, search.monitor, work)
     except ConvergenceError as error:
         return Verdict.declined(f"The certificate was given up: {error}")
 
@@ -99,20 +124,23 @@ def _invertible(search: FiberSearch) -> Verdict:
     return Verdict(evidence, ("df/du meets no eigenvalue, so F is invertible: every g has exactly one solution.",))
 
 
-def _cover_fiber(reduced: ReducedBasis, request: Request, monitor: Monitor, values: Interval | None) -> Verdict:
+def _cover_fiber(reduced: ReducedBasis, request: Request, monitor: Monitor, work: Work) -> Verdict:
     """Bound all roots a priori, then cover that region with boxes that hold no root and balls that hold exactly one."""
     walker = reduced.newton.walker
     enclosures = Enclosures(reduced.newton)
     points = request.points(walker.split.space)
+    start = work.spent
+    work.watch(enclosures.cost)
     reduced.prepare_for_certificate()
-    budget = Budget(points // 2, lambda fraction: monitor("bounding the far field", fraction))
-    extent = extent_of_roots(enclosures, request.radius, budget, values)
+    budget = Budget(points // 2, work, lambda fraction: monitor("bounding the far field", fraction))
+    extent = extent_of_roots(enclosures, request.radius, budget)
     radius_points = enclosures.count
 
     cover = Cover(enclosures.sector, extent.box)
-    budget = Budget(points - radius_points, lambda fraction: monitor("certifying", fraction))
+    budget = Budget(points - radius_points, work, lambda fraction: monitor("certifying", fraction))
     exclude(enclosures, cover, extent.ellipsoid, budget)
-    unfinished = [_why_unfinished(budget, points)] if len(cover.open) else []
+    needed = max(cover_cost(enclosures.equation, walker.dim), _STILL_TO_COME * (work.spent - start))
+    unfinished = [_why_unfinished(budget, request, points, needed)] if len(cover.open) else []
     undecided = _undecided(enclosures.balls(), cover, walker, extent.ellipsoid)
     groups = [*cover.closed, (UNDECIDED, cover.stuck), (UNDECIDED, cover.open)] if walker.dim <= DRAWN_UP_TO else []
     return Verdict(
@@ -126,11 +154,15 @@ def _cover_fiber(reduced: ReducedBasis, request: Request, monitor: Monitor, valu
     )
 
 
-def _why_unfinished(budget: Budget, points: int) -> str:
+def _why_unfinished(budget: Budget, request: Request, points: int, needed: float) -> str:
     if budget.curtailed:
         return "The certificate was given up, since one region of heights could not be decided with any budget."
+    if budget.is_spent and not request.insists:
+        return f"A certificate needs more work than is done by default. {forecast(needed)}"
     if budget.points <= 0:
-        return f"The budget of {points} fiber points ran out. --budget sets another, and --certify raises the default."
+        return f"The budget of {points} fiber points ran out. --budget sets another."
+    if budget.is_spent:
+        return "A certificate needs more work than was allowed. A --budget of fiber points lifts the limit on the work."
     return "The certificate would need too much memory, whatever the budget. A narrower u_range may help."
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..support.arrays import Array, lengths
+from ..support.work import Work
 from .boxes import SMALLEST, Boxes
 from .exclusion import Bounds, Sector
 
@@ -18,6 +19,8 @@ DRAWN_UP_TO = 2
 _NEIGHBOURS = 6
 #: The cover is given up when it has more open boxes than this.
 _MOST_OPEN = 400_000
+#: The nominal seconds of a round of tests, and of each box in it.
+_ROUND, _TEST = 5e-4, 4.5e-6
 #: One round asks for at most this many new points.
 _MOST_AT_ONCE = 256
 #: Up to this many boxes are few: they are tested with no pause, and with no attempt to skip a test.
@@ -100,18 +103,19 @@ class Cover:
         self.bounds = bounds if self.bounds is None else Bounds.joined([self.bounds, bounds])
         self._free_radii = np.concatenate([self._free_radii, self.sector.free_radius(bounds)])
 
-    def wanted(self, classify: Classify, pause: Callable[[float], None]) -> Boxes:
+    def wanted(self, classify: Classify, work: Work, pause: Callable[[float], None]) -> Boxes:
         """Discard and bisect boxes as far as the present points allow, and return those whose centres should come next.
 
-        The result is empty when the cover is complete, or has too many boxes to go on.
+        The result is empty when the cover is complete, or has too many boxes or too little work left to go on.
         """
         tested, self._tested = self._tested, len(self._free_radii)
         affected = self._affected(classify, tested)
         boxes, waiting = self._waiting[affected].boxes, [self._waiting[~affected]]
         while len(boxes):
-            if len(boxes) + sum(map(len, waiting)) > _MOST_OPEN:
+            if len(boxes) + sum(map(len, waiting)) > _MOST_OPEN or work.left <= 0:
                 self.open = Boxes.joined([boxes, _Waiting.joined(waiting).boxes])
                 return boxes[:0]
+            work.spend(_ROUND + _TEST * len(boxes))
             halves = []
             for start in range(0, len(boxes), _BLOCK):
                 if len(boxes) > _FEW:

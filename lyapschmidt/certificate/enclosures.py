@@ -12,6 +12,7 @@ from ..discrete.matrix_free import Block, values_on
 from ..discrete.rounding import pointwise_norms
 from ..discrete.semilinear import semilinear
 from ..nonlinear.roots import DEGENERATE_RADIUS, Root
+from ..plan.work import solve_cost
 from ..search.reduced_newton import ReducedNewton
 from ..support.arrays import TINY, Array, Index, Values, least_singular_values, lengths
 from ..support.tables import Rows
@@ -44,6 +45,8 @@ TRIED_RADII, _MOST_TRIES = np.array([0.125, 0.25, 0.5, 0.7, 1.0]), 24
 _OVERSHOOT, _MOST_SHRINKING = 1.4, 1 / 30
 #: A ball of this many times its root's size is large enough.
 _AMPLE = 1e3
+#: The bounds around a point cost about as much as this many solves.
+_SOLVES_IN_BOUNDS = 2
 #: This many times w^2 stands for an entry of a Gram matrix that could not be enclosed.
 _UNBOUNDED = 1e100
 
@@ -97,6 +100,10 @@ class Enclosures:
         self._balls = Balls(np.empty((0, self._walker.dim)), np.empty(0), np.empty(0, dtype=bool), np.empty(0))
         self.isolated: list[Root] = []
         """The roots in the isolated balls, each with the Morse index from the certificate's own Schur complement S."""
+
+    def cost(self) -> float:
+        """Return the nominal seconds of all the solves on this mesh so far, and of the bounds around the points."""
+        return solve_cost(self.equation) * (self.space.dofs.cycles + _SOLVES_IN_BOUNDS * self.count)
 
     def _points(self, t: Array, guess: Array, rtol: float) -> Measured:
         """Return points at the coordinates t with an error of about rtol |r|. With rtol = 0 it is that of rounding."""

@@ -74,4 +74,17 @@ class Trajectories:
         return CERTIFIED if len(self.solutions) == self.roots else UNCERTIFIED
 
 
-type Evidence = Invertibility | Covering | Trajectories
+@dataclass(frozen=True)
+class Tubes:
+    """Evidence from branch and bound over tubes, each of which is empty or holds one solution."""
+
+    open: int
+    """The number of tubes that are not decided."""
+    solutions: list[Root]
+
+    @property
+    def completeness(self) -> str:
+        return UNCERTIFIED if self.open else CERTIFIED
+
+
+type Evidence = Invertibility | Covering | Trajectories | Tubes

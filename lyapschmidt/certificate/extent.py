@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..discrete.mass import dual_l2_norms
-from ..discrete.semilinear import semilinear
+from ..discrete.semilinear import SemilinearEquation, semilinear
 from ..fiber.walker import FiberWalker
 from ..formulas.coupled import Coupled
 from ..formulas.intervals import Interval
@@ -20,7 +20,7 @@ from ..support.parallel import total
 from .boxes import OFF_CENTRE, Boxes
 from .enclosures import Enclosures
 from .inexactness import Inexactness
-from .margins import ACCUMULATED_ROUNDING
+from .margins import ACCUMULATED_ROUNDING, SAFETY
 from .regions import Budget, far_radius
 
 #: This many times the scale of the solutions is far out. A radius is also sought if `u_range` allows such heights, and
@@ -63,47 +63,71 @@ def _coefficients(walker: FiberWalker, values: Interval) -> Boxes:
     return Boxes(sums[:1], sums[1:])
 
 
-def range_box(walker: FiberWalker, values: Interval | None) -> Boxes | None:
-    """Enclose the coordinates t of all v with these values at the quadrature points.
+def has_finite_range(equation: SemilinearEquation) -> bool:
+    """Say whether every unknown has a finite range: the user's, or one from a priori bounds."""
+    return equation.f.u_range is not None and bool(np.isfinite(equation.f.u_range).all())
 
-    Without `values`, u = lift + v ranges over `u_range`. The result is None unless that is finite.
-    """
-    if values is not None:
-        return _off_centre(_coefficients(walker, values))
-    f = semilinear(walker.equation).f
-    if f.u_range is None or not np.isfinite(f.u_range).all():
-        return None
-    if isinstance(f, Coupled):
-        lifts = np.array([np.broadcast_to(z, len(walker.split.space.rule.weights)) for z in f.lift])
-        ends = (((end[:, None] - lifts) / f.scaling.sizes[:, None]).ravel() for end in f.u_range)
-        return _coefficients(walker, Interval(*ends)).rounded()
-    lift = 0.0 if f.lift is None else f.lift
-    return _coefficients(walker, Interval(f.u_range[0] - lift, f.u_range[1] - lift)).rounded()
+
+def range_of_v(equation: SemilinearEquation) -> Interval:
+    """Return the ends of the range of v at the quadrature points. They are infinite where there is no range."""
+    f, space = equation.f, equation.space
+    lifts = f.lift if isinstance(f, Coupled) else [0.0 if f.lift is None else f.lift]
+    at_points = np.array([np.broadcast_to(z, len(space.rule.weights)) for z in lifts])
+    ends = (np.reshape(end, (-1, 1)) for end in f.u_range or (-np.inf, np.inf))
+    return Interval(*(((end - at_points) / space.scaling.sizes[:, None]).ravel() for end in ends))
+
+
+def range_box(walker: FiberWalker) -> Boxes | None:
+    """Enclose the coordinates t of all v in the range. The result is None unless that is finite."""
+    equation = semilinear(walker.equation)
+    return _coefficients(walker, range_of_v(equation)).rounded() if has_finite_range(equation) else None
+
+
+@dataclass(frozen=True)
+class NearLine:
+    """The form f = slope v + rest, with a bounded rest. A solution then has (K - slope M) v = load + N(rest)."""
+
+    slope: float
+    rest: Interval
+    force: float
+    """A bound on the L2 norm of that right side."""
+    rounding: float
+    """A bound on the error of the slope."""
+
+    @classmethod
+    def of(cls, equation: SemilinearEquation) -> "NearLine | None":
+        """Return that form of one unknown's f, if its formula shows one. Collective."""
+        space = equation.space
+        if isinstance(f := equation.f, Coupled):
+            return None
+        q, h = f.f.near_line(Interval(*np.array(f.u_range or (-np.inf, np.inf))))
+        at_lift = 0.0 if f.lift is None else q * f.lift
+        h = Interval(h.lo + at_lift, h.hi + at_lift)
+        rounding = ACCUMULATED_ROUNDING * max(abs(q), abs(equation.slopes[1]))
+        squares = np.sum(np.maximum(h.lo**2, h.hi**2) * space.rule.weights)
+        force = np.sqrt(space.comm.allreduce(squares)) + dual_l2_norms(space, equation.load[None])[0]
+        force = SAFETY * force + equation.rounding.of_load + rounding * equation.lift_norm
+        return cls(q, h, float(force), rounding) if np.isfinite(force) else None
+
+    def distance_from(self, known: Array, beyond: float, epsilon: float) -> float:
+        """Bound the slope's distance from a spectrum that is within epsilon of the known values, or beyond a bound."""
+        return min(float(abs(known - self.slope).min()), beyond - self.slope) - epsilon - self.rounding
 
 
 def line_box(walker: FiberWalker, inexactness: Inexactness, least_size: float) -> Boxes | None:
-    """Enclose the coordinates t of all solutions, if f = q u + h with h bounded and q no eigenvalue; or return None.
+    """Enclose the coordinates t of all solutions, if f is near a line whose slope q is no eigenvalue; or return None.
 
-    A solution then has (Lambda - q) t = Phi' (g + h).
+    A solution then has (Lambda - q) t = Phi' (load + N(rest)).
     """
     equation, split, space = semilinear(walker.equation), walker.split, walker.split.space
-    if isinstance(f := equation.f, Coupled):
+    line = NearLine.of(equation)
+    if not line or not (distance := line.distance_from(*inexactness.spectrum, inexactness.epsilon)) > 0:
         return None
-    q, h = f.f.near_line(Interval(*np.array(f.u_range or (-np.inf, np.inf))))
-    at_lift = 0.0 if f.lift is None else q * f.lift
-    h = Interval(h.lo + at_lift, h.hi + at_lift)
-    rounding = ACCUMULATED_ROUNDING * max(abs(q), abs(equation.slopes[1]))
-    distance = inexactness.distance_to_spectrum(q) - rounding
-    squares = np.sum(np.maximum(h.lo**2, h.hi**2) * space.rule.weights)
-    force = np.sqrt(space.comm.allreduce(squares)) + dual_l2_norms(space, equation.load[None])[0]
-    force += equation.rounding.of_load
-    if not (np.isfinite(force) and distance > 0):
-        return None
-    of_h = _coefficients(walker, h)
-    gaps = split.shifted_eigenvalues - q
-    error = (inexactness.epsilon + rounding) * (force / distance + equation.lift_norm) + equation.rounding.of_load
-    centres = (of_h.centres + space.dofs.gram(equation.load[None], split.phi)) / gaps
-    halves = (of_h.halves + error) / abs(gaps)
+    of_rest = _coefficients(walker, line.rest)
+    gaps = split.shifted_eigenvalues - line.slope
+    error = (inexactness.epsilon + line.rounding) * (line.force / distance + equation.lift_norm)
+    centres = (of_rest.centres + space.dofs.gram(equation.load[None], split.phi)) / gaps
+    halves = (of_rest.halves + error + equation.rounding.of_load) / abs(gaps)
     return _off_centre(Boxes(centres, np.maximum(halves, _THINNEST * max(least_size, lengths(centres)[0]))))
 
 
@@ -143,12 +167,12 @@ def in_heights(walker: FiberWalker, boxes: Boxes) -> Boxes:
     return Boxes(walker.heights(boxes.centres), boxes.halves * walker.split.sqrt_eigenvalues)
 
 
-def extent_of_roots(enclosures: Enclosures, radius: float | None, budget: Budget, values: Interval | None) -> Extent:
-    """Return the region to cover. `radius` is the user's limit on the heights, and `values` are as for `range_box`."""
+def extent_of_roots(enclosures: Enclosures, radius: float | None, budget: Budget) -> Extent:
+    """Return the region to cover. `radius` is the user's limit on the heights."""
     newton, walker = enclosures.newton, enclosures.newton.walker
     limit = np.inf if radius is None else radius
     scaling = walker.split.sqrt_eigenvalues
-    boxes = range_box(walker, values), line_box(walker, enclosures.inexactness, newton.scales.inner)
+    boxes = range_box(walker), line_box(walker, enclosures.inexactness, newton.scales.inner)
     box = box_of_all(enclosures, list(filter(None, boxes)), limit / float(lengths(scaling)), budget)
     if box is not None:
         heights = in_heights(walker, box)
@@ -159,7 +183,7 @@ def extent_of_roots(enclosures: Enclosures, radius: float | None, budget: Budget
     if radius is None:
         known = 2 * lengths(walker.heights(newton.solutions.t)).max(initial=0)
         radius = float(f"{max(known, _FAR_OUT * newton.scales.inner * scaling[-1]):.2g}")
-        why = _why_no_radius(walker, budget.points <= 0)
+        why = _why_no_radius(walker, budget.is_spent)
         reasons.append(
             f"Very large solutions could not be ruled out, since {why}. A larger radius (--radius) extends the claim."
         )

@@ -13,6 +13,7 @@ from ..decomposition.split import IDecomposition
 from ..discrete.factorisation import solve_by
 from ..discrete.mass import dual_l2_bounds
 from ..discrete.semilinear import semilinear
+from ..discrete.space import Space
 from ..discrete.spectrum import Modes, defect, kept_factors
 from ..fiber.walker import FiberWalker
 from ..horizontal.points import Solved
@@ -32,22 +33,23 @@ class Measured(NamedTuple):
     error: Array
 
 
-def known_modes(split: IDecomposition) -> tuple[Modes, float]:
-    """Return the accurate eigenpairs and their backward error: they are exact for a matrix within that distance of K.
-
-    The certificate charges the difference to f, by widening the slopes.
-    """
-    modes = split.modes
+def backward_error(space: Space, modes: Modes) -> float:
+    """Return a distance within which of K there is a matrix that has these eigenpairs exactly, and the same count."""
     counted = modes.counted_below or 0.0
-    if not modes.exact:  # the modes beyond the count are inaccurate
-        n = int(np.sum(modes.values < counted))
-        modes = replace(modes, values=modes.values[:n], vectors=modes.vectors[:n], mass_vectors=modes.mass_vectors[:n])
-    epsilon = defect(split.space, modes) + ACCUMULATED_ROUNDING * modes.values.max(initial=0.0)
+    epsilon = defect(space, modes) + ACCUMULATED_ROUNDING * modes.values.max(initial=0.0)
     if not np.isfinite(epsilon) or ((modes.values < counted) & (modes.values >= counted - epsilon)).any():
         raise ConvergenceError(
             "a computed eigenvalue is too inexact on this mesh to confirm that none has been skipped"
         )
-    return modes, epsilon
+    return epsilon
+
+
+def known_modes(split: IDecomposition) -> tuple[Modes, float]:
+    """Return the accurate eigenpairs and their backward error, which the certificate charges to f's slopes."""
+    modes = split.modes
+    if not modes.exact:  # the modes beyond the count are inaccurate
+        modes = modes.first(int(np.sum(modes.values < (modes.counted_below or 0.0))))
+    return modes, backward_error(split.space, modes)
 
 
 def too_small(split: IDecomposition, size: float) -> bool:
@@ -117,9 +119,15 @@ class Inexactness:
         at_points = extent(self._split.space.comm, abs(self._equation.linearise(v)).T)[1]
         return np.maximum(at_points, self.band.slopes[1])
 
-    def distance_to_spectrum(self, slope: float) -> float:
-        """Return a lower bound on the distance from a number to the eigenvalues of K against M."""
-        return min(float(abs(self._known - slope).min()), self._tau - self.epsilon - slope) - self.epsilon
+    @property
+    def spectrum(self) -> tuple[Array, float]:
+        """The accurate eigenvalues, and a number below which there is no other, both up to `epsilon`."""
+        return self._known, self._tau - self.epsilon
+
+    def largest_norm(self, heights: float) -> float:
+        """Bound the L2 norm of any solution whose coordinates t have a norm up to this, by its distance from 0."""
+        at_zero = self.of_points(np.zeros((1, self._split.dim)), self._split.space.dofs.zeros()).error[0]
+        return self.kappa * heights + (self.band.coupling + self.kappa) * at_zero / self.band.half_width
 
     def of_load(self, load: Array) -> float:
         """Bound |Phi' load| + w |load|_*, which is the most that a load vector adds to r and to its error."""

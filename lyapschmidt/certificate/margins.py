@@ -21,6 +21,8 @@ INERTIA_SAFETY = 1.05
 TERM_ROUNDING = 16 * EPS
 #: The error of a long computation: an eigenpair's residual, a step of the barriers, or the slope of a line near f.
 ACCUMULATED_ROUNDING = 1e-12
+#: The walls of a sector of the symmetries are moved outwards by this, for the error in the eigenfunctions.
+WALL_MARGIN = 1e-6
 
 # Underflow. A norm sums the squares of errors, times the volume of a cell.
 

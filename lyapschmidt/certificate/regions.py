@@ -8,6 +8,7 @@ import numpy as np
 
 from ..support.arrays import TINY, Array, least_singular_values, lengths, matvec
 from ..support.tables import Rows
+from ..support.work import Work
 from .boxes import Boxes
 from .cover import AROUND_ZERO, OUTSIDE, UNDECIDED, Cover, finest
 from .exclusion import Bounds, Sector
@@ -57,18 +58,29 @@ class BoundedMap(Protocol):
 
 @dataclass
 class Budget:
-    """The number of points that may still be computed. `pause` reports progress, and lets the user interrupt."""
+    """The points and the work that a cover may still take. `pause` reports progress, and lets the user interrupt."""
 
     points: int
+    work: Work
     pause: Callable[[float], None]
     after_failure: int = _AFTER_FAILURE
     curtailed: bool = False
     """Whether `points` was cut to `after_failure`, because more points could no longer bring a certificate."""
+    _taken: int = 0
+    _spent_before: float = 0.0
+
+    @property
+    def is_spent(self) -> bool:
+        """Whether the points or the work have run out."""
+        return self.points <= 0 or self.work.left <= 0
 
     def take(self, boxes: Boxes) -> Boxes:
-        """Return as many of the boxes as there are points left for, and charge one point for each."""
-        boxes = boxes[: max(self.points, 0)]
+        """Return as many of the boxes as are affordable at the last price, and charge one point for each."""
+        price = (self.work.spent - self._spent_before) / max(self._taken, 1)
+        affordable = min(self.points, np.ceil(self.work.left / (price + TINY))) if self._taken else self.points
+        boxes = boxes[: 0 if self.is_spent else int(affordable)]
         self.points -= len(boxes)
+        self._taken, self._spent_before = len(boxes), self.work.spent
         return boxes
 
 
@@ -89,7 +101,7 @@ def far_radius(f: BoundedMap, start: float, largest: float, budget: Budget) -> f
         cover = Cover(f.sector, Boxes(radius * faces, radius * (1 - abs(faces))))
         ratio = 0.0
         while ratio <= _CONE_LIMIT:
-            wanted = budget.take(cover.wanted(_keep_all, budget.pause))
+            wanted = budget.take(cover.wanted(_keep_all, budget.work, budget.pause))
             if not len(wanted):
                 return None if len(cover.open) or len(cover.stuck) else radius
             budget.pause(cover.progress)
@@ -98,7 +110,7 @@ def far_radius(f: BoundedMap, start: float, largest: float, budget: Budget) -> f
             worst, ratio = cones.t[np.argmax(ratios)] / radius, ratios.max()
             cover.add(cones)
         while 2 * ratio > _CONE_LIMIT:  # go out along the worst ray alone, before paying for a whole surface again
-            if radius >= largest or budget.points <= 0:
+            if radius >= largest or budget.is_spent:
                 return None
             radius = min(largest, radius * float(np.clip(_OVERSHOOT * 2 * ratio / _CONE_LIMIT, _LEAST_STEP, MOST_STEP)))
             cones = f.cones(radius * worst[None])
@@ -127,7 +139,7 @@ def exclude(f: BoundedMap, cover: Cover, ellipsoid: Array | None, budget: Budget
 
     while True:
         balls = f.balls()
-        wanted = cover.wanted(classify, budget.pause)
+        wanted = cover.wanted(classify, budget.work, budget.pause)
         if len(cover.stuck) and not budget.curtailed:
             budget.curtailed = True
             budget.points = min(budget.points, budget.after_failure)
@@ -141,7 +153,7 @@ def exclude(f: BoundedMap, cover: Cover, ellipsoid: Array | None, budget: Budget
             balls = f.balls()
             near_known = (lengths(balls.centres - t) <= balls.radii + distance / 2).any()
             new = all(lengths(t - old) > min(distance, span) or span > _MUCH_CLOSER * distance for old, span in tried)
-            if new and not near_known:
+            if new and not near_known and not budget.is_spent:
                 tried.append((t, distance))
                 budget.points -= _SEEKING_COST
                 f.seek(t)

@@ -42,7 +42,6 @@ class Roots(NamedTuple):
     """A bound on each solution's distance from the exact one, in the maximum norm over the nodes."""
     indices: Array
     """The Morse indices, which by Sturm's theorem are the numbers of sign changes along the tangents."""
-    trajectories: int
 
 
 class Undecided(Exception):
@@ -54,14 +53,15 @@ class Shooting:
 
     def __init__(self, chain: Chain, scale: float, most_trajectories: int) -> None:
         self._chain, self._scale, self._most = chain, scale, most_trajectories
-        self._count = 0
+        self.count = 0
+        """The number of trajectories so far."""
 
     def roots(self) -> Roots:
         """Return all the roots, or raise `Undecided`."""
         lo, hi = self._runs()
         signs = [self._signs(ends) for ends in (lo, hi)]
         crossing = signs[0] != signs[1]
-        return Roots(*self._located(lo[crossing], hi[crossing], signs[1][crossing]), self._count)
+        return Roots(*self._located(lo[crossing], hi[crossing], signs[1][crossing]))
 
     def _around(self, starts: Array, halves: Array | float) -> tuple[Array, Tube]:
         """Return the trajectories from these starts, with tubes for all starts within `halves` of them."""
@@ -73,7 +73,7 @@ class Shooting:
         def deviation(radius: Array) -> Array:
             return chain.deviations(chain.f.slopes_near(values, radius + ROUNDING * abs(values)), slopes)
 
-        self._count += len(starts)
+        self.count += len(starts)
         return v, chain.tube(slopes, chain.defects(v), halves, deviation)
 
     def _by_range(self) -> float:
@@ -124,7 +124,7 @@ class Shooting:
             centres = np.add.outer(centres, half * (2 * np.arange(_PARTS) + 1 - _PARTS) / _PARTS).ravel()
             half /= _PARTS
             narrowest = max(_NARROWEST * abs(centres).max(), _NARROWEST_AT_ZERO * self._scale)
-            if self._count + _STILL_TO_COME * len(centres) > self._most or half < narrowest:
+            if self.count + _STILL_TO_COME * len(centres) > self._most or half < narrowest:
                 raise Undecided
             batches = np.array_split(centres, 1 + len(centres) * len(self._chain.diagonal) // _BATCH)
             empty, direction = np.hstack([self._judged(batch, half) for batch in batches])
@@ -163,7 +163,7 @@ class Shooting:
     def _located(self, lo: Array, hi: Array, direction: Array) -> tuple[Array, Array, Array]:
         """Enclose the one root in each bracket [lo, hi], by Newton's method safeguarded with bisection.
 
-        `direction` is the sign of m' there. The result has the fields `vectors`, `radii` and `indices` of `Roots`.
+        `direction` is the sign of m' there. The result has the fields of `Roots`.
         """
         ends = lo, hi
         starts = (lo + hi) / 2

@@ -8,7 +8,6 @@ import numpy as np
 from ..discrete.measures import MOST_ERROR
 from ..discrete.semilinear import semilinear
 from ..fiber.walker import FiberWalker
-from ..formulas.intervals import Interval
 from ..nonlinear.roots import ERROR_MARGIN, Root
 from ..plan.plan import Plan
 from ..plan.request import SMALL_FIBER
@@ -17,18 +16,27 @@ from ..search.fiber_search import FiberSearch
 from ..search.routes import find_all
 from ..support.arrays import lengths
 from ..support.signals import stoppable_on_root
+from ..support.work import Work
 from .evidence import Trajectories
 from .margins import ONE_SOLUTION, WIDEST_ENCLOSURE
-from .smaller import SmallerFiber
+from .smaller import smaller_fiber
 from .verdict import Verdict
 
-type Certify = Callable[[FiberSearch, Interval | None], Verdict]
+#: The nominal seconds of a trajectory, for each quadrature point.
+_SHOT = 8e-7
+
+type Certify = Callable[[FiberSearch], Verdict]
 
 
-def by_shooting(search: FiberSearch) -> Verdict | None:
+def _is_plain(search: FiberSearch) -> bool:
+    """Say whether there is one unknown, with linear boundary conditions and the usual mass."""
+    return search.walker.split.space.is_simple and search.walker.equation.mass is None
+
+
+def by_shooting(search: FiberSearch, work: Work) -> Verdict | None:
     """Return the verdict, if this is a small mesh of an interval and shooting gives a certificate. Collective."""
     space, equation = search.walker.split.space, semilinear(search.walker.equation)
-    if space.dim > 1 or space.V.mesh.geometry.dim > 1 or space.V.ufl_element().degree > 1:
+    if space.V.mesh.geometry.dim > 1 or space.degree > 1 or not _is_plain(search):
         return None
     from ..fiber.coarse import CoarseModel  # SciPy is slow to import
     from .chain import Chain
@@ -39,14 +47,17 @@ def by_shooting(search: FiberSearch) -> Verdict | None:
     if chain is None:
         return None
 
-    def shoot() -> Roots | None:
+    def shoot() -> tuple[Roots | None, int]:
+        shooting = Shooting(chain, scale, search.plan.request.trajectories(space))
         try:
-            return Shooting(chain, scale, search.plan.request.trajectories(space)).roots()
+            return shooting.roots(), shooting.count
         except Undecided:
-            return None
+            return None, shooting.count
 
     search.monitor("certifying by shooting")
-    if (roots := stoppable_on_root(space.comm, shoot)) is None:
+    roots, trajectories = stoppable_on_root(space.comm, shoot)
+    work.spend(_SHOT * trajectories * space.quadrature.size)
+    if roots is None:
         return None
     widest = ONE_SOLUTION if equation.gap else WIDEST_ENCLOSURE
     solutions = []
@@ -62,28 +73,26 @@ def by_shooting(search: FiberSearch) -> Verdict | None:
             return None
         solutions.append(root)
     isolated = [replace(root, morse_index=int(index)) for root, index in zip(solutions, roots.indices)]
-    verdict = Verdict(Trajectories(len(roots.radii), isolated), points=roots.trajectories)
+    verdict = Verdict(Trajectories(len(roots.radii), isolated), points=trajectories)
     return _with_solutions(search, solutions, verdict)
 
 
 def on_a_smaller_fiber(search: FiberSearch, certify: Certify, like: FiberWalker | None) -> Verdict | None:
-    """Return the verdict, if a `SmallerFiber` exists and `certify` gives a certificate on it. Collective."""
+    """Return the verdict, if there is a `smaller_fiber` and `certify` gives a certificate on it. Collective."""
     space = search.walker.split.space
     request = replace(search.plan.request, effort=1.0, max_index=None)
-    if not request.covers(space, SMALL_FIBER):
+    if not (request.covers(space, SMALL_FIBER) and _is_plain(search)):
         return None
-    smaller = SmallerFiber(search.walker, search.monitor)
-    walker = smaller.walker(like)
+    walker = smaller_fiber(search.walker, like)
     if walker is None or not request.covers(space, walker.dim):
         return None
     monitor = search.monitor.as_stage("certifying on a smaller fiber", None)
     other = FiberSearch(walker, Plan.of(walker, request), monitor)
     find_all(other, np.vstack([space.dofs.zeros()[:0], *(root.v for root in search.solutions)]))
-    verdict = certify(other, smaller.values)
+    verdict = certify(other)
     if verdict.completeness != CERTIFIED:
         return None
-    shared = [root for root in other.solutions if smaller.is_between_the_barriers(root.v)]
-    unweighted = [replace(root, size=float(space.l2_norms(root.v[None])[0])) for root in shared]
+    unweighted = [replace(root, size=float(space.l2_norms(root.v[None])[0])) for root in other.solutions]
     return _with_solutions(search, unweighted, verdict)
 
 

@@ -80,7 +80,10 @@ def parser() -> argparse.ArgumentParser:
         "--radius", type=_number, help="certify only among solutions whose heights have at most this norm"
     )
     solve.add_argument(
-        "--budget", type=int, metavar="POINTS", help="the most points of the fiber that the certificate may compute"
+        "--budget",
+        type=int,
+        metavar="STEPS",
+        help="the most fiber points or steps of tubes that the certificate may take",
     )
     solve.add_argument("--heights", action="store_true", help="add each solution's heights to the table")
     solve.add_argument("--check-refined", action="store_true", help="solve again with every edge halved, and compare")

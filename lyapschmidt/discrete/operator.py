@@ -38,6 +38,8 @@ class Operator:
     """This rank's Dirichlet dofs. None stands for the whole boundary, less axes and periodic sides."""
     diffusions: tuple[Expression | None, ...] = ()
     """In a system, the diffusion of each unknown, in the place of `diffusion`."""
+    extra_degree: int = 0
+    """By how much the degree of the quadrature rule exceeds the usual one."""
 
     @classmethod
     def checked(

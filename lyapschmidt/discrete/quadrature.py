@@ -104,14 +104,14 @@ class Points:
 class Quadrature(Points):
     """The quadrature rule on this rank's cells. Values at its points form one flat array, cell after cell."""
 
-    def __init__(self, V: fem.FunctionSpace, dofs: FreeDofs) -> None:
+    def __init__(self, V: fem.FunctionSpace, dofs: FreeDofs, extra_degree: int = 0) -> None:
         self.mesh, self.comm, self.components = V.mesh, dofs.comm, dofs.components
         self._cell = V.mesh.basix_cell()
         self._shape = V.mesh.ufl_domain().ufl_coordinate_element().basix_element
         dim = V.mesh.topology.dim
         self.cells = V.mesh.topology.index_map(dim).size_local
         self.affine = len(basix.geometry(self._cell)) == dim + 1 and self._shape.degree == 1
-        self.degree = rule_degree(V)
+        self.degree = rule_degree(V) + extra_degree
         self.points, self._reference_weights, self.scheme = positive_rule(self._cell, self.degree)
         self.basis = self.components.elements[0].tabulate(0, self.points)[0, :, :, 0]
         self.slots = dofs.cell_nodes[: self.cells]
@@ -158,7 +158,7 @@ class Quadrature(Points):
 
     def measure(self, extra_degree: int = 0) -> ufl.Measure:
         """Return the rule as a UFL measure, or a rule whose degree is higher by `extra_degree`."""
-        return measure_for(self.components.V, extra_degree)
+        return measure_for(self.components.V, self.degree - rule_degree(self.components.V) + extra_degree)
 
     def function(self, values: Values) -> fem.Function:
         """Return a Function on a quadrature element with these point values, for use in a form with `measure`."""

@@ -69,7 +69,7 @@ class Space:
         self.degree = degree_of(V)
         self.comm = self.dofs.comm
         self.assembler = Assembler(V, self.dofs)
-        self.quadrature = quadrature = Quadrature(V, self.dofs)
+        self.quadrature = quadrature = Quadrature(V, self.dofs, operator.extra_degree)
         self.rule: Rule = quadrature
         """The points at which f is evaluated, and that define M: those of `quadrature`, and any on facets."""
         self.matrix_free = MatrixFree(quadrature, self.dofs)

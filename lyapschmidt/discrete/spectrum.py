@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -59,6 +59,11 @@ class Modes:
     """A bound below which the inertia has shown that no eigenvalue is missing. None if they were not counted."""
     exact: bool
     """Whether all the eigenpairs, and not only those up to `upper`, are accurate to rounding."""
+
+    def first(self, count: int) -> "Modes":
+        """Return only the lowest `count` eigenpairs."""
+        kept = slice(count)
+        return replace(self, values=self.values[kept], vectors=self.vectors[kept], mass_vectors=self.mass_vectors[kept])
 
 
 def kept_factors(space: Space, sigma: float) -> Factors:

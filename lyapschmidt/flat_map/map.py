@@ -26,7 +26,6 @@ from ..discrete.semilinear import SemilinearEquation
 from ..discrete.space import Space, space_of
 from ..discrete.weak_form import WeakForm
 from ..formulas.coupled import Box, Coupled
-from ..formulas.intervals import Interval
 from ..formulas.pointwise import Nonlinearity
 from ..support.arguments import ANYWHERE, BOUNDED_ABOVE, as_interval, as_names, as_range
 from ..support.arrays import Array
@@ -232,7 +231,7 @@ class FlatMap:
 
     def _with(self, stiffness: ufl.Form, operator: Operator, f: Expression) -> ufl.Form:
         form = acting_on(stiffness, self.unknown)
-        form -= operator.weighted(ufl.inner(f, ufl.TestFunction(self._V))) * measure_for(self._V)
+        form -= operator.weighted(ufl.inner(f, ufl.TestFunction(self._V))) * measure_for(self._V, operator.extra_degree)
         return made_safe(form if self.terms.flux is None else form - self.terms.flux)
 
     def _form(self, state: State) -> ufl.Form:
@@ -348,22 +347,28 @@ class FlatMap:
         narrower.state()
         return narrower
 
-    def reweighted(
-        self, equation: SemilinearEquation, weight: Array, ends: Interval | None, slopes: tuple[float, float]
-    ) -> "FlatMap":
+    def reweighted(self, equation: SemilinearEquation, weight: Array, slopes: tuple[float, float]) -> "FlatMap":
         """Return an equivalent discrete map, in which M has a further weight and f is divided by it. Collective.
 
-        The new map is frozen: it ignores later changes of the data. f is cut off as in the equation, and also outside
-        `ends`, which has an interval for each quadrature point. The caller answers for the slopes.
+        The new map is frozen: it ignores later changes of the data. f is cut off as in the equation, and the caller
+        answers for the slopes.
         """
         state = self.state()
         space = state.space
         lightest = float(extent(space.comm, weight)[0])
-        f = with_formulas(equation.scalar_f, self.reaction.confined(space, state.lift.offset, weight, ends))
+        f = with_formulas(equation.scalar_f, self.reaction.divided(space, state.lift.offset, weight))
         bounds = Slopes(slopes, slopes, equation.caveat, equation.gap / lightest)
         frozen = copy.copy(self)
         frozen._frozen = replace(state, space=space.reweighted(weight), f=f, slopes=bounds, unshifted=None)
         return frozen
+
+    def with_higher_rule(self, extra_degree: int) -> "FlatMap":
+        """Return the map whose quadrature rule has a degree that is higher by so much."""
+        if not extra_degree:
+            return self
+        higher = copy.copy(self)
+        higher._operator, higher._last = replace(self._operator, extra_degree=extra_degree), None
+        return higher
 
     def without_projection(self) -> "FlatMap":
         """Return the map in which f is only sampled, even where it varies within a cell. Collective."""

@@ -28,7 +28,6 @@ type Symbols = dict[Expr, Values]
 """The values of f's symbols at the points of a rule."""
 
 _SHIFT, _OFFSET, _FACTOR, _SECTION, _BETA = sp.symbols("shift offset factor section beta")
-_ENDS = sp.symbols("lower upper")
 
 
 def with_formulas(f: Nonlinearity, other: Nonlinearity) -> Nonlinearity:
@@ -118,10 +117,10 @@ class Reaction:
         """Return f with the term that makes up for the space's shift."""
         return self._compiled_on(space).sampled(_with_shift(values, space, offset))
 
-    def confined(self, space: Space, offset: float, weight: Array, ends: Interval | None) -> Nonlinearity:
-        """Return the shifted f divided by a weight, and continued by its tangents outside an interval at each point."""
-        values = self.symbols(space.rule) | {_FACTOR: 1 / weight, **dict(zip(_ENDS, ends or ()))}
-        return self._compiled_on(space).confined(_FACTOR, ends and _ENDS).sampled(_with_shift(values, space, offset))
+    def divided(self, space: Space, offset: float, weight: Array) -> Nonlinearity:
+        """Return the shifted f divided by a weight at each point."""
+        values = self.symbols(space.rule) | {_FACTOR: 1 / weight}
+        return self._compiled_on(space).times(_FACTOR).sampled(_with_shift(values, space, offset))
 
     def checked(self, rule: Rule) -> tuple[Nonlinearity, Symbols]:
         """Return f at the points, and the values of its symbols there. Raise unless its data are finite.

@@ -189,21 +189,26 @@ class Coupled:
         u = [iv.exactly(np.atleast_1d(z)) for z in self.lift]
         return not any(np.any(end) for f in self.f for end in f.run(DIRECTED, u, iv.exactly))
 
-    def deviations(self, v: Vector, radii: Sequence[Vector], slopes: tuple[float, float]) -> Iterator[Values]:
-        """For each vector of radii, bound the spectral norm of the change of A within those distances from v."""
+    def entry_deviations(self, v: Vector, radii: Sequence[Vector]) -> Iterator[list[Values]]:
+        """For each vector of radii, bound the change of each entry of A within those distances from v."""
         u, here = self._u(v), self.slope(v)
         for radius in radii:
             lo, hi = ([z + side * size * r for z, size, r in zip(u, self.scaling.sizes, radius)] for side in (-1, 1))
             box = list(map(Interval, self._inside(lo), self._inside(hi)))
             entries = self.scaled([entry.run(INTERVALS, box, iv.exactly) for entry in self.df])
-            squares = 0.0
+            changes = []
             for (i, j), z, slope in zip(self._pairs(), entries, here):
                 if self.cut_off is not None:
                     beyond = self.centre * (i == j)
                     z = _hull_where((lo[j] < box[j].lo) | (hi[j] > box[j].hi), z, beyond)
                     z = iv.where((hi[j] < box[j].hi) | (lo[j] > box[j].lo), iv.exactly(beyond), z)
-                squares = squares + np.maximum(z.hi - slope, slope - z.lo) ** 2
-            yield np.fmin(np.sqrt(squares + 0 * u[0]), slopes[1] - slopes[0])
+                changes.append(np.maximum(z.hi - slope, slope - z.lo))
+            yield changes
+
+    def deviations(self, v: Vector, radii: Sequence[Vector], slopes: tuple[float, float]) -> Iterator[Values]:
+        """For each vector of radii, bound the spectral norm of the change of A within those distances from v."""
+        for changes in self.entry_deviations(v, radii):
+            yield np.fmin(np.sqrt(sum(z**2 for z in changes) + 0 * v[0]), slopes[1] - slopes[0])
 
     def drift_size(self, v: Vector, slopes: tuple[float, float]) -> Values:
         """Bound the Euclidean norm of zeta = f(v) - f(s v)/s for all s >= 1, as `Nonlinearity.drift` encloses it.

@@ -51,6 +51,11 @@ def meet(a: Interval, b: Interval) -> Interval:
     return Interval(np.fmax(a.lo, b.lo), np.fmin(a.hi, b.hi))
 
 
+def hull(a: Interval, b: Interval) -> Interval:
+    """Return the least interval that holds both."""
+    return Interval(np.minimum(a.lo, b.lo), np.maximum(a.hi, b.hi))
+
+
 def where(condition: Values, a: Interval, b: Interval) -> Interval:
     """Select `a` where the condition holds, and `b` elsewhere."""
     return Interval(np.where(condition, a.lo, b.lo), np.where(condition, a.hi, b.hi))
@@ -101,8 +106,7 @@ def multiply(a: Interval, b: Interval) -> Interval:
     first = _between(_product(a.lo, b.lo), _product(a.hi, b.lo))
     if b.lo is b.hi:
         return first
-    second = _between(_product(a.lo, b.hi), _product(a.hi, b.hi))
-    return Interval(np.minimum(first.lo, second.lo), np.maximum(first.hi, second.hi))
+    return hull(first, _between(_product(a.lo, b.hi), _product(a.hi, b.hi)))
 
 
 def absolute(z: Interval) -> Interval:
@@ -128,7 +132,7 @@ def power(z: Interval, p: Interval) -> Interval:
     if is_integer(p):
         return whole_power(z, int(p.lo)) if p.lo else exactly(np.float64(1))
     low, high = _between(z.lo**p.lo, z.hi**p.lo), _between(z.lo**p.hi, z.hi**p.hi)
-    result = _finite_inside(Interval(np.minimum(low.lo, high.lo), np.maximum(low.hi, high.hi)))
+    result = _finite_inside(hull(low, high))
     return where((z.lo > 0) | ((z.lo == 0) & (p.lo >= 0)), result, UNKNOWN)
 
 
@@ -157,7 +161,7 @@ def _sinusoid(name: str, maximum_at: float) -> Callable[[Interval], Interval]:
 
 def _branch(z: Interval, a: Interval, b: Interval) -> Interval:
     """Enclose "a if z > 0, else b". Where the sign of z is undecided, the result is the hull of a and b."""
-    either = Interval(np.minimum(a.lo, b.lo), np.maximum(a.hi, b.hi))
+    either = hull(a, b)
     return where(np.isnan(z.lo + z.hi) & ~np.isinf(z.lo), UNKNOWN, where(z.lo > 0, a, where(z.hi <= 0, b, either)))
 
 

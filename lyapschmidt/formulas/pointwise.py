@@ -19,7 +19,7 @@ from .intervals import INTERVALS, OUTWARD, ROUNDOFF, STRICT, Interval
 from .lines import Line
 from .program import NUMBERS, Arithmetic, Program, evaluate, underflows
 from .switches import gathered, is_straight, switches
-from .symbolic import Expr, U, Unknown, branch, derivative, larger, sign
+from .symbolic import Expr, U, Unknown, branch, derivative, sign
 from .tails import TAILS, Tail
 
 #: The step in u that leaves a switch whose root is u = 0. Its seventh power does not underflow.
@@ -182,20 +182,10 @@ class Compiled:
         nodes = [node for node in slope.atoms(branch, sign) if node.args[0].has(U)]
         self._one_sided = len(nodes) <= 1 and all(is_straight(node.args[0]) for node in nodes)
 
-    def confined(self, factor: Expr, ends: tuple[Expr, Expr] | None) -> "Compiled":
-        """Return the programs of factor * f, where f is continued by its tangents outside the interval `ends`.
-
-        Neither the factor nor the ends may depend on u.
-        """
-        inside = U if ends is None else larger(ends[0], -larger(-U, -ends[1]))
-
-        def at_inside(program: Program) -> Expr:
-            return program.expr.xreplace({U: inside})
-
+    def times(self, factor: Expr) -> "Compiled":
+        """Return the programs of f times a factor that does not depend on u."""
         new = copy.copy(self)
-        new._f = Program(factor * (at_inside(self._f) + at_inside(self._df) * (U - inside)))
-        new._df = Program(factor * at_inside(self._df))
-        new._switches = [(Program(at_inside(z)), Program(at_inside(dz))) for z, dz in self._switches]
+        new._f, new._df = Program(factor * self._f.expr), Program(factor * self._df.expr)
         return new
 
     def sampled(self, values: Callable[[Expr], Values]) -> "Nonlinearity":

@@ -100,6 +100,10 @@ class Program:
         last_use = {slot: step for step, (_, operands, _) in enumerate(self._steps) for slot in operands}
         self._last_used = [{s for s in operands if last_use[s] == i} for i, (_, operands, _) in enumerate(self._steps)]
 
+    def __len__(self) -> int:
+        """Return the number of operations."""
+        return len(self._steps)
+
     def run(self, arithmetic: Arithmetic, inputs: Sequence[Any], shared: dict[Expr, Any] | None = None) -> Any:
         """Evaluate the expression in an arithmetic, given a value for each of `self.inputs`.
 

@@ -14,6 +14,7 @@ from ..flat_map.systems import NO_BOUND
 from ..support.errors import InputError
 from ..support.log import logger
 from .request import SMALL_FIBER, Request
+from .work import cover_cost, forecast
 
 #: A reduced basis is used for a fiber of up to this dimension. Beyond it, it costs more than the mesh.
 LARGEST_REDUCED = 10
@@ -44,7 +45,7 @@ class Plan:
     period: float | None
     """A shift of u that takes every solution to another, if there is one."""
     shortcuts: bool
-    """Whether shooting and a smaller fiber are tried before the cover."""
+    """Whether the certificates for large fibers may be tried: shooting, tubes and a smaller fiber."""
     no_cover: str | None
     """Why the fiber is not covered, as a note for the user. None if it is."""
 
@@ -85,7 +86,7 @@ class Plan:
         logger.info("plan: search by %s, since %s", self.route.value, self.reason)
         logger.info(
             "plan: certificate: %s%s",
-            "the methods for large fibers are tried first. " * self.shortcuts,
+            "the methods for large fibers are tried first. " * (self.shortcuts and walker.dim > SMALL_FIBER),
             self.no_cover or "All heights will be tested in boxes.",
         )
 
@@ -118,16 +119,10 @@ def _route(walker: FiberWalker, period: float | None) -> tuple[Route, str]:
 
 
 def _has_shortcuts(walker: FiberWalker, request: Request) -> bool:
-    """Say whether a shortcut to a certificate is worth trying, and what both of them need is there."""
+    """Say whether the certificates for large fibers are wanted, and what all of them need is there."""
     equation, space = walker.equation, walker.split.space
     enclosed = isinstance(equation, SemilinearEquation) and not equation.caveat and np.isfinite(equation.slopes[0])
-    wanted = (
-        space.is_simple
-        and equation.mass is None
-        and walker.dim > SMALL_FIBER
-        and request.radius is None
-        and request.covers(space, 1)
-    )
+    wanted = walker.dim >= SMALL_FIBER and request.radius is None and request.certify is not False
     return bool(enclosed and wanted and can_factorise(space.dofs, space.dim))
 
 
@@ -162,7 +157,7 @@ def _why_no_cover(walker: FiberWalker, request: Request, period: float | None) -
             if walker.dim > SMALL_FIBER
             else "This mesh"
         )
-        return f"{large} is too large for a certificate by default; certify=True (--certify) tries for one."
+        return f"{large} is too large for a certificate by default. {forecast(cover_cost(equation, walker.dim))}"
     if (walker.dim or counted is None) and not can_factorise(space.dofs, space.dim):
         return f"A certificate needs the stiffness matrix factorised, and {why_no_factorisation(space.comm)}."
     if counted is None or counted <= walker.band.slopes[1]:

@@ -8,6 +8,8 @@ from ..discrete.space import Space
 from ..support.arguments import RTOL, as_count, as_positive
 from ..support.arrays import ROUNDING
 from ..support.errors import InputError
+from ..support.work import Work
+from .work import INSISTENT, MODEST
 
 #: A fiber of up to this dimension is small: it is searched on a reduced basis, and covered by default.
 SMALL_FIBER = 3
@@ -59,6 +61,10 @@ class Request:
     def insists(self) -> bool:
         """Whether a certificate is to be tried at any size."""
         return bool(self.certify) or (self.certify is None and self.budget is not None)
+
+    def work(self) -> Work:
+        """Return the allowance for a certificate. A `budget` takes its place."""
+        return Work(np.inf if self.budget is not None else INSISTENT if self.insists else MODEST)
 
     def points(self, space: Space) -> int:
         """Return the number of fiber points that a cover may take on this mesh."""

@@ -54,9 +54,9 @@ def solve(
             `resolved`. Without it your mesh is never changed. For a problem file with no cells the default is 1e-3.
         max_dofs: The most dofs that this may take. The default depends on the dimension.
         max_degree: The highest degree that it may go to: by default 6, 5 and 3 in one, two and three dimensions.
-        certify: None tries for a certificate if that is cheap. True spends much more work on it, and False skips it.
+        certify: None spends a few seconds' work on a certificate, and True up to some minutes. False skips it.
         radius: Certify only among functions whose heights have a Euclidean norm up to this.
-        budget: The most points of the fiber that the certificate may compute.
+        budget: The most points of the fiber, or steps of tubes, that the certificate may take, however long that is.
         effort: A factor on the work of the search. It matters only where there is no certificate.
         max_dim: Refuse the problem if df/du meets more eigenvalues than this. By default there is no limit.
         max_index: Seek and list only the solutions of Morse index up to this.

@@ -1,0 +1,102 @@
+"""The discrete equation as tubes see it: f on intervals at the quadrature points, and the errors that remain."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...discrete.mass import dual_l2_norms
+from ...discrete.semilinear import SemilinearEquation
+from ...formulas.coupled import Coupled
+from ...formulas.intervals import Interval
+from ...support.arrays import Array, lengths
+from ...support.errors import ConvergenceError
+from ..extent import range_of_v
+from ..margins import ACCUMULATED_ROUNDING, SAFETY
+from .chords import Chord, entry_deviations, scalar_chord, slopes_at, system_chord
+from .modes import LowModes
+
+
+@dataclass(frozen=True)
+class Tangent:
+    """What is known of the equation near a computed solution."""
+
+    slope: Array
+    """The matrix q, as in a `Chord`."""
+    deviation: Callable[[Array], Array]
+    """Bounds the row and column sums of |df/du - q| at the points, for values within a radius at each site."""
+    residual: float
+    """A bound on the residual's L2 norm, with all the errors in it."""
+    force: float = 0.0
+    """A bound on the L2 norm of the force that `Medium.tau` multiplies."""
+
+
+class Medium:
+    """The equation K v = N(f(v)) + load on the mesh. The PDE's certificate has a subclass. Every call is collective."""
+
+    def __init__(self, equation: SemilinearEquation, modes: LowModes, tau: float = 0.0, of_data: float = 0.0) -> None:
+        self.equation, self.modes = equation, modes
+        self.tau, self.of_data = tau, of_data
+        """A solution is within tau times its *force* of a finite element function. That is |f| + of_data, in L2."""
+        a, b = equation.slopes
+        self.gamma, self.half_width = (a + b) / 2, SAFETY * (b - a) / 2
+        self.steepest = abs(self.gamma) + self.half_width
+        self.gap = modes.beyond - self.gamma
+        """The distance from gamma to the eigenvalues that are not among the modes."""
+        self.in_tail = self.half_width * (np.sqrt(2) if isinstance(equation.f, Coupled) else 1.0)
+        """The factor with which the rest w of a solution enters a tube's equation."""
+        self.coupling = self.in_tail / self.gap + tau * self.steepest * (1 + abs(self.gamma) / self.gap)
+        """c, the factor with which a source outside the modes comes back as noise."""
+        if not self.coupling < 1:
+            raise ConvergenceError("df/du varies too much for the modes that can be computed")
+        below = int(np.sum(modes.values < a))
+        self.order = np.append(np.arange(below, len(modes)), np.arange(below)[::-1])
+        """The order in which heights are held. It begins with the lowest that the slopes meet."""
+        self.load = equation.load
+        self.range = range_of_v(equation)
+
+    def enclosure(self, bounds: Interval) -> tuple[Interval, Interval]:
+        """Turn bounds on v at the sites into bounds at the points. Also return the range there."""
+        return Interval(*self.modes.between(np.array(bounds))), self.range
+
+    def chord(self, centre: Array, radius: Array, guess: Array | None) -> Chord:
+        """Enclose f at the points, for values of v that lie within `radius` of the centre."""
+        f, slopes = self.equation.f, self.equation.slopes
+        if isinstance(f, Coupled):
+            return system_chord(f, centre, radius, slopes)
+        return scalar_chord(f, centre, radius, guess, slopes)
+
+    def rounding(self, vector: Array, size: float) -> float:
+        """Bound in L2 what rounding and the inexact eigenpairs add to a residual.
+
+        `vector` comes from a solve with K, and `size` bounds its L2 norm plus that of any solution in question.
+        """
+        equation, modes = self.equation, self.modes
+        of_solve = float(equation.rounding.of_residuals(vector[None], np.array([self.steepest]))[0])
+        terms = (self.steepest + modes.values[-1]) * size + self.steepest * equation.lift_norm
+        return 4 * of_solve + modes.epsilon * size + ACCUMULATED_ROUNDING * terms
+
+    def inexactness(self, basis: Array) -> float:
+        """Bound in L2 the error in K times a unit combination of some nearly orthonormal vectors from solves with K."""
+        modes = self.modes
+        of_solves = self.equation.rounding.of_residuals(basis, np.full(len(basis), self.steepest), load=False)
+        return 4 * float(lengths(of_solves)) + 2 * (
+            modes.epsilon + ACCUMULATED_ROUNDING * (self.steepest + modes.values[-1])
+        )
+
+    def residual(self, v: Array) -> float:
+        """Bound the L2 norm of the residual that v leaves on the mesh, with K changed to fit the eigenpairs."""
+        equation, space = self.equation, self.modes.space
+        computed = SAFETY * dual_l2_norms(space, equation.residual(v[None])[0]) + equation.rounding.of_f(v[None])
+        return float(computed[0]) + self.rounding(v, float(space.l2_norms(v[None])[0]))
+
+    def tangent(self, v: Array) -> Tangent:
+        """Linearise at a computed solution."""
+        f, modes = self.equation.f, self.modes
+        centre = modes.space.matrix_free.at_points(v[None])[0]
+
+        def deviation(radius: Array) -> Array:
+            entries = entry_deviations(f, centre, modes.between(radius[None])[0], self.equation.slopes)
+            return np.maximum(entries.sum(axis=0), entries.sum(axis=1)).ravel()
+
+        return Tangent(slopes_at(f, centre), deviation, self.residual(v))
