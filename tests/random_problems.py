@@ -1,6 +1,8 @@
 """Seeded one-dimensional problems, with their solutions by shooting on the discrete equations.
 
-Run as a script, it checks many of them:  python tests/random_problems.py 500 [--as-large | --shooting | --smaller]
+Run as a script, it checks many of them. A further word is one of --as-large, --shooting, --tubes and --smaller:
+
+    python tests/random_problems.py 500
 """
 
 import contextlib
@@ -323,6 +325,6 @@ def main(count, first=0, certify=True):
 
 if __name__ == "__main__":
     numbers = [int(word) for word in sys.argv[1:] if not word.startswith("--")]
-    ways = {"--as-large": as_if_large(), "--shooting": only_by("shooting"), "--smaller": only_by("smaller")}
+    ways = {"--as-large": as_if_large(), **{f"--{way}": only_by(way) for way in ("shooting", "tubes", "smaller")}}
     with next((ways[word] for word in sys.argv if word in ways), contextlib.nullcontext()):
         sys.exit(main(*numbers or [500]))

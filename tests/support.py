@@ -55,23 +55,25 @@ def as_if_large():
 
 
 @contextlib.contextmanager
-def only_by(shortcut):
-    """Inside, a fiber of any dimension gets its certificate by "shooting" or on a "smaller" fiber, or gets none."""
-    other = {"shooting": "on_a_smaller_fiber", "smaller": "by_shooting"}[shortcut]
+def only_by(method):
+    """Inside, any fiber gets its certificate by "shooting", by "tubes" or on a "smaller" fiber, or gets none."""
+    names = {"shooting": "by_shooting", "tubes": "by_tubes", "smaller": "on_a_smaller_fiber"}
     plain, has_shortcuts = certify._on_its_fiber, plan._has_shortcuts
 
     def with_any_fiber(walker, request):
-        with mock.patch.object(plan, "SMALL_FIBER", 0):
+        with mock.patch.object(plan, "SMALL_FIBER", 1):
             return has_shortcuts(walker, request)
 
-    def on_its_fiber(search, *values):
-        return plain(search, *values) if values or not search.walker.dim else Verdict.declined("No shortcut.")
+    def on_its_fiber(search, work):
+        is_smaller = np.ndim(search.walker.split.space.reweighting)
+        return plain(search, work) if is_smaller or not search.walker.dim else Verdict.declined("No other method.")
 
+    others = {name: lambda *_: None for key, name in names.items() if key != method}
     with (
         mock.patch.object(shortcuts, "SMALL_FIBER", 0),
         mock.patch.object(plan, "_has_shortcuts", with_any_fiber),
         mock.patch.object(smaller, "LEAST_GAIN", 0),
-        mock.patch.multiple(certify, _on_its_fiber=on_its_fiber, **{other: lambda *_: None}),
+        mock.patch.multiple(certify, _on_its_fiber=on_its_fiber, SMALL_FIBER=0, **others),
     ):
         yield
 

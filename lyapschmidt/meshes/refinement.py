@@ -250,10 +250,10 @@ def can_bisect(domain: mesh.Mesh, periodic: tuple[int, ...]) -> bool:
     return len(basix.geometry(domain.basix_cell())) == dim + 1 and not (periodic and dim == 3)
 
 
-def locally(domain: mesh.Mesh, marked: Array, order: int, periodic: tuple[int, ...] = ()) -> Refinement:
+def locally(domain: mesh.Mesh, marked: Array, order: int | None, periodic: tuple[int, ...] = ()) -> Refinement:
     """Halve the edges of the marked cells, and those that conformity and the periodic axes call for.
 
-    `marked` is a mask of this rank's own cells. The new cells have this order, and follow the true shape.
+    `marked` is a mask of this rank's own cells. `order` is as for `uniformly`.
     """
     bisection = _Bisection(domain)
     on_sides, keys = bisection.periodic_edges(periodic)
@@ -265,5 +265,6 @@ def locally(domain: mesh.Mesh, marked: Array, order: int, periodic: tuple[int, .
         if not anywhere(domain.comm, len(lacking)):
             break
         edges = np.concatenate([edges, lacking])
+    true, order = order is not None, order or geometry_element(domain).degree
     lattice = _lattice(fine, order)
-    return _built(domain, made, lattice, lattice.dofmap.list, order, true=True, balanced=True)
+    return _built(domain, made, lattice, lattice.dofmap.list, order, true, balanced=True)

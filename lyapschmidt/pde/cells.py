@@ -1,26 +1,28 @@
-"""Enclosures of N(x, u) = f(x, u) + g(x) over whole cells, for a u of degree 1: step 2 of `docs/explanation/pde.md`.
+"""Enclosures of N(x, u) = f(x, u) + g(x) over whole cells, for a u of degree 1: step 3 of `docs/explanation/pde.md`.
 
 Arrays have a column for each of this rank's cells. Values at the vertices have a row for each vertex of a cell.
 """
 
+import functools
+from dataclasses import replace
+
 import numpy as np
 
-from ..discrete.expressions import Expression
 from ..discrete.fields import vertex_values
 from ..flat_map.flatness import local_slopes
-from ..flat_map.map import FlatMap
 from ..formulas import intervals as iv
 from ..formulas.continuity import check_continuity
 from ..formulas.directed import in_units, truly_enclose
 from ..formulas.from_ufl import translate
 from ..formulas.intervals import Interval
-from ..formulas.pointwise import Nonlinearity
+from ..formulas.pointwise import Compiled, Nonlinearity
 from ..formulas.spans import Spanned, continued, enclose, has_moving_switch, joins_exactly, may_jump
 from ..formulas.switches import gathered
 from ..formulas.symbolic import Expr, U, derivative
 from ..support.arguments import ANYWHERE
 from ..support.arrays import TINY, Array, Values
 from ..support.parallel import anywhere, extent, shared_errors
+from .model import Model
 from .scope import NotCovered, TooCoarse
 
 #: Rounding may move a coefficient's range by this fraction of its size. A peak exp(-(x/w - c)^2) needs c EPS.
@@ -33,12 +35,6 @@ def hull(at_vertices: Array) -> Interval:
     return Interval(at_vertices.min(axis=0), at_vertices.max(axis=0))
 
 
-def _deviation(at_vertices: Array) -> Array:
-    """Return the standard deviation of a linear function over each cell, from its values at the vertices."""
-    count = len(at_vertices)
-    return np.sqrt(((at_vertices - at_vertices.mean(axis=0)) ** 2).sum(axis=0) / (count * (count + 1)))
-
-
 def _radius(z: Interval) -> Values:
     return z.hi / 2 - z.lo / 2
 
@@ -46,8 +42,8 @@ def _radius(z: Interval) -> Values:
 class WholeCells:
     """The user's N, with no shift, and continued by its tangents outside `u_range`. Every call is collective."""
 
-    def __init__(self, F: FlatMap, source: Expression, u_range: tuple[float, float] | None) -> None:
-        state = F.state()
+    def __init__(self, model: Model, u_range: tuple[float, float] | None) -> None:
+        F, source, state = model.F, model.source, model.F.state()
         self._space, quadrature = state.space, state.space.quadrature
         translation = translate(F.expressions()["f"] + source, F.unknown)
         if (values := vertex_values(translation, quadrature)) is None:
@@ -55,13 +51,17 @@ class WholeCells:
         self._ranges = {symbol: hull(z) if np.ndim(z) else iv.exactly(z) for symbol, z in values.items()}
         self._expr = translation.expr
         whole = continued(gathered(self._expr), u_range)
-        self.sizes = quadrature.weights.reshape(-1, len(quadrature.points)).sum(axis=1)
-        """The volume of each cell."""
+        weights = quadrature.weights.reshape(-1, len(quadrature.points))
+        self.sizes = weights.sum(axis=1)
+        """The volume of each cell, with the weight."""
+        self.products = np.einsum("cq,qi,qj->ijc", weights / self.sizes[:, None], quadrature.basis, quadrature.basis)
+        """The means of the products of two barycentric coordinates."""
+        self._shares, self._values = self.products.sum(axis=0), values
         self.lift = np.zeros((state.space.dim + 1, quadrature.cells))
         if state.lift.function is not None:
             self.lift = quadrature.at_vertices(state.lift.function)
         N, slope = map(self._spanned, (gathered(self._expr), gathered(derivative(self._expr), almost_everywhere=True)))
-        self.f = Nonlinearity(N, slope, (), True, self.lift.mean(axis=0), u_range, u_range)
+        self.f = Nonlinearity(N, slope, (), True, self.mean(self.lift), u_range, u_range)
         """N with no cut-off in its formula, and with each cell's mean for the lift."""
         self._check_enclosed(N.fields + slope.fields)
         for part in N.program.inputs:
@@ -69,9 +69,48 @@ class WholeCells:
                 self._check_coefficient(part)
         self._whole, self._may_jump = self._spanned(whole), may_jump(whole, self._ranges)
         varying = [symbol for symbol, z in values.items() if np.ndim(z) and whole.has(symbol)]
-        self._partials = [(self._spanned(whole.diff(symbol)), _deviation(values[symbol])) for symbol in varying]
+        self._partials = [(self._spanned(whole.diff(z)), values[z], self._deviation(values[z])) for z in varying]
+        self.depends_on_x = anywhere(state.space.comm, varying)
         self.slopes = ANYWHERE
         """The bounds (a, b) on df/du for all x and u, once `enclose_slopes` has been called."""
+
+    def mean(self, at_vertices: Array) -> Array:
+        """Return the mean of a linear function over each cell, from its values at the vertices."""
+        return np.asarray((self._shares * at_vertices).sum(axis=-2))
+
+    def _deviation(self, at_vertices: Array) -> Array:
+        """Return its standard deviation."""
+        offsets = at_vertices - self.mean(at_vertices)
+        return np.sqrt(abs(np.einsum("ijc,ic,jc->c", self.products, offsets, offsets)))
+
+    def at_points(self, at_vertices: Array) -> Array:
+        """Return its values at the quadrature points."""
+        return np.asarray((self._space.quadrature.basis @ at_vertices).T.ravel())
+
+    @functools.cached_property
+    def at_centroids(self) -> Nonlinearity:
+        """N at the centroid of each cell, as a function of u."""
+        values = {symbol: self.mean(z) if np.ndim(z) else z for symbol, z in self._values.items()}
+        return replace(
+            Compiled(self._expr).sampled(values.__getitem__), u_range=self.f.u_range, inner_range=self.f.u_range
+        )
+
+    def variation_in_x(self, middle: Array, radius: Array) -> tuple[Array, Array]:
+        """Enclose N(x, u) less its value at the centroid, for u within a radius of `middle` on each cell.
+
+        Return the values at the vertices of a linear function, and a bound on the root mean square of the rest.
+        """
+        tilt, error = np.zeros(self.lift.shape), np.zeros(len(middle))
+        if not self._partials:
+            return tilt, error
+        u = Interval(middle - radius, middle + radius)
+        for partial, values, deviation in self._partials:
+            lo, hi = iv.where(deviation > 0, partial.on_interval(u), iv.exactly(0.0))
+            tilt, error = tilt + (lo + hi) / 2 * (values - self.mean(values)), error + (hi - lo) / 2 * deviation
+        if not (rough := self._may_jump | ~np.isfinite(error)).any():
+            return tilt, error
+        by_values = 2 * (_radius(self.values_on(iv.exactly(middle))) + radius * _radius(self.slopes_on(u)))
+        return np.where(rough, 0.0, tilt), np.where(rough, by_values, error)
 
     def _check_enclosed(self, middles: tuple[Values, ...]) -> None:
         unknown = [z for z in middles if z is not None and not np.isfinite(z).all()]
@@ -183,8 +222,8 @@ class WholeCells:
         The bound holds both in L2 and in the norm by quadrature.
         """
         values = hull(u)
-        distance = _radius(self.slopes_on(values)) * _deviation(u)
-        for partial, deviation in self._partials:
+        distance = _radius(self.slopes_on(values)) * self._deviation(u)
+        for partial, _, deviation in self._partials:
             distance = distance + np.where(deviation > 0, _radius(partial.on_interval(values)) * deviation, 0.0)
         from_constant = _radius(self.values_on(values))  # the only bound at a jump, and the better for sqrt near 0
         return self.norm(np.where(self._may_jump, from_constant, np.fmin(distance, from_constant)))
@@ -196,4 +235,4 @@ class WholeCells:
         zeta, beyond = self.f.drift(nearest, self.values_on(iv.exactly(self.f.lift + nearest)), self.slopes)
         slope = np.where(nearest == 0, self.slopes[1] - self.slopes[0], beyond.hi - beyond.lo)
         across = slope * np.maximum(values.hi - nearest, nearest - values.lo)
-        return self.norm(iv.absolute(zeta).hi + across + 2 * max(map(abs, self.slopes)) * _deviation(self.lift))
+        return self.norm(iv.absolute(zeta).hi + across + 2 * max(map(abs, self.slopes)) * self._deviation(self.lift))

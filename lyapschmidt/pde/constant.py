@@ -1,36 +1,51 @@
-"""The error constant tau of the mesh, with |(T - T_h) p| <= tau |p| in L2: step 1 of `docs/explanation/pde.md`."""
+"""How far the PDE's linear problem is from the model's, in L2: step 2 of `docs/explanation/pde.md`."""
 
 import itertools
+from typing import NamedTuple
 
 import numpy as np
 
-from ..accuracy.prolongation import given_facets
-from ..certificate.margins import SAFETY
-from ..discrete.space import Space
-from ..flat_map.map import FlatMap
+from ..certificate.margins import EIGENVALUE_SAFETY, SAFETY
+from ..discrete.spectrum import lowest_modes
+from ..formulas import intervals as iv
 from ..meshes.facets import boundary_facets, corners_of
+from ..meshes.refinement import can_bisect
 from ..support.arrays import EPS, Array, lengths
-from ..support.compat import cell_nodes
-from ..support.parallel import anywhere, extent
-from .nonconforming import excess_over_conforming
-from .scope import diffusion_of, is_given_everywhere
+from ..support.parallel import anywhere, extent, total
+from .model import Model
+from .nonconforming import Pairs
+from .scope import NotCovered
 
-#: By the dimension: C in |e| <= C h |grad e|, for the error e of Crouzeix-Raviart interpolation and the longest edge h.
-_CROUZEIX_RAVIART = {1: 1 / np.pi, 2: 0.1893, 3: 0.3804}
 #: A facet lies on the convex hull if its distance from that, relative to the largest coordinate, is below this
 #: rounding.
 _ON_HULL = 16 * EPS
 #: The facets are compared with the hull in blocks of this many.
 _BLOCK = 1000
+#: Cells are refined by themselves if they are at most this fraction of all.
+_FEW = 0.15
+#: They are those whose constant is above this fraction of the largest, or whose gap is above the second fraction.
+_OF_LARGEST, _OF_LARGEST_GAP = 0.4, 0.05
+#: The gaps count only if the norm of T_CR - T_h is this many times the largest constant of a cell.
+_DOMINANT = 2.0
 
 
-def is_regular(F: FlatMap) -> bool:
-    """Say whether the H^2 seminorm of a solution equals the L2 norm of its Laplacian.
+class Constants(NamedTuple):
+    """The PDE's solution for a source psi is within tau |psi| + of_data of the model's."""
 
-    That holds on a convex polygon, with a Dirichlet condition on the whole boundary or on none of it.
+    tau: float
+    of_data: float
+    first: float
+    """A lower bound on the PDE's first eigenvalue, with the shift."""
+
+
+def is_regular(model: Model) -> bool:
+    """Say whether the H^2 seminorm of a solution equals the L2 norm of its Laplacian. Collective.
+
+    That holds with constant coefficients on a convex polygon, if the whole boundary is Dirichlet or all is insulated.
     """
-    space = F.state().space
-    if space.dim != 2 or not (is_given_everywhere(F) or not anywhere(space.comm, len(given_facets(F)))):
+    space, boundary, F = model.space, model.boundary, model.F
+    mixed = anywhere(space.comm, boundary.given.any()) and anywhere(space.comm, not boundary.given.all())
+    if space.dim != 2 or mixed or boundary.has_robin or space.operator.periodic or not model.coefficients.is_uniform:
         return False
     from scipy.spatial import ConvexHull  # slow to import
 
@@ -42,26 +57,115 @@ def is_regular(F: FlatMap) -> bool:
     return not anywhere(space.comm, max(depths, default=0.0) > _ON_HULL * abs(points).max())
 
 
-def _edges(space: Space) -> Array:
-    """Return the lengths of the edges, with a column for each cell."""
-    x = space.V.mesh.geometry.x[cell_nodes(space.V.mesh)[: space.quadrature.cells]]
-    return np.array([lengths(x[:, i] - x[:, j]) for i, j in itertools.combinations(range(space.dim + 1), 2)])
-
-
 def squared_interpolation_constants(edges: Array, areas: Array) -> Array:
     """Return Kobayashi's C^2 for each triangle: linear interpolation I has |grad (v - I v)| <= C |v''| in L2."""
     squares = edges**2
     return (squares / areas).prod(axis=0) * areas / 16 - squares.sum(axis=0) / 30 - areas * (areas / squares).sum(0) / 5
 
 
-def galerkin_constant(F: FlatMap, regular: bool) -> float:
-    """Return tau for a map of degree 1, with its diffusion and shift. `regular` is from `is_regular`. Collective."""
-    space = F.state().space
-    edges = _edges(space)
-    diffusion = diffusion_of(space)
-    if regular:
-        areas = space.quadrature.weights.reshape(-1, len(space.quadrature.points)).sum(axis=1)
-        tau = float(extent(space.comm, squared_interpolation_constants(edges, areas))[1]) / diffusion
-        return SAFETY * tau * (1 + space.shift * tau)
-    local = SAFETY * float(_CROUZEIX_RAVIART[space.dim] * extent(space.comm, edges.ravel())[1]) ** 2 / diffusion
-    return local if space.dim == 1 else local + excess_over_conforming(space, given_facets(F), diffusion)
+def local_constants(model: Model, regular: bool) -> Array:
+    """Return the part of tau that each of this rank's cells gives by itself. `regular` is from `is_regular`."""
+    coefficients, cells = model.coefficients, model.coefficients.cells
+    if not regular:
+        return coefficients.squares
+    edges = np.array([lengths(a - b) for a, b in itertools.combinations(cells.x, 2)])
+    squares = squared_interpolation_constants(edges, cells.sizes) * coefficients.density / coefficients.least
+    return squares * (1 + model.space.shift * extent(model.space.comm, squares)[1])
+
+
+def worst_cells(model: Model, regular: bool) -> Array | None:
+    """Return a mask of a few of this rank's cells whose bisection would lower tau much, or None. Collective."""
+    space = model.space
+    if space.dim == 1 or not can_bisect(space.V.mesh, space.operator.periodic):
+        return None
+
+    def few(indicators: Array, fraction: float) -> Array | None:
+        marked = indicators > fraction * extent(space.comm, indicators)[1]
+        count, of_all = total(space.comm, np.array([marked.sum(), len(marked)]))
+        return marked if 0 < count <= _FEW * of_all else None
+
+    local = local_constants(model, regular)
+    if (marked := few(local, _OF_LARGEST)) is not None or regular:
+        return marked
+    with Pairs(model) as pairs:
+        dominates = pairs.estimate > _DOMINANT * extent(space.comm, local)[1]
+        return few(pairs.indicators(), _OF_LARGEST_GAP) if dominates else None
+
+
+def _has_trivial_data(model: Model) -> bool:
+    """Say whether a constant solves the linear problem that has the boundary data and no source."""
+    boundary, offset = model.boundary, model.F.state().lift.offset
+    lo, hi = boundary.values if np.isfinite(boundary.values).all() else (offset, offset)
+    return lo == hi and not (boundary.has_flux or (lo and boundary.has_robin) or (model.space.shift and lo != offset))
+
+
+def constants_of(model: Model, regular: bool) -> Constants:
+    """Return the constants of a model. `regular` is from `is_regular`. Collective."""
+    space, trivial = model.space, _has_trivial_data(model)
+    tau = SAFETY * float(extent(space.comm, local_constants(model, regular))[1])
+    on_mesh = float(lowest_modes(space, space.factorised(), 1).values[0]) / EIGENVALUE_SAFETY
+    gap = distance = remainder = 0.0
+    if space.dim == 1:
+        excess, gap, distance = _on_an_interval(model, on_mesh)
+        tau += excess
+    elif not (regular and trivial):
+        with Pairs(model) as pairs:
+            tau += 0.0 if regular else pairs.excess()
+            gap, distance = (0.0, 0.0) if trivial else pairs.energy_gap()
+            remainder = _rest_of_flux(model, pairs) if model.boundary.has_flux else 0.0
+    first = on_mesh / (1 + tau * on_mesh)
+    gap += float(extent(space.comm, model.coefficients.squares)[1]) * (space.shift * distance) ** 2 / 2
+    of_data = np.sqrt(2 * gap * tau) + remainder / np.sqrt(first) + model.boundary.misfit * space.root_volume
+    return Constants(tau, SAFETY * float(of_data), first)
+
+
+def _rest_of_flux(model: Model, pairs: Pairs) -> float:
+    """Bound the norm, dual to the energy, of the true flux less the model's.
+
+    Its mean on each facet is tested by the Crouzeix-Raviart problem. The rest meets only the variation of the test
+    function, which the trace inequality bounds on the facet's cell.
+    """
+    boundary, coefficients, dim = model.boundary, model.coefficients, model.space.dim
+    facets, cells, own = boundary.facets, coefficients.cells, boundary.facets.cells
+    on_axis = iv.absolute(boundary.flux_per_weight.range).hi * facets.masses
+    means = np.where(facets.touch_axis, on_axis, np.ptp(boundary.flux.mean(), axis=0) / 2 * facets.sizes)
+    power = coefficients.radial.power
+    # On a cell at the axis the inequality is the weighted one, and the facet's least weight takes the cell's place.
+    lightest = np.where(cells.touch_axis[own], facets.r.min(axis=0), cells.r[:, own].min(axis=0)) ** power
+    traces = ((dim + power * cells.touch_axis[own]) / np.pi**2 + 2 / np.pi) * cells.diameters[own] ** 2
+    traces *= facets.sizes / (dim * cells.sizes[own] * lightest * coefficients.least[own])
+    squares = np.where(facets.touch_axis, 0.0, boundary.flux.radius**2 * facets.sizes * traces)
+    return pairs.dual_norm(means) + float(np.sqrt((dim + 1) * model.space.comm.allreduce(squares.sum())))
+
+
+def _on_an_interval(model: Model, first: float) -> tuple[float, float, float]:
+    """Bound the norm of T_CR - T_h and the gap in energy, by the model's flux. `first` is below its eigenvalues.
+
+    Both elements are linear here, and only the cells' resistances differ. The third result bounds the L2 norm of the
+    Crouzeix-Raviart solution for the boundary data, less the offset.
+    """
+    space, coefficients, cells, state = model.space, model.coefficients, model.coefficients.cells, model.F.state()
+    resistances = cells.sizes**2 / (coefficients.upper[:, 0, 0] * cells.masses)
+    # The difference of two roundings of one number is no resistance.
+    more = (cells.sizes / coefficients.lower[:, 0, 0] - resistances * (1 + 8 * EPS)).clip(0.0)
+    if anywhere(space.comm, more.any()) and not is_one_piece(model):
+        raise NotCovered("With coefficients that vary within a cell, the argument needs an interval in one piece.")
+    # No source of norm 1 gives a larger flux than this.
+    fluxes = space.root_volume + 1 / np.sqrt(first * space.comm.allreduce(resistances.sum()))
+    if power := coefficients.radial.power:
+        fluxes = np.sqrt(extent(space.comm, coefficients.density)[1] * cells.r.max(axis=0) ** (power + 1) / (power + 1))
+    excess = SAFETY * space.comm.allreduce(float(np.sum(more * fluxes**2)))
+    if _has_trivial_data(model):
+        return excess, 0.0, 0.0
+    load = model.boundary.load_vector() - state.lift.residual
+    u = space.dofs.function(space.factorised().cycle(load[None])[0], state.lift.function)
+    ends = space.quadrature.at_vertices(u)
+    gap = SAFETY * space.comm.allreduce(float(more @ ((ends[1] - ends[0]) / resistances) ** 2)) / 2
+    u.x.array[:] -= state.lift.offset
+    return excess, gap, SAFETY * space.quadrature.norm(u) + float(np.sqrt(2 * gap * excess))
+
+
+def is_one_piece(model: Model) -> bool:
+    """Say whether a mesh in one dimension is connected, in which case it has one vertex more than it has cells."""
+    topology = model.space.V.mesh.topology
+    return bool(topology.index_map(0).size_global == topology.index_map(1).size_global + 1)

@@ -1,4 +1,4 @@
-"""The distance between a solution of the PDE and a computed point of the fiber: step 3 of `docs/explanation/pde.md`."""
+"""The distance between a solution of the PDE and a computed point of the fiber: step 4 of `docs/explanation/pde.md`."""
 
 import numpy as np
 

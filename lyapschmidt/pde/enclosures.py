@@ -1,4 +1,4 @@
-"""The bounds of the mesh's certificate, widened for the PDE: steps 3 to 5 of `docs/explanation/pde.md`."""
+"""The bounds of the mesh's certificate, widened for the PDE: steps 4 to 6 of `docs/explanation/pde.md`."""
 
 import numpy as np
 
@@ -45,10 +45,8 @@ class _Tangent:
 
     def gram(self, omega: Array) -> Array:
         """Return this rank's part of the exact integrals of omega^2 z_i z_j, with the shape (k, k)."""
-        k, count, _ = self._Z.shape
-        weighted = self._Z * (omega * np.sqrt(self._cells.sizes))
-        flat, sums = weighted.reshape(k, -1), weighted.sum(axis=1)
-        return (flat @ flat.T + sums @ sums.T) / (count * (count + 1))
+        weighted = np.einsum("ijc,kjc->kic", self._cells.products * (omega**2 * self._cells.sizes), self._Z)
+        return np.asarray(weighted.reshape(len(self._Z), -1) @ self._Z.reshape(len(self._Z), -1).T)
 
 
 class PDEEnclosures(Enclosures):

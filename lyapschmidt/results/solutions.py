@@ -105,7 +105,7 @@ class Solutions(SolutionsRecord):
 
         Args:
             max_dofs: The number of dofs of the largest mesh to make. The default depends on the dimension.
-            budget: The most fiber points to compute on each mesh. The default is that of `solve` with `certify=True`.
+            budget: The most fiber points, or steps of tubes, on each mesh. The default is as for `certify=True`.
             progress: Called on rank 0 with the stage of the work, and the fraction done or None.
         """
         max_dofs = None if max_dofs is None else as_count(max_dofs, "max_dofs")

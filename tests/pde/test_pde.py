@@ -27,7 +27,7 @@ from support import (
 )
 
 import lyapschmidt as ls
-from lyapschmidt.pde.constant import galerkin_constant, is_regular
+from lyapschmidt.pde.constant import is_regular
 
 pytestmark = pytest.mark.filterwarnings("ignore::lyapschmidt.LyapschmidtWarning")
 FINE = ufl.dx(degree=8)

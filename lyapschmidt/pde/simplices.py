@@ -1,0 +1,175 @@
+"""The geometry of cells and of boundary facets, and enclosures of a coefficient on each of them.
+
+Values at vertices have a row for each vertex of a simplex, and a column for each of this rank's simplices.
+"""
+
+import math
+from dataclasses import dataclass
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from ..discrete.expressions import Expression, is_lagrange
+from ..discrete.fields import component
+from ..discrete.quadrature import Quadrature, measure_of
+from ..formulas import intervals as iv
+from ..formulas.from_ufl import translate
+from ..formulas.intervals import Interval
+from ..formulas.program import evaluate
+from ..formulas.spans import enclose, may_jump
+from ..meshes.cells import tabulate
+from ..support.arrays import EPS, NUMERICAL_ZERO, Array, Values, lengths
+from ..support.compat import cell_nodes
+from ..support.parallel import anywhere
+from .scope import NotCovered
+
+#: A step of a coefficient that is within this many roundings of the coordinates from a facet counts as lying on it.
+_ON_FACET = 8 * EPS
+
+
+@dataclass(frozen=True)
+class Radial:
+    """The factor r^power of a weight, where r is one coordinate. With the power 0 there is no such factor."""
+
+    axis: int = 0
+    power: int = 0
+
+    def expression(self, domain: ufl.Mesh) -> Expression:
+        """Return the factor in UFL."""
+        return ufl.SpatialCoordinate(domain)[self.axis] ** self.power if self.power else ufl.as_ufl(1.0)
+
+
+@dataclass(frozen=True)
+class Enclosed:
+    """What is known of a coefficient on each simplex."""
+
+    range: Interval
+    at_vertices: Array
+    bend: Array
+    """A bound on its distance from the linear function that has those values."""
+    smooth: Array
+    """Whether it is known to be Lipschitz continuous."""
+
+    @property
+    def radius(self) -> Array:
+        """Half the width of its range."""
+        return np.asarray(self.range.hi / 2 - self.range.lo / 2)
+
+    def mean(self, shares: Array | None = None) -> Interval:
+        """Enclose its mean. For a weighted mean, `shares` has the barycentric coordinates of the weighted centroid."""
+        linear = self.at_vertices.mean(axis=0) if shares is None else (shares * self.at_vertices).sum(axis=0)
+        return Interval(*(np.clip(linear + side * self.bend, *self.range) for side in (-1, 1)))
+
+
+class Simplices:
+    """This rank's cells, or some facets of them.
+
+    Args:
+        quadrature: The rule, which knows the cells.
+        radial: The factor of the weight that vanishes on an axis.
+        cells: The cell of each facet. If it is left out, the simplices are the cells themselves.
+        sides: The number of each facet in its cell.
+    """
+
+    def __init__(
+        self, quadrature: Quadrature, radial: Radial, cells: Array | None = None, sides: Array | None = None
+    ) -> None:
+        self._quadrature, self._radial, domain = quadrature, radial, quadrature.mesh
+        self.cells = np.arange(quadrature.cells) if cells is None else cells
+        self.sides = sides
+        topology = basix.topology(domain.basix_cell())
+        self._patterns = np.array(topology[-1 if sides is None else -2])
+        self._kinds = np.zeros(len(self.cells), dtype=int) if sides is None else sides
+        self.corners = self._patterns[self._kinds].T
+        """The numbers of the vertices in their cell."""
+        self._cell_x = domain.geometry.x[cell_nodes(domain)[self.cells].T][..., : domain.geometry.dim]
+        self.x = self.at_corners(self._cell_x)
+        dim = len(self.x) - 1
+        edges = [(corner - self.x[0]).T for corner in self.x[1:]]
+        self.sizes = measure_of(edges) / math.factorial(dim) if dim else np.ones(len(self.cells))
+        self.diameters = lengths(self.x[:, None] - self.x).max(axis=(0, 1))
+        self.r = self.x[..., radial.axis] if radial.power else np.ones(self.x.shape[:2])
+        """The distance of each vertex from the axis, or 1 if there is none."""
+        self.touch_axis = self.r.min(axis=0) <= 0
+        # The integral of r^p times a barycentric coordinate is a complete symmetric polynomial in the vertices' r.
+        sums = [np.ones_like(self.r), *[np.zeros_like(self.r)] * radial.power]
+        for r in (*self.r, self.r):
+            for degree in range(1, radial.power + 1):
+                sums[degree] = sums[degree] + r * sums[degree - 1]
+        moments = sums[-1] * self.sizes / math.comb(dim + radial.power, dim) / (dim + radial.power + 1)
+        self.masses = moments.sum(axis=0)
+        """The integral of r^p."""
+        self.shares = np.where(self.masses > 0, moments / self.masses, 1 / len(moments))
+        """The barycentric coordinates of the centroid with that weight."""
+
+    def __len__(self) -> int:
+        return len(self.cells)
+
+    def at_corners(self, of_cells: Array) -> Array:
+        """Select the values at the simplices' vertices from those at the vertices of their cells."""
+        return np.asarray(of_cells[self.corners, np.arange(len(self))])
+
+    def _normals(self) -> Array:
+        inwards = self._cell_x.mean(axis=0) - self.x[0]
+        along = (self.x[1:] - self.x[0]).transpose(1, 2, 0)
+        across = inwards - (along @ np.linalg.pinv(along) @ inwards[..., None])[..., 0]
+        return np.asarray(-across / lengths(across)[:, None])
+
+    def _of_function(self, u: fem.Function) -> Array | None:
+        """Return a Function's values at the vertices, or None unless it is linear on each simplex. Collective."""
+        element, cell = u.function_space.element.basix_element, self._quadrature.mesh.basix_cell()
+        coefficients = u.x.array[u.function_space.dofmap.list[self.cells]]
+        values = self.at_corners(tabulate(element, basix.geometry(cell)) @ coefficients.T)
+        if element.degree <= 1:
+            return values
+        # A polynomial is linear on a simplex if it is so at a lattice of its own degree.
+        lattice = basix.create_lattice(cell, element.degree, basix.LatticeType.equispaced, True)
+        barycentric = np.column_stack([1 - lattice.sum(axis=1), lattice])
+        on_lattice, bends = coefficients @ tabulate(element, lattice).T, [False]
+        for kind, pattern in enumerate(self._patterns):
+            own, inside = self._kinds == kind, barycentric[:, pattern].sum(axis=1) > 1 - NUMERICAL_ZERO
+            misfit = on_lattice[own][:, inside] - values.T[own] @ barycentric[inside][:, pattern].T
+            bends.append(bool((abs(misfit) > 64 * EPS * abs(coefficients).max(initial=0.0)).any()))
+        return None if anywhere(self._quadrature.comm, any(bends)) else values
+
+    def _values(self, source: Expression) -> Values:
+        """Return a symbol's values at the vertices, or None unless it is linear on each simplex. Collective."""
+        whole, index = component(source)
+        if isinstance(whole, fem.Constant):
+            return np.float64(whole.value[index])
+        if isinstance(whole, ufl.SpatialCoordinate):
+            return self.x[..., index[0]]
+        if isinstance(whole, ufl.FacetNormal) and self.sides is not None:
+            return np.broadcast_to(self._normals()[:, index[0]], self.corners.shape)
+        if isinstance(whole, fem.Function) and not index and is_lagrange(whole.ufl_element()):
+            return self._of_function(whole)
+        return None
+
+    def enclosed(self, expression: Expression, name: str) -> Enclosed:
+        """Enclose a scalar expression on each simplex. Where that fails, the range is NaN. Collective."""
+        translation = translate(ufl.as_ufl(expression), name=name)
+        expr, values = translation.expr, {z: self._values(source) for z, source in translation.sources.items()}
+        if any(z is None for z in values.values()):
+            raise NotCovered(f"The argument needs {name} as a formula in x, Constants, and Functions of degree 0 or 1.")
+        varying = {symbol: z for symbol, z in values.items() if np.ndim(z) and expr.has(symbol)}
+        ranges = {symbol: iv.exactly(z) for symbol, z in values.items()}
+        ranges |= {symbol: Interval(z.min(axis=0), z.max(axis=0)) for symbol, z in varying.items()}
+        inner = ranges | {symbol: _without_ends(ranges[symbol]) for symbol in varying}
+        jumps, zero = np.broadcast_to(may_jump(expr, ranges), len(self)), np.zeros(len(self))
+        lo, hi = (end + zero for end in iv.where(jumps, enclose(expr, inner), enclose(expr, ranges)))
+        bend = zero
+        for symbol, z in varying.items():
+            slope = enclose(expr.diff(symbol), ranges)
+            bend = bend + np.where(np.ptp(z, axis=0) > 0, (slope.hi - slope.lo) * np.ptp(z, axis=0) / 4, 0.0)
+        at_vertices = evaluate(expr, values.__getitem__) + np.zeros(self.corners.shape)
+        smooth = ~jumps & np.isfinite(bend + at_vertices.sum(axis=0))
+        rough = ~smooth | (hi - lo < 2 * bend)
+        linear = np.where(smooth, at_vertices, lo / 2 + hi / 2)
+        return Enclosed(Interval(lo, hi), linear, np.where(rough, (hi - lo) / (2 - smooth), bend), smooth)
+
+
+def _without_ends(z: Interval) -> Interval:
+    margin = np.minimum(_ON_FACET * iv.absolute(z).hi, (z.hi - z.lo) / 2)
+    return Interval(z.lo + margin, z.hi - margin)
