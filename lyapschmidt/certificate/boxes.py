@@ -47,7 +47,7 @@ class Boxes(Rows):
         offsets = (self.centres[:, axis] - middle) / (_SLIVER * self.halves[:, axis] + TINY)
         crossed = abs(offsets) < 1
         for side in (-1, 1):
-            kept = crossed | (side * offsets > 0)
+            kept = ~(side * offsets <= -1)
             part, cut = self[kept], crossed[kept]
             end = part.centres[cut, axis] + side * part.halves[cut, axis]
             part.centres[cut, axis], part.halves[cut, axis] = (end + middle) / 2, abs(end - middle) / 2

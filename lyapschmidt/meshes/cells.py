@@ -34,7 +34,7 @@ def tabulate(element: FiniteElement, points: Array) -> Array:
     return element.tabulate(0, np.ascontiguousarray(points, dtype=float))[0, :, :, 0]
 
 
-def _exact_at_nodes(weights: Array) -> Array:
+def exact_at_nodes(weights: Array) -> Array:
     """Round the interpolation weights that are integers up to rounding, so that nodal values are copied exactly."""
     nearest = np.round(weights)
     return np.where(abs(weights - nearest) < _ROUNDING, nearest, weights)
@@ -45,7 +45,7 @@ def change_of_basis(element: FiniteElement, nodal: FiniteElement) -> Array:
 
     Entry (i, j) is basis function j of `element` at node i. That basis need not be nodal, and may be in any order.
     """
-    return _exact_at_nodes(tabulate(element, nodal.points))
+    return exact_at_nodes(tabulate(element, nodal.points))
 
 
 def vertex_hashes(vertices: Array) -> Array:
@@ -132,7 +132,7 @@ class Block:
         element = self.element()
         used = np.arange(len(self.reference)) if element.dim == len(self.reference) else self.positions(element.points)
         weights = tabulate(element, points) @ np.linalg.inv(tabulate(element, self.reference[used]))
-        return _exact_at_nodes(weights) @ self.x[self.nodes[which][:, used]]
+        return exact_at_nodes(weights) @ self.x[self.nodes[which][:, used]]
 
 
 def simplices(shape: str, vertices: Array) -> Iterator[tuple[Array, list[int]]]:

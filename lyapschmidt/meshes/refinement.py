@@ -15,7 +15,7 @@ from ..support.arrays import Array
 from ..support.compat import cell_nodes, create_mesh, in_place
 from ..support.parallel import anywhere, extent, fetched, offset, shared_by_key
 from .background import Background, background_of, geometry_element, with_background
-from .cells import EQUISPACED, children, corners, lagrange, tabulate
+from .cells import EQUISPACED, children, corners, exact_at_nodes, lagrange, tabulate
 from .facets import boundary_facets, cells_and_sides, facet_count, facets_of_cells, sides
 from .groups import facet_labels_of_child
 
@@ -41,7 +41,8 @@ class Children:
         result = np.empty((len(self.parents), len(points), values.shape[2]))
         for kind, pattern in enumerate(self.patterns):
             which = self.kinds == kind
-            result[which] = tabulate(element, weights @ pattern) @ values[self.parents[which]]
+            # Exact halves keep a new node on a side that is parallel to an axis.
+            result[which] = exact_at_nodes(2 * tabulate(element, weights @ pattern)) / 2 @ values[self.parents[which]]
         return result
 
 

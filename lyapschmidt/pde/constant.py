@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..certificate.margins import EIGENVALUE_SAFETY, SAFETY
+from ..discrete.space import Space
 from ..discrete.spectrum import lowest_modes
 from ..formulas import intervals as iv
 from ..meshes.facets import boundary_facets, corners_of
@@ -76,7 +77,7 @@ def local_constants(model: Model, regular: bool) -> Array:
 def worst_cells(model: Model, regular: bool) -> Array | None:
     """Return a mask of a few of this rank's cells whose bisection would lower tau much, or None. Collective."""
     space = model.space
-    if space.dim == 1 or not can_bisect(space.V.mesh, space.operator.periodic):
+    if not can_bisect(space.V.mesh, space.operator.periodic):
         return None
 
     def few(indicators: Array, fraction: float) -> Array | None:
@@ -87,9 +88,12 @@ def worst_cells(model: Model, regular: bool) -> Array | None:
     local = local_constants(model, regular)
     if (marked := few(local, _OF_LARGEST)) is not None or regular:
         return marked
+    notable = _DOMINANT * extent(space.comm, local)[1]
+    if space.dim == 1:
+        excesses = _excesses(model)
+        return few(excesses, _OF_LARGEST_GAP) if space.comm.allreduce(excesses.sum()) > notable else None
     with Pairs(model) as pairs:
-        dominates = pairs.estimate > _DOMINANT * extent(space.comm, local)[1]
-        return few(pairs.indicators(), _OF_LARGEST_GAP) if dominates else None
+        return few(pairs.indicators(), _OF_LARGEST_GAP) if pairs.estimate > notable else None
 
 
 def _has_trivial_data(model: Model) -> bool:
@@ -103,17 +107,17 @@ def constants_of(model: Model, regular: bool) -> Constants:
     """Return the constants of a model. `regular` is from `is_regular`. Collective."""
     space, trivial = model.space, _has_trivial_data(model)
     tau = SAFETY * float(extent(space.comm, local_constants(model, regular))[1])
-    on_mesh = float(lowest_modes(space, space.factorised(), 1).values[0]) / EIGENVALUE_SAFETY
     gap = distance = remainder = 0.0
     if space.dim == 1:
-        excess, gap, distance = _on_an_interval(model, on_mesh)
+        excess = SAFETY * space.comm.allreduce(float(_excesses(model).sum()))
         tau += excess
+        gap, distance = (0.0, 0.0) if trivial else _gap_on_an_interval(model, excess)
     elif not (regular and trivial):
         with Pairs(model) as pairs:
             tau += 0.0 if regular else pairs.excess()
             gap, distance = (0.0, 0.0) if trivial else pairs.energy_gap()
             remainder = _rest_of_flux(model, pairs) if model.boundary.has_flux else 0.0
-    first = on_mesh / (1 + tau * on_mesh)
+    first = 1 / (1 / _first_on_mesh(space) + tau)
     gap += float(extent(space.comm, model.coefficients.squares)[1]) * (space.shift * distance) ** 2 / 2
     of_data = np.sqrt(2 * gap * tau) + remainder / np.sqrt(first) + model.boundary.misfit * space.root_volume
     return Constants(tau, SAFETY * float(of_data), first)
@@ -138,31 +142,44 @@ def _rest_of_flux(model: Model, pairs: Pairs) -> float:
     return pairs.dual_norm(means) + float(np.sqrt((dim + 1) * model.space.comm.allreduce(squares.sum())))
 
 
-def _on_an_interval(model: Model, first: float) -> tuple[float, float, float]:
-    """Bound the norm of T_CR - T_h and the gap in energy, by the model's flux. `first` is below its eigenvalues.
+def _first_on_mesh(space: Space) -> float:
+    """Return a lower bound on the first eigenvalue of K."""
+    return float(lowest_modes(space, space.factorised(), 1).values[0]) / EIGENVALUE_SAFETY
 
-    Both elements are linear here, and only the cells' resistances differ. The third result bounds the L2 norm of the
-    Crouzeix-Raviart solution for the boundary data, less the offset.
-    """
-    space, coefficients, cells, state = model.space, model.coefficients, model.coefficients.cells, model.F.state()
-    resistances = cells.sizes**2 / (coefficients.upper[:, 0, 0] * cells.masses)
+
+def _resistances(model: Model) -> tuple[Array, Array]:
+    """Return the model's resistance for each cell of an interval, and how much greater it is in a_CR."""
+    coefficients, cells = model.coefficients, model.coefficients.cells
+    own = cells.sizes**2 / (coefficients.upper[:, 0, 0] * cells.masses)
     # The difference of two roundings of one number is no resistance.
-    more = (cells.sizes / coefficients.lower[:, 0, 0] - resistances * (1 + 8 * EPS)).clip(0.0)
-    if anywhere(space.comm, more.any()) and not is_one_piece(model):
+    return own, (cells.sizes / coefficients.lower[:, 0, 0] - own * (1 + 8 * EPS)).clip(0.0)
+
+
+def _excesses(model: Model) -> Array:
+    """Bound what each cell of an interval adds to the norm of T_CR - T_h, by the largest flux of a source of norm 1."""
+    space, coefficients = model.space, model.coefficients
+    own, more = _resistances(model)
+    if not anywhere(space.comm, more.any()):
+        return more
+    if not is_one_piece(model):
         raise NotCovered("With coefficients that vary within a cell, the argument needs an interval in one piece.")
-    # No source of norm 1 gives a larger flux than this.
-    fluxes = space.root_volume + 1 / np.sqrt(first * space.comm.allreduce(resistances.sum()))
     if power := coefficients.radial.power:
-        fluxes = np.sqrt(extent(space.comm, coefficients.density)[1] * cells.r.max(axis=0) ** (power + 1) / (power + 1))
-    excess = SAFETY * space.comm.allreduce(float(np.sum(more * fluxes**2)))
-    if _has_trivial_data(model):
-        return excess, 0.0, 0.0
-    load = model.boundary.load_vector() - state.lift.residual
-    u = space.dofs.function(space.factorised().cycle(load[None])[0], state.lift.function)
+        heaviest, r = extent(space.comm, coefficients.density)[1], coefficients.cells.r.max(axis=0)
+        return np.asarray(more * heaviest * r ** (power + 1) / (power + 1))
+    least_flux = 1 / np.sqrt(_first_on_mesh(space) * space.comm.allreduce(own.sum()))
+    return np.asarray(more * (space.root_volume + least_flux) ** 2)
+
+
+def _gap_on_an_interval(model: Model, excess: float) -> tuple[float, float]:
+    """Return what `Pairs.energy_gap` does, from the model's flux. `excess` bounds the norm of T_CR - T_h."""
+    space, lift = model.space, model.F.state().lift
+    own, more = _resistances(model)
+    load = model.boundary.load_vector() - lift.residual
+    u = space.dofs.function(space.factorised().cycle(load[None])[0], lift.function)
     ends = space.quadrature.at_vertices(u)
-    gap = SAFETY * space.comm.allreduce(float(more @ ((ends[1] - ends[0]) / resistances) ** 2)) / 2
-    u.x.array[:] -= state.lift.offset
-    return excess, gap, SAFETY * space.quadrature.norm(u) + float(np.sqrt(2 * gap * excess))
+    gap = SAFETY * space.comm.allreduce(float(more @ ((ends[1] - ends[0]) / own) ** 2)) / 2
+    u.x.array[:] -= lift.offset
+    return gap, SAFETY * space.quadrature.norm(u) + float(np.sqrt(2 * gap * excess))
 
 
 def is_one_piece(model: Model) -> bool:

@@ -66,8 +66,8 @@ class CellMedium(Medium):
         u = cells.lift + cells.at_vertices(v[None])[0]
         slope = np.mean(cells.slopes_on(hull(u)), axis=0) + np.zeros(u.shape[1])
 
-        def deviation(radius: Array) -> Array:
-            near = cells.at_vertices(radius[None])[0]
+        def deviation(radius: Array, excess: float) -> Array:
+            near = cells.at_vertices(radius[None])[0] + excess
             lo, hi = cells.slopes_on(Interval((u - near).min(axis=0), (u + near).max(axis=0)))
             return self._spread(np.maximum(hi - slope, slope - lo))
 

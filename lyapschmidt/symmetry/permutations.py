@@ -19,7 +19,7 @@ from ..support.parallel import anywhere, asked, extent, fetched, offset
 from .group import Symmetry
 from .shape import Shape
 
-#: Two entries count as equal within this fraction of the largest of their kind.
+#: Two entries count as equal within this fraction of the largest in their cell, or in their row of the matrix.
 SAME_ENTRY = 1e-12
 #: Places are told apart by their coordinate in this direction, which no plane of a mesh is likely to be normal to.
 _DIRECTION = np.array([1.0, np.pi / 4.1, np.e / 4.7])
@@ -49,9 +49,9 @@ def _matched(comm: MPI.Comm, keys: Array, wanted: Array) -> Array | None:
     return None if anywhere(comm, (partners < 0).any()) else partners
 
 
-def _agree(comm: MPI.Comm, a: Array, b: Array) -> bool:
-    """Say whether two tables are equal up to rounding, column by column."""
-    return not anywhere(comm, (~(abs(a - b) <= SAME_ENTRY * extent(comm, abs(a))[1])).any())
+def _agree(comm: MPI.Comm, a: Array, b: Array, sizes: Array) -> bool:
+    """Say whether two arrays are equal up to the rounding of numbers of these sizes."""
+    return not anywhere(comm, (~(abs(a - b) <= SAME_ENTRY * sizes)).any())
 
 
 def _same_rows(comm: MPI.Comm, columns: Array, entries: Array, sources: Array, renumbered: Array) -> bool:
@@ -102,6 +102,9 @@ class _Tables:
         used = np.arange(space.comm.allreduce(int(counts.max(initial=0)), MPI.MAX)) < counts[:, None]
         self._columns, self._entries = np.full(used.shape, -1), np.zeros(used.shape)
         self._columns[used], self._entries[used] = columns, entries
+        self._nearby_loads = abs(fetched(space.comm, self._load, self._columns.ravel().clip(0))).reshape(used.shape)
+        self._nearby_loads = self._nearby_loads.max(axis=1, where=used, initial=0.0)
+        self._per_cell = len(rule.points)
         numbers = np.hstack(list(space.dofs.numbers_at_nodes()[:, rule.slots]))
         self._cell_dofs = np.repeat(numbers, len(rule.points), axis=0)
         self._basis = np.tile(rule.basis, (rule.cells, space.components.count))
@@ -117,6 +120,10 @@ class _Tables:
         self.is_odd = all(np.array_equal(z[0], -z[1]) for z in ends) and all(
             _is_odd(one.program.expr, one.program.inputs, one.fields) for one in formulas[: space.components.count]
         )
+
+    def _in_cell(self, values: Array) -> Array:
+        """Return, for each point and column, the largest size in the point's cell."""
+        return np.repeat(abs(values).reshape(-1, self._per_cell, values.shape[1]).max(axis=1), self._per_cell, axis=0)
 
     def _keys(self, x: Array) -> Array:
         return x @ _DIRECTION[: x.shape[1]] / self.shape.radius
@@ -135,9 +142,9 @@ class _Tables:
             return np.where(columns < 0, -1, fetched(comm, of_dofs, columns.ravel().clip(0)).reshape(columns.shape))
 
         same = (
-            _agree(comm, self._load, sign * fetched(comm, self._load, of_dofs))
-            and _agree(comm, self._fields, fetched(comm, self._fields, of_points))
-            and _agree(comm, self._lifts, sign * fetched(comm, self._lifts, of_points))
+            _agree(comm, self._load, sign * fetched(comm, self._load, of_dofs), self._nearby_loads)
+            and _agree(comm, self._fields, fetched(comm, self._fields, of_points), self._in_cell(self._fields))
+            and _agree(comm, self._lifts, sign * fetched(comm, self._lifts, of_points), self._in_cell(self._lifts))
             and _same_rows(comm, self._columns, self._entries, of_dofs, renumbered(self._columns))
             and _same_rows(comm, self._cell_dofs, self._basis, of_points, renumbered(self._cell_dofs))
         )

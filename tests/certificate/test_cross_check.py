@@ -80,7 +80,7 @@ def test_a_search_alone_certifies_nothing():
 
 
 def test_a_verdict_for_the_wrong_regime_is_withdrawn(monkeypatch):
-    def taken_for_invertible(search):
+    def taken_for_invertible(search, work):
         return Verdict(Invertibility(np.zeros(0), 0.0, np.inf, search.walker.equation.slopes, search.solutions[0]))
 
     monkeypatch.setattr(certify, "_on_its_fiber", taken_for_invertible)

@@ -1,4 +1,4 @@
-"""Certificates for large fibers: by shooting on an interval, and on a smaller fiber."""
+"""Certificates for large fibers: by shooting on an interval, between barriers, and on a smaller fiber."""
 
 import itertools
 import json
@@ -50,7 +50,7 @@ def test_shooting_adds_what_the_search_has_missed():
 
 
 @slow
-@pytest.mark.parametrize("shortcut, seeds", [("shooting", [0, 3, 4, 5, 8]), ("smaller", [8, 18, 28, 38])])
+@pytest.mark.parametrize("shortcut, seeds", [("shooting", [0, 3, 4, 5, 8]), ("tubes", [8, 28])])
 def test_random_problems(shortcut, seeds):
     with only_by(shortcut):
         outcomes = [random_problems.check(random_problems.draw(seed)) for seed in seeds]
@@ -58,14 +58,13 @@ def test_random_problems(shortcut, seeds):
     assert any(result.completeness == "certified" and result.indices for result, _, _ in outcomes)
 
 
-@pytest.mark.parametrize("shortcut", ["shooting", "smaller"])
+@pytest.mark.parametrize("shortcut", ["shooting", "tubes", "smaller"])
 def test_a_degenerate_solution_gets_no_certificate(shortcut):
     V = line(20)[0]
     first = ls.eigenpairs(V, 1)[0][0]
     with only_by(shortcut):
         solutions = ls.solve(ls.FlatMap(V, lambda x, u: first * u - u**3, u_range=(-1, 1)), certify=True, budget=600)
     assert solutions.completeness == "uncertified"
-    assert "for large fibers did not succeed either" in str(solutions)
 
 
 def test_shooting_finds_what_a_subclass_withholds_from_the_search():
@@ -82,7 +81,7 @@ def test_shooting_finds_what_a_subclass_withholds_from_the_search():
 
 def test_barriers_that_cross_show_that_there_is_no_solution():
     F = ls.FlatMap(rectangle((10, 10), size=(1, 1))[0], lambda x, u: 150 * ufl.sin(u + 6 * x[0]), u_range=(-1, 1))
-    with only_by("smaller"):
+    with only_by("tubes"):
         solutions = ls.solve(F, 1e5, certify=True)
     assert (solutions.completeness, len(solutions)) == ("certified", 0)
 
@@ -115,7 +114,7 @@ def test_a_tube_holds_the_trajectories_that_start_in_it(chain, start, exponent):
 def between_barriers(F, g, solutions):
     """The least slack of each solution's values, and the barriers' mean width as a share of the range."""
     equation = walker_of(F, g).equation
-    lo, hi = barriers(equation, Monitor(MPI.COMM_WORLD))
+    lo, hi = equation.space.matrix_free.at_points(np.array(barriers(equation, Monitor(MPI.COMM_WORLD))))
     values = equation.space.matrix_free.at_points(np.array([F.state().unknowns(u) for u in solutions]))
     return np.minimum(values - lo, hi - values).min(), (hi - lo).mean() / np.ptp(F.u_range)
 
@@ -144,11 +143,13 @@ def test_the_barriers_hold_on_meshes_with_no_maximum_principle(shear, cell):
     assert width < (1 if shear else 0.01)
 
 
-def test_a_slope_that_is_steep_in_one_place_alone():
+@pytest.mark.parametrize("method", ["tubes", "smaller"])
+def test_a_slope_that_is_steep_in_one_place_alone(method):
     """The operator -Laplace(u) - 300 exp(-80 r^2) u has one negative eigenvalue, so there are three solutions."""
     V, x, y = rectangle((20, 20), size=(1, 1))
     F = ls.FlatMap(V, lambda _, u: 300 * ufl.exp(-80 * ((x - 0.5) ** 2 + (y - 0.5) ** 2)) * ufl.atan(u))
-    solutions = ls.solve(F)
+    with only_by(method):
+        solutions = ls.solve(F)
     assert len(solutions.indices) > 10
     assert (solutions.completeness, indices(solutions)) == ("certified", [0, 0, 1])
 

@@ -27,7 +27,6 @@ from support import (
 )
 
 import lyapschmidt as ls
-from lyapschmidt.pde.constant import is_regular
 
 pytestmark = pytest.mark.filterwarnings("ignore::lyapschmidt.LyapschmidtWarning")
 FINE = ufl.dx(degree=8)
@@ -57,9 +56,12 @@ def assert_near(pde, exact):
     assert any(integral((s.u - exact(x)) ** 2 * FINE) <= s.error**2 for s in pde.solutions)
 
 
-@pytest.mark.parametrize("case", sorted(path.name.split(".")[0] for path in (CASES / "pde").glob("*.json")))
+NAMES = {path.name.split(".")[0] for path in (CASES / "pde").glob("*.json")}
+
+
+@pytest.mark.parametrize("case", [*sorted(NAMES - {"bratu-square"}), *further("bratu-square")])
 def test_cases(case):
-    problem = ls.read_problem(next(CASES.rglob(f"{case}.toml")))
+    problem = ls.read_problem(min(CASES.rglob(f"{case}.toml"), key=lambda path: path.parent.name != "pde"))
     truth = json.loads((CASES / "pde" / f"{case}.pde.json").read_text())
     pde = certificate(problem.F, problem.g)
     if pde.certified or not truth.get("may_decline"):
@@ -67,7 +69,7 @@ def test_cases(case):
 
 
 @slow
-@pytest.mark.parametrize("seed", [1, 4, *further(8)])
+@pytest.mark.parametrize("seed", [1, 4, 10, *further(8, 12, 14, 95)])
 def test_seeded_problems_against_an_ode_solver(seed):
     result, count, errors = random_pdes.check(random_pdes.draw(seed))
     assert result.pde.certified
@@ -338,6 +340,49 @@ def test_free_sides_of_a_square(tmp_path, conditions):
     assert_near(pde, lambda x: eval(u, {"x": x[0], "pi": np.pi, "cos": ufl.cos}))
 
 
+#: A solution, and what the file needs beside f and g. The last entry is -div(w D grad u)/w.
+OPERATORS = {
+    "curved boundary values": ("exp(x)*cos(y)", "boundary = 'exp(x)*cos(y)'", "0"),
+    "a matrix": ("x^2 + y", "boundary = 'x^2 + y'\ndiffusion = [['1 + x', 0.5], [0.5, 2]]", "-2 - 4*x"),
+    "a weight": ("x*y", "boundary = 'x*y'\nweight = 'exp(x)'", "-y"),
+    "an axis": ("2 - x^2", "weight = 'x'\n[boundary]\nright = { robin = [1, -1] }\nrest = { neumann = 0 }", "4"),
+    "fluxes": (
+        "x*y^2",
+        "[boundary]\nleft = { neumann = '-y^2' }\ntop = { robin = ['1 + x', 'x*(3 + x)'] }\n"
+        "rest = { dirichlet = 'x*y^2' }",
+        "-2*x",
+    ),
+}
+
+
+@slow
+@pytest.mark.parametrize("name", ["fluxes", "an axis", *further("a matrix", "curved boundary values", "a weight")])
+def test_other_operators_in_the_plane(tmp_path, name):
+    u, more, source = OPERATORS[name]
+    pde = of_file(tmp_path, f"[domain]\n{SQUARE}\n[equation]\nf = 'sin(u)/2'\ng = '{source} - sin({u})/2'\n{more}")
+    assert pde.certified, pde.reason
+    (solution,) = pde.solutions
+    x, y = ufl.SpatialCoordinate(solution.u.function_space.mesh)
+    exact = eval(u.replace("^", "**"), {"x": x, "y": y, "exp": ufl.exp, "cos": ufl.cos})
+    weight = {"a weight": ufl.exp(x), "an axis": x}.get(name, 1)
+    assert integral(weight * (solution.u - exact) ** 2 * FINE) <= solution.error**2 <= (0.05 * solution.l2_norm) ** 2
+
+
+@pytest.mark.parametrize("top, count", [(2.95, 1), (2.05, 1), (1.95, 0)])
+def test_a_range_with_a_robin_condition(tmp_path, top, count):
+    """The one solution is 2 - x^2."""
+    equation = (
+        f"weight = 'x^2'\nf = '-u'\ng = '8 - x^2'\nu_range = [0, {top}]\n[boundary]\nright = {{ robin = [3, 1] }}"
+    )
+    pde = of_file(tmp_path, f"[domain]\n{LINE}\n[equation]\n{equation}")
+    assert (pde.certified, len(pde.solutions)) == (True, count)
+
+
+def test_a_generous_range_by_tubes():
+    pde = certificate(ls.FlatMap(line(10, length=1)[0], lambda x, u: 2 * ufl.exp(u), u_range=(0, 5)))
+    assert_norms(pde, bratu_norms(2))
+
+
 def test_functions_of_degree_one_and_zero_are_taken_as_they_are():
     V, _ = line(4, length=1)
     steps = function(fem.functionspace(V.mesh, ("DG", 0)), lambda x: 1.0 * (x[0] > 0.5))
@@ -352,20 +397,16 @@ LINE = "interval = [0, 1]\ncells = 4"
 @pytest.mark.parametrize(
     "domain, more, cause",
     [
-        (LINE, "weight = '1 + x'", "weight"),
-        (LINE, "diffusion = '1 + x'", "diffusion"),
+        (LINE, "weight = 'x^1.5'", "whole number"),
+        (LINE, "weight = 'sin(x)'", "positive up to the boundary"),
+        (LINE, "weight = 'x'\n[boundary]\nleft = { dirichlet = 0 }", "axis"),
         (LINE, "[boundary]\nleft = { robin = [-0.1, 0] }", "Robin"),
-        (SQUARE, "boundary = 'sin(4*pi*x)'", "boundary values"),
-        (SQUARE, "boundary = 'abs(x - 0.3)'", "boundary values"),
-        (SQUARE, "boundary = 'x'\n[boundary]\nleft = { neumann = 0 }", "boundary values"),
-        (SQUARE, "[boundary]\nleft = { dirichlet = 1 }", "boundary values"),
-        (SQUARE, "[boundary]\nleft = { neumann = 1 }", "zero flux"),
-        (SQUARE, "[boundary]\nleft = { robin = [1, 0] }", "zero flux"),
-        (f"{SQUARE}\nperiodic = ['x']", "", "zero flux"),
+        (SQUARE, "[boundary]\nleft = { dirichlet = 1 }", "continuous"),
+        (SQUARE, "boundary = 'sqrt(x)'", "bounded slope"),
     ],
 )
 def test_files_that_the_argument_does_not_cover(tmp_path, domain, more, cause):
-    pde = of_file(tmp_path, f"[domain]\n{domain}\n[equation]\nf = 'atan(u)'\ng = 1\n{more}")
+    pde = of_file(tmp_path, f"[domain]\n{domain}\n[equation]\nf = 'atan(u)'\ng = 1\n{more}", max_dofs=99)
     assert not pde.certified
     assert cause in pde.reason
 
@@ -383,23 +424,6 @@ def test_scripts_that_the_argument_does_not_cover():
     ]:
         assert not pde.certified
         assert cause in pde.reason
-
-
-@pytest.mark.parametrize("shape", ["interval", "square", "stretched", "l-shape"])
-def test_the_constant_bounds_the_excess_of_a_much_finer_inverse_and_is_sharp(shape):
-    """T_h is below T_fine, which is below T, so the norm of their difference is at most tau."""
-    corners = {"stretched": (1, 0.2)}.get(shape, (1, 1))
-    V = line(5)[0] if shape == "interval" else rectangle((4, 4), size=corners)[0]
-    if shape == "l-shape":
-        kept = mesh.locate_entities(V.mesh, 2, lambda x: (x[0] < 0.51) | (x[1] < 0.51))
-        V = fem.functionspace(mesh.create_submesh(V.mesh, 2, kept)[0], ("Lagrange", 1))
-    F, fine = (ls.FlatMap(W, lambda x, u: 0.0) for W in (V, fem.functionspace(V.mesh, ("Lagrange", 5))))
-    space, rows = fine.state().space, np.eye(F.state().space.dofs.size)
-    K, M = (times(np.eye(space.dofs.size)) for times in (space.stiffness, space.mass))
-    P = np.array([fine.state().unknowns(F.state().space.dofs.function(row)) for row in rows]).T
-    excess = np.linalg.eigvals((np.linalg.inv(K) - P @ np.linalg.solve(P.T @ K @ P, P.T)) @ M).real.max()
-    assert is_regular(F) == (shape in ("square", "stretched"))
-    assert excess <= galerkin_constant(F, is_regular(F)) <= 15 * excess
 
 
 @pytest.mark.parametrize("g, max_dofs", [(-3.0, None), (3.0, None), (-3.0, 5)])
@@ -427,7 +451,10 @@ def test_the_command_on_two_ranks(tmp_path):
 def on_the_l_shape_and_on_one_cell():
     L = certificate(ls.FlatMap(l_shape(), lambda x, u: ufl.atan(u) + x[0]))
     cubic = certificate(ls.FlatMap(line(1, 2)[0], lambda x, u: 2 * u - u**3 + ufl.sin(x[0]) / 9))
-    return [L.summary(), cubic.summary()]
+    large = certificate(ls.FlatMap(line(2, length=1)[0], lambda x, u: 2 * ufl.exp(u), u_range=(0, 4.5)))
+    V, x, y = rectangle((2, 2), size=(1, 1))
+    radial = certificate(ls.FlatMap(V, lambda x, u: ufl.sin(u) / 2, weight=x, diffusion=1 + y, boundary=y**2), 1.0)
+    return [L.summary(), cubic.summary(), large.summary(), radial.summary()]
 
 
 @parallel

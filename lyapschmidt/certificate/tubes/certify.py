@@ -118,7 +118,8 @@ def _complete(search: FiberSearch, branching: Branching) -> Verdict:
         space.l2_norms((a.root.v - b.root.v)[None])[0] > a.error + b.error
         for a, b in itertools.combinations(isolated, 2)
     )
-    if not (all(one.is_alone() for one in isolated) and all(apart)):
+    # A solution that no tube has met would show that the tubes have lost some.
+    if not (all(one in branching.accounted_for for one in isolated) and all(apart)):
         return Verdict.declined(_NOT_ISOLATED)
     roots = [replace(one.root, morse_index=one.morse_index) for one in isolated]
     radius = 2 * float(lengths(search.walker.heights(solutions.t)).max(initial=0.0))

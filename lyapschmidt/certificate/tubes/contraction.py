@@ -6,6 +6,7 @@ from scipy.linalg import lapack
 from ...formulas import intervals as iv
 from ...formulas.intervals import Interval
 from ...support.arrays import ROUNDING, TINY, Array, lengths, vecdot
+from ...support.errors import ConvergenceError
 from ...support.parallel import anywhere
 from ..boxes import Boxes
 from ..margins import ACCUMULATED_ROUNDING, SAFETY, WALL_MARGIN
@@ -23,9 +24,11 @@ _BLOCK = 256
 def contracted(medium: Medium, tube: Tube, walls: Array) -> "Contraction | None":
     """Apply the equation to a tube. Return None if it has no solution in the range whose heights have walls a >= 0."""
     (lo, hi), allowed = medium.enclosure(tube.values(medium))
-    if medium.modes.norms(np.maximum(np.maximum(lo - allowed.hi, allowed.lo - hi), 0.0)) > SAFETY * tube.distance:
+    values = Interval(np.clip(lo, *allowed), np.clip(hi, *allowed))
+    outside = np.maximum(np.maximum(lo - allowed.hi, allowed.lo - hi) - ACCUMULATED_ROUNDING * abs(values.lo), 0.0)
+    if medium.modes.norms(outside) > SAFETY * tube.distance + medium.slack:
         return None
-    projection = Projection(medium, tube, Interval(np.clip(lo, *allowed), np.clip(hi, *allowed)))
+    projection = Projection(medium, tube, values)
     contraction = Contraction(medium, tube, projection, walls)
     return contraction if len(contraction.cells) else None
 
@@ -35,7 +38,7 @@ class Contraction:
 
     def __init__(self, medium: Medium, tube: Tube, projection: Projection, walls: Array) -> None:
         self._medium, self._modes, self.projection = medium, medium.modes, projection
-        self._margin = ACCUMULATED_ROUNDING * projection.size
+        self._margin = ACCUMULATED_ROUNDING * projection.size + medium.slack
         self.tube = tube
         """The tube that was given, perhaps with more heights held."""
         self._families = self._solved()
@@ -150,6 +153,8 @@ class Contraction:
         distance = self._rest + abs(medium.gamma) / medium.gap * projection.moved + self.off_mesh
         if tube.distance < distance and not tube.fresh:
             tail, distance = tube.tail, tube.distance
+        if not np.isfinite(distance + np.sum(cells.centres + cells.halves)):
+            raise ConvergenceError("the bounds on the solutions overflowed")
         guess = centre + family.tangents @ cells.centres.mean(axis=0)
         absolute = Boxes(cells.centres + projection.x[self._held], cells.halves + self._margin)
         return Tube(bounds, tail, distance, absolute, guess)

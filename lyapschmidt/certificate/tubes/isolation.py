@@ -17,6 +17,8 @@ from .medium import Medium
 
 #: The set in which the solution is sought is this many times as large as the last bound on it, so many times at most.
 _INFLATION, _MOST_INFLATIONS = 1.15, 6
+#: On the mesh, the solution must be within this fraction of its size from the computed one.
+_WIDEST = 1e-4
 #: The shares of the contraction constant that may go to the places where a solution leaves its bounds.
 _SHARES = np.array([0.01, 0.1])
 #: For those places df/du is enclosed at this many further distances.
@@ -77,6 +79,8 @@ class Isolated:
         """At each site, the most that Psi R z or Psi L' z can be for |z| = 1."""
         self._centre = modes.sites_of(root.v[None])[0]
         self._show_existence()
+        if not (medium.tau or self.error < _WIDEST * size):  # p could not stand for it, nor tell if it is in the range
+            self.error = np.inf
 
     def _changes(self, radius: Array, distance: float) -> list[_Change]:
         """Bound the effect of s - q in several ways, for functions within an L2 distance of p +- radius.
@@ -94,7 +98,7 @@ class Isolated:
         nearest = distance / (4 * modes.space.root_volume)
         omegas, below = np.zeros((len(_SHARES), len(modes.weights))), 0.0
         for y in np.geomspace(nearest, max(np.sqrt(anywhere / multipliers.min()), nearest), _DISTANCES):
-            omegas, below = np.maximum(omegas, deviation(radius + y) - multipliers * below**2), y
+            omegas, below = np.maximum(omegas, deviation(radius, y) - multipliers * below**2), y
         changes, at_points = [], modes.space.matrix_free.at_points(self._basis)
         for omega, share in zip(np.maximum(omegas, anywhere - multipliers * below**2), _SHARES):
             gram = modes.inner(at_points * omega, at_points)

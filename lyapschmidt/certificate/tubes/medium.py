@@ -9,12 +9,15 @@ from ...discrete.mass import dual_l2_norms
 from ...discrete.semilinear import SemilinearEquation
 from ...formulas.coupled import Coupled
 from ...formulas.intervals import Interval
-from ...support.arrays import Array, lengths
+from ...support.arrays import ROUNDING, Array, lengths
 from ...support.errors import ConvergenceError
 from ..extent import range_of_v
 from ..margins import ACCUMULATED_ROUNDING, SAFETY
 from .chords import Chord, entry_deviations, scalar_chord, slopes_at, system_chord
 from .modes import LowModes
+
+#: The relative error of the lift's value at a quadrature point.
+_LIFT_ROUNDING = 16 * ROUNDING
 
 
 @dataclass(frozen=True)
@@ -23,8 +26,8 @@ class Tangent:
 
     slope: Array
     """The matrix q, as in a `Chord`."""
-    deviation: Callable[[Array], Array]
-    """Bounds the row and column sums of |df/du - q| at the points, for values within a radius at each site."""
+    deviation: Callable[[Array, float], Array]
+    """Bounds the row and column sums of |df/du - q| at the points, within a radius at each site plus a number."""
     residual: float
     """A bound on the residual's L2 norm, with all the errors in it."""
     force: float = 0.0
@@ -47,13 +50,15 @@ class Medium:
         """The factor with which the rest w of a solution enters a tube's equation."""
         self.coupling = self.in_tail / self.gap + tau * self.steepest * (1 + abs(self.gamma) / self.gap)
         """c, the factor with which a source outside the modes comes back as noise."""
-        if not self.coupling < 1:
+        if not (self.gap > 0 and self.coupling < 1):
             raise ConvergenceError("df/du varies too much for the modes that can be computed")
         below = int(np.sum(modes.values < a))
         self.order = np.append(np.arange(below, len(modes)), np.arange(below)[::-1])
         """The order in which heights are held. It begins with the lowest that the slopes meet."""
         self.load = equation.load
         self.range = range_of_v(equation)
+        self.slack = _LIFT_ROUNDING * equation.lift_norm
+        """A bound in L2 on the rounding error in the ends of that range, from which the lift has been subtracted."""
 
     def enclosure(self, bounds: Interval) -> tuple[Interval, Interval]:
         """Turn bounds on v at the sites into bounds at the points. Also return the range there."""
@@ -95,8 +100,8 @@ class Medium:
         f, modes = self.equation.f, self.modes
         centre = modes.space.matrix_free.at_points(v[None])[0]
 
-        def deviation(radius: Array) -> Array:
-            entries = entry_deviations(f, centre, modes.between(radius[None])[0], self.equation.slopes)
+        def deviation(radius: Array, excess: float) -> Array:
+            entries = entry_deviations(f, centre, modes.between(radius[None])[0] + excess, self.equation.slopes)
             return np.maximum(entries.sum(axis=0), entries.sum(axis=1)).ravel()
 
         return Tangent(slopes_at(f, centre), deviation, self.residual(v))

@@ -83,6 +83,8 @@ class Projection:
         self._likely = np.append(0 * self.x if tube.guess is None else tube.guess - self.x, 1.0)
         self.forms = self._inequalities()
         """Matrices H for which every solution has (y, 1)' H (y, 1) <= 0."""
+        if not np.isfinite(np.sum(self.forms) + self.size):
+            raise ConvergenceError("the bounds on the solutions overflowed")
 
     def _guess(self, tail: Array, values: Interval) -> Array | None:
         """Return the values at which to fit the wedge, or None if it would be much like the strip."""

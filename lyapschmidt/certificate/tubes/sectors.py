@@ -11,6 +11,8 @@ from .modes import LowModes
 
 #: Walls are made from no more than this many of the lowest modes, since higher ones are seldom held.
 _MODES = 8
+#: A symmetry must fix a mode, or else move it by at least this much.
+_CLEARLY_MOVED = 1e-3
 
 
 def walls_of(modes: LowModes, symmetries: Sequence[Permutation]) -> Array:
@@ -28,6 +30,8 @@ def walls_of(modes: LowModes, symmetries: Sequence[Permutation]) -> Array:
         if modes.space.l2_norms(differences - rows @ modes.vectors).max() > WALL_MARGIN / (4 * _MODES):
             break
         fixes = lengths(rows) < WALL_MARGIN / (4 * _MODES)
+        if (lengths(rows[~fixes]) < _CLEARLY_MOVED).any():  # those that fix the mode might not form a group
+            break
         walls += list(rows[~fixes])
         left = [symmetry for symmetry, stays in zip(left, fixes) if stays]
     return np.reshape(walls, (-1, len(modes)))

@@ -10,8 +10,8 @@ from ...support.arrays import Array
 from ..boxes import Boxes
 from .medium import Medium
 
-#: This stands for an infinite bound, which could not be interpolated.
-_HUGE = 1e150
+#: This stands for an infinite bound, which could not be interpolated. A range that is as wide overflows in any norm.
+_HUGE = 1e300
 
 
 @dataclass(frozen=True)
