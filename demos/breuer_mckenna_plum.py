@@ -1,7 +1,7 @@
 """Laplace(u) + u^2 = 800 sin(pi x) sin(pi y) on the unit square.
 
 Breuer, McKenna and Plum (2003) proved that it has at least four solutions that no symmetry of the square relates. With
-their mirror images they are ten. The fiber has dimension 8, too large for a certificate.
+their mirror images they are ten. The fiber has dimension 8, and certify=True shows that the mesh has no other.
 """
 
 from mpi4py import MPI
