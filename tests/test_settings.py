@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from support import CASES, cli, indices, line, parallel, printed, rectangle, script, slow
+from support import CASES, cli, indices, line, only_by, parallel, printed, rectangle, script, slow
 
 import lyapschmidt as ls
 
@@ -143,7 +143,8 @@ def test_a_subclass_is_kept_on_finer_meshes():
 def test_a_subclass_is_kept_on_a_smaller_fiber():
     V = rectangle((12, 12), size=(1, 1))[0]
     walker, calls = subclassed(ls.FlatMap(V, lambda x, u: 90 * ufl.exp(-30 * (x[0] - 0.5) ** 2) * ufl.atan(u)), 1.0)
-    assert ls.solve(walker).completeness == "certified"
+    with only_by("smaller"):
+        assert ls.solve(walker).completeness == "certified"
     assert {name for name, _, k in calls if k < walker.dim} == {"solver", "walker"}
 
 
@@ -194,7 +195,7 @@ def test_a_walker_that_is_tied_to_one_mesh_and_fiber_is_left_behind_with_a_warni
     with pytest.warns(ls.LyapschmidtWarning, match="TiedWalker is not used"):
         assert solutions.certify_pde().certified
     F = ls.FlatMap(line(20, 2)[0], lambda x, u: 30 * ufl.exp(-20 * (x[0] - 1.5) ** 2) * ufl.atan(u))
-    with pytest.warns(ls.LyapschmidtWarning, match="TiedWalker is not used"):
+    with only_by("smaller"), pytest.warns(ls.LyapschmidtWarning, match="TiedWalker is not used"):
         assert ls.solve(TiedWalker(F, 0.1)).completeness == "certified"
 
 

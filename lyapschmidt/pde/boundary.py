@@ -16,14 +16,18 @@ from ..flat_map.functional import Source
 from ..flat_map.map import FlatMap
 from ..formulas import intervals as iv
 from ..formulas.intervals import Interval
-from ..meshes.facets import boundary_facets, facets_of_cells
+from ..meshes.facets import ON_SIDE, boundary_facets, facets_of_cells
 from ..support.arrays import Array
-from ..support.parallel import anywhere, extent
+from ..support.parallel import anywhere, extent, from_all_ranks
 from .scope import NotCovered, TooCoarse, fluxes
 from .simplices import Enclosed, Radial, Simplices
 
 #: Two boundary values at one node count as equal within this fraction of the largest.
 _SAME_VALUE = 1e-12
+_NOT_CONTINUOUS = (
+    "The argument needs boundary values that are continuous, also where two parts or two periodic sides meet. Write a "
+    "kink with min, max or abs, and not with a conditional."
+)
 
 
 class Boundary:
@@ -45,11 +49,13 @@ class Boundary:
         """The values that the mesh gives u at the vertices of those facets."""
         self.values, self.misfit = self._dirichlet_values(F)
         """The range of the Dirichlet values, and a bound on their distance from those of the mesh."""
+        for axis in space.operator.periodic:
+            self._check_seam(axis)
         form = space.operator.form
         robin = list(form.form.integrals()) if isinstance(form, Added) else []
         self.robin, self.robin_per_weight = self._enclosed(robin, "a Robin coefficient")
         self.flux, self.flux_per_weight = self._enclosed(fluxes(g), "a flux")
-        """H, and H/r^p. The same holds for A."""
+        """H, and H/r^n. The same holds for A."""
         if anywhere(space.comm, (self.robin_per_weight.at_vertices < 0).any()):
             raise NotCovered("The argument needs Robin coefficients that are not negative.")
         if anywhere(space.comm, (self.robin_per_weight.range.lo < 0).any()):
@@ -77,20 +83,30 @@ class Boundary:
             own, left = mask & left, left & ~mask
             values = self._on(own).enclosed(formula.expression, "the boundary values")
             size = extent(comm, np.append(abs(np.array(values.range)), abs(ends[0])))[1]
-            jumps = abs(values.at_vertices - self.at_nodes[:, own]).max(axis=0)
-            if anywhere(
-                comm, not (jumps <= _SAME_VALUE * size).all() or (self._space.dim > 1 and not values.smooth.all())
-            ):
-                raise NotCovered(
-                    "The argument needs boundary values that are continuous, also where two parts meet, and that have "
-                    "a bounded slope. Write a kink with min, max or abs, and not with a conditional."
-                )
+            jumps = abs(values.at_vertices - self.at_nodes[:, own]).max(axis=0) * values.smooth
+            if anywhere(comm, (jumps > _SAME_VALUE * size).any() or values.may_jump.any()):
+                raise NotCovered(_NOT_CONTINUOUS)
+            if anywhere(comm, not values.smooth.all()):
+                raise TooCoarse("the boundary values could not be shown to have a bounded slope")
             ends += list(values.range) * (self._space.dim > 1)
             misfits.append(values.bend)
         return Interval(*extent(comm, np.concatenate(ends))), float(extent(comm, np.concatenate(misfits))[1])
 
+    def _check_seam(self, axis: int) -> None:
+        """Raise `NotCovered` unless the boundary values agree where they meet across two periodic sides."""
+        from scipy.spatial import KDTree  # slow to import
+
+        comm, x, values = self._space.comm, self.facets.x[:, self.given], self.at_nodes[:, self.given]
+        lo, hi = extent(comm, self._space.V.mesh.geometry.x[:, axis])
+        rows = np.concatenate([x, values[..., None]], axis=2)
+        low, high = (from_all_ranks(comm, rows[abs(x[..., axis] - end) <= ON_SIDE * (hi - lo)]) for end in (lo, hi))
+        if len(low) and len(high):
+            jumps = low[KDTree(low[:, :-1]).query(high[:, :-1])[1], -1] - high[:, -1]
+            if abs(jumps).max() > _SAME_VALUE * abs(np.array(self.values)).max():
+                raise NotCovered(_NOT_CONTINUOUS)
+
     def _enclosed(self, integrals: list[ufl.classes.Integral], name: str) -> list[Enclosed]:
-        """Enclose what multiplies the arguments in some integrals over the boundary, and the same divided by r^p."""
+        """Enclose what multiplies the arguments in some integrals over the boundary, and the same divided by r^n."""
         results, count = [], len(self.facets)
         for divisor in (1.0, self._radial.expression(self._space.V.mesh))[: 1 + bool(self._radial.power)]:
             sums, at_vertices = np.zeros((3, count)), np.zeros(self.at_nodes.shape)
@@ -101,11 +117,15 @@ class Boundary:
                 at_vertices[:, own] += term.at_vertices
             if anywhere(self._space.comm, not np.isfinite(sums).all()):
                 raise TooCoarse(f"{name} could not be bounded on some facet")
-            results.append(Enclosed(Interval(*sums[:2]), at_vertices, sums[2], np.ones(count, dtype=bool)))
+            results.append(
+                Enclosed(
+                    Interval(*sums[:2]), at_vertices, sums[2], np.ones(count, dtype=bool), np.zeros(count, dtype=bool)
+                )
+            )
         return [results[0], results[-1]]
 
     def robin_form(self) -> Added | None:
-        """Return the Robin term with a coefficient that is at least A, and r^p times a linear one on each facet."""
+        """Return the Robin term with a coefficient that is at least A, and r^n times a linear one on each facet."""
         if not self.has_robin:
             return None
         space, facets, domain = self._space, self.facets, self._space.V.mesh
@@ -137,7 +157,7 @@ class Boundary:
         return space.assembler.restricted(whole)[0]
 
     def inflow(self, side: int, level: float) -> float:
-        """Bound side (H - A u)/r^p, which is what the boundary pushes u further with, where u is at a level."""
+        """Bound side (H - A u)/r^n, which is what the boundary pushes u further with, where u is at a level."""
         push = iv.add(
             self.flux_per_weight.range, iv.multiply(self.robin_per_weight.range, iv.exactly(np.float64(-level)))
         )

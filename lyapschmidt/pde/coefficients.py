@@ -1,6 +1,6 @@
 """Bounds on the weight and the diffusion over whole cells: step 1 of `docs/explanation/pde.md`.
 
-The weight is w = r^p rho, with rho positive. The PDE's energy is the integral of r^p C grad u . grad u, with C = rho D.
+The weight is w = r^n rho, with rho positive. The PDE's energy is the integral of r^n C grad u . grad u, with C = rho D.
 A matrix on each cell has the shape (cells, size, size), and the size is 1 if D is a scalar.
 """
 
@@ -39,6 +39,8 @@ def radial_part(space: Space) -> Radial:
         if power is not None and least[axis] == 0:
             if not (power.is_number and float(power).is_integer() and 0 < power <= _HIGHEST_POWER):
                 raise NotCovered(f"The argument needs a whole number up to {_HIGHEST_POWER} as the weight's power.")
+            if axis in space.operator.periodic:
+                raise NotCovered("The argument needs the distance from an axis not to be a periodic coordinate.")
             return Radial(axis, int(power))
     return Radial()
 
@@ -93,7 +95,7 @@ class Coefficients:
         self.is_uniform = self.is_flat and len(entries) == 1 and not self.radial.power and np.array_equal(*ends)
         """Whether the weight and the diffusion are each one number."""
         self.upper = _plus(*_centred([entry.mean(self.cells.shares) for entry in C]))
-        """A constant matrix on each cell that is at least the mean of C there, with the weight r^p."""
+        """A constant matrix on each cell that is at least the mean of C there, with the weight r^n."""
         if self.radial.power:
             C = [self.cells.enclosed(factor * self.rho * entry, "the diffusion") for entry in entries]
         self.lower, self.squares = self._split(C)
@@ -111,7 +113,7 @@ class Coefficients:
             )
 
     def _split(self, entries: list[Enclosed]) -> tuple[Array, Array]:
-        """Split the energy into that of the interpolant and that of the rest, given enclosures of r^p C."""
+        """Split the energy into that of the interpolant and that of the rest, given enclosures of r^n C."""
         cells, dim = self.cells, self._space.dim
         middle, radius = _centred([entry.range for entry in entries])
         mean, error = _centred([entry.mean() for entry in entries])

@@ -139,7 +139,11 @@ def _rest_of_flux(model: Model, pairs: Pairs) -> float:
     traces = ((dim + power * cells.touch_axis[own]) / np.pi**2 + 2 / np.pi) * cells.diameters[own] ** 2
     traces *= facets.sizes / (dim * cells.sizes[own] * lightest * coefficients.least[own])
     squares = np.where(facets.touch_axis, 0.0, boundary.flux.radius**2 * facets.sizes * traces)
-    return pairs.dual_norm(means) + float(np.sqrt((dim + 1) * model.space.comm.allreduce(squares.sum())))
+    # The means have unknown signs, but |z| has the energy of z. The shift acts on z, and not quite on its interpolant.
+    by_shift = np.sqrt(1 + model.space.shift * extent(model.space.comm, coefficients.squares)[1])
+    return float(by_shift) * pairs.dual_norm(means) + float(
+        np.sqrt((dim + 1) * model.space.comm.allreduce(squares.sum()))
+    )
 
 
 def _first_on_mesh(space: Space) -> float:

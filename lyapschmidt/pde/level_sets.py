@@ -19,14 +19,14 @@ _MEASURES = np.geomspace(1, 1e-140, 3000)
 
 
 class Pieces(NamedTuple):
-    """Convex pieces that fill the domain, each of which can be cut into n^dim like it."""
+    """Convex pieces that fill the domain, each of which can be cut into j^dim like it."""
 
     length: float
-    """Each piece's Poincare constant is at most this over pi, and after the cuts at most this over n pi."""
+    """Each piece's Poincare constant is at most this over pi, and after the cuts at most this over j pi."""
     mass: float
-    """After the cuts, the integral of r^p over each is at least this over n^(dim + p)."""
+    """After the cuts, the integral of r^n over each is at least this over j^(dim + n)."""
     trace: tuple[float, float]
-    """The boundary integral of r^p y is at most these times the integrals of r^p y and of r^p |grad y|."""
+    """The boundary integral of r^n y is at most these times the integrals of r^n y and of r^n |grad y|."""
 
 
 def pieces_of(model: Model) -> Pieces:
@@ -83,7 +83,7 @@ class LevelSets:
             beta: A bound on the L2 norm of the solution's excess over the level.
             source: A bound on N at the level.
             slope: A bound on df/du.
-            inflow: A bound on the inward flux over r^p, at the level.
+            inflow: A bound on the inward flux over r^n, at the level.
         """
         measures, slope = self._volume * _MEASURES, max(slope, 0.0)
         eigenvalues = np.maximum.accumulate(self.eigenvalues(measures))
@@ -93,5 +93,6 @@ class LevelSets:
         # A level set of each measure holds at most this integral of the excess.
         masses = np.where(eigenvalues > slope, reach * (sources * reach + through) / (1 - slope / eigenvalues), np.inf)
         at_start = beta**2 / (4 * rises[:, None] / 3)  # a third of the way up
-        masses = np.hstack([at_start, np.fmin(masses, at_start)])
-        return bool((SAFETY * (-np.diff(masses) / measures).sum(axis=1) <= 2 * rises / 3).any())
+        masses = np.hstack([at_start, np.minimum(masses, at_start), 0 * at_start])
+        rates = np.append(measures, measures[-1])  # what the last set still holds is negligible, or else infinite
+        return bool((SAFETY * (-np.diff(masses) / rates).sum(axis=1) <= 2 * rises / 3).any())

@@ -1,6 +1,6 @@
 """The discrete problem that stands for the PDE on one mesh. Its matrices are integrated exactly.
 
-Its weight is r^p times a constant on each cell, and the rest of the true weight is a factor of f and g. Its stiffness
+Its weight is r^n times a constant on each cell, and the rest of the true weight is a factor of f and g. Its stiffness
 is nowhere below the true one. Step 1 of `docs/explanation/pde.md` has the reasons.
 """
 

@@ -31,7 +31,7 @@ _ON_FACET = 8 * EPS
 
 @dataclass(frozen=True)
 class Radial:
-    """The factor r^power of a weight, where r is one coordinate. With the power 0 there is no such factor."""
+    """The factor r^nower of a weight, where r is one coordinate. With the power 0 there is no such factor."""
 
     axis: int = 0
     power: int = 0
@@ -51,6 +51,8 @@ class Enclosed:
     """A bound on its distance from the linear function that has those values."""
     smooth: Array
     """Whether it is known to be Lipschitz continuous."""
+    may_jump: Array
+    """Whether a conditional in it may change its branch."""
 
     @property
     def radius(self) -> Array:
@@ -93,14 +95,14 @@ class Simplices:
         self.r = self.x[..., radial.axis] if radial.power else np.ones(self.x.shape[:2])
         """The distance of each vertex from the axis, or 1 if there is none."""
         self.touch_axis = self.r.min(axis=0) <= 0
-        # The integral of r^p times a barycentric coordinate is a complete symmetric polynomial in the vertices' r.
+        # The integral of r^n times a barycentric coordinate is a complete symmetric polynomial in the vertices' r.
         sums = [np.ones_like(self.r), *[np.zeros_like(self.r)] * radial.power]
         for r in (*self.r, self.r):
             for degree in range(1, radial.power + 1):
                 sums[degree] = sums[degree] + r * sums[degree - 1]
         moments = sums[-1] * self.sizes / math.comb(dim + radial.power, dim) / (dim + radial.power + 1)
         self.masses = moments.sum(axis=0)
-        """The integral of r^p."""
+        """The integral of r^n."""
         self.shares = np.where(self.masses > 0, moments / self.masses, 1 / len(moments))
         """The barycentric coordinates of the centroid with that weight."""
 
@@ -167,7 +169,7 @@ class Simplices:
         smooth = ~jumps & np.isfinite(bend + at_vertices.sum(axis=0))
         rough = ~smooth | (hi - lo < 2 * bend)
         linear = np.where(smooth, at_vertices, lo / 2 + hi / 2)
-        return Enclosed(Interval(lo, hi), linear, np.where(rough, (hi - lo) / (2 - smooth), bend), smooth)
+        return Enclosed(Interval(lo, hi), linear, np.where(rough, (hi - lo) / (2 - smooth), bend), smooth, jumps)
 
 
 def _without_ends(z: Interval) -> Interval:

@@ -103,3 +103,4 @@ def test_a_narrow_peak_is_not_ruled_out():
     data = np.sqrt(np.pi / 5) * height * radius, 8 * height / radius**2, 0.0, 0.0
     assert not sets.stays_within(np.linspace(0.01, 1, 100) * height, *data)
     assert sets.stays_within(np.array([3 * height]), *data)
+    assert not sets.stays_within(np.array([1.0]), 1e-3, np.inf, 0.0, 0.0)

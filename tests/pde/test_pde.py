@@ -397,11 +397,14 @@ LINE = "interval = [0, 1]\ncells = 4"
 @pytest.mark.parametrize(
     "domain, more, cause",
     [
-        (LINE, "weight = 'x^1.5'", "whole number"),
+        (LINE, "weight = 'x^16'", "whole number"),
+        (LINE, "weight = 'x^1.5'", "positive up to the boundary"),
         (LINE, "weight = 'sin(x)'", "positive up to the boundary"),
         (LINE, "weight = 'x'\n[boundary]\nleft = { dirichlet = 0 }", "axis"),
         (LINE, "[boundary]\nleft = { robin = [-0.1, 0] }", "Robin"),
         (SQUARE, "[boundary]\nleft = { dirichlet = 1 }", "continuous"),
+        (f"{SQUARE}\nperiodic = ['x']", "boundary = 'x'", "continuous"),
+        (f"{LINE}\nperiodic = ['x']", "weight = 'x'", "periodic"),
         (SQUARE, "boundary = 'sqrt(x)'", "bounded slope"),
     ],
 )

@@ -52,8 +52,9 @@ class Projection:
         size, self.width = modes.norms(np.array([self.centre, self.radius]))
         self.chord = medium.chord(self.centre, self.radius, self._guess(tail, values))
         strip = self.chord.strip
-        sizes = [strip.error, self.chord.blur, abs(strip.value) + times(abs(strip.slope), self.radius)]
-        self.error, self._blur, force = modes.norms(np.array(sizes))
+        sizes = [strip.error, self.chord.blur, strip.value, times(abs(strip.slope), self.radius)]
+        self.error, self._blur, *terms = modes.norms(np.array(sizes))
+        force = sum(terms)
         if not np.isfinite(self.error + self._blur + force):
             raise ConvergenceError("f could not be enclosed between the bounds on the solutions")
         self.off_mesh = medium.tau * (
