@@ -70,7 +70,8 @@ class Attempt(abc.ABC):
             return None
         return PDESolution(u, norm, float(beta * np.sqrt(model.coefficients.distortion)))
 
-    def _in_range(self, roots: list[Root], distances: list[float]) -> tuple[PDESolution, ...]:
+    def those_in_range(self, roots: list[Root], distances: list[float]) -> tuple[PDESolution, ...]:
+        """Return the PDE's solutions at these distances from these roots that lie in the range, smallest first."""
         found = filter(None, map(self._solution, roots, distances))
         return tuple(sorted(found, key=lambda solution: solution.l2_norm))
 
@@ -97,7 +98,7 @@ class OnTheFiber(Attempt):
             raise NotCovered(search.failure or TOO_SMALL)
         assert (search.reduced is None) == (walker.dim == 0)
         self._enclosures = PDEEnclosures(search.reduced.newton, level.cells, self._errors) if search.reduced else None
-        self.solutions = self._in_range(list(search.solutions), self._distances())
+        self.solutions = self.those_in_range(list(search.solutions), self._distances())
 
     def _distances(self) -> list[float]:
         """Return, for each root, the bound beta on its L2 distance from the PDE's solution."""
@@ -131,7 +132,7 @@ class OnTheFiber(Attempt):
             cover = Cover(enclosures.sector, box)
             exclude(enclosures, cover, None, budget)
             if not len(cover.open) and not len(cover.stuck):
-                self.solutions = self._in_range(list(roots), self._distances())
+                self.solutions = self.those_in_range(list(roots), self._distances())
                 cross_check(roots, list(roots), enclosures.isolated)
                 return
         if budget.points <= 0 and not budget.curtailed:

@@ -92,7 +92,7 @@ class _Closed(Attempt):
         for a, b in itertools.combinations(isolated, 2):
             if not level.space.l2_norms((a.root.v - b.root.v)[None])[0] > a.error + b.error:
                 raise TooCoarse(NOT_ISOLATED)
-        self.solutions = self._in_range([one.root for one in isolated], [one.error for one in isolated])
+        self.solutions = self.those_in_range([one.root for one in isolated], [one.error for one in isolated])
 
     def exclude_the_rest(self) -> None:
         indexed = [replace(one.root, morse_index=one.morse_index) for one in self._isolated]
