@@ -1,6 +1,5 @@
 """The argument on one mesh for a large fiber. What this mesh leaves open goes on to the next."""
 
-import itertools
 from dataclasses import replace
 
 from ..certificate.extent import has_finite_range
@@ -89,9 +88,8 @@ class _Closed(Attempt):
     def __init__(self, level: Level, roots: MeshSolutions, branching: Branching) -> None:
         self.level, self._roots = level, roots
         self._isolated = isolated = branching.accounted_for
-        for a, b in itertools.combinations(isolated, 2):
-            if not level.space.l2_norms((a.root.v - b.root.v)[None])[0] > a.error + b.error:
-                raise TooCoarse(NOT_ISOLATED)
+        if not branching.are_distinct(isolated):
+            raise TooCoarse(NOT_ISOLATED)
         self.solutions = self.those_in_range([one.root for one in isolated], [one.error for one in isolated])
 
     def exclude_the_rest(self) -> None:

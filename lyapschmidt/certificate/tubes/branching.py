@@ -1,5 +1,6 @@
 """Branch and bound over tubes, until each is empty or holds one known solution: step 8 of the argument."""
 
+import itertools
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -109,6 +110,11 @@ class Branching:
         if id(root) not in self._isolated:
             self._isolated[id(root)] = Isolated(self._medium, root)
         return self._isolated[id(root)]
+
+    def are_distinct(self, solutions: Sequence[Isolated]) -> bool:
+        """Say whether any two of these solutions are farther apart than the sum of their errors."""
+        space, pairs = self._medium.modes.space, itertools.combinations(solutions, 2)
+        return all(space.l2_norms((a.root.v - b.root.v)[None])[0] > a.error + b.error for a, b in pairs)
 
     def cover(self, tubes: Sequence[Tube], work: Work, most_steps: int | None = None, gives_up: bool = True) -> None:
         """Decide the tubes as far as the work allows. With `gives_up`, stop at the first that is stuck."""

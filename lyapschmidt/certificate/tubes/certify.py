@@ -1,6 +1,5 @@
 """The certificate by tubes for the mesh: it finds a first tube that holds all solutions, and runs branch and bound."""
 
-import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -112,14 +111,10 @@ def _largest_norm(search: FiberSearch, medium: Medium, line: NearLine | None, wo
 
 def _complete(search: FiberSearch, branching: Branching) -> Verdict:
     """Return the verdict of a complete cover, if the solutions in the range are isolated and distinct."""
-    solutions, space = search.solutions, search.walker.split.space
+    solutions = search.solutions
     isolated = [branching.isolated(root) for root in filter(solutions.in_range, solutions)]
-    apart = (
-        space.l2_norms((a.root.v - b.root.v)[None])[0] > a.error + b.error
-        for a, b in itertools.combinations(isolated, 2)
-    )
     # A solution that no tube has met would show that the tubes have lost some.
-    if not (all(one in branching.accounted_for for one in isolated) and all(apart)):
+    if not (all(one in branching.accounted_for for one in isolated) and branching.are_distinct(isolated)):
         return Verdict.declined(_NOT_ISOLATED)
     roots = [replace(one.root, morse_index=one.morse_index) for one in isolated]
     radius = 2 * float(lengths(search.walker.heights(solutions.t)).max(initial=0.0))
