@@ -31,7 +31,7 @@ _ON_FACET = 8 * EPS
 
 @dataclass(frozen=True)
 class Radial:
-    """The factor r^nower of a weight, where r is one coordinate. With the power 0 there is no such factor."""
+    """The factor r^power of a weight, where r is one coordinate. With the power 0 there is no such factor."""
 
     axis: int = 0
     power: int = 0
