@@ -42,6 +42,8 @@ class Boundary:
         self.facets = facets = Simplices(space.quadrature, radial, cells, sides)
         self.given = np.isin(self._numbers, given_facets(F))
         """Which facets have a Dirichlet condition."""
+        self.is_mixed = anywhere(space.comm, self.given.any()) and anywhere(space.comm, not self.given.all())
+        """Whether some facets have one, and others do not."""
         if anywhere(space.comm, (self.given & (facets.masses == 0)).any()):
             raise NotCovered("The argument needs an axis, where the weight vanishes, to have no condition.")
         lift = F.state().lift.function or space.dofs.blank()

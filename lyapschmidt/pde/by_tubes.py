@@ -13,7 +13,6 @@ from ..fiber.walker import FiberWalker
 from ..plan.engine import walker_for
 from ..plan.request import SMALL_FIBER, Request
 from ..search.mesh_solutions import MeshSolutions
-from ..support.parallel import anywhere
 from ..support.progress import Monitor
 from ..symmetry.permutations import Permutation, permutations_of
 from .attempt import NEAR_A_FOLD, NOT_ISOLATED, TOO_SMALL, Attempt, cross_check
@@ -35,11 +34,10 @@ def suits_tubes(level: Level) -> bool:
 
 def _symmetries(level: Level) -> list[Permutation]:
     """Return the symmetries of the mesh's equation, if nothing that the mesh cannot see could break them."""
-    model, boundary, comm = level.model, level.model.boundary, level.space.comm
-    mixed = anywhere(comm, boundary.given.any()) and anywhere(comm, not boundary.given.all())
+    model, boundary = level.model, level.model.boundary
     has_data = boundary.has_flux or boundary.has_robin or boundary.values.lo < boundary.values.hi
     is_plain = model.coefficients.is_uniform and not (level.cells.depends_on_x or level.space.operator.periodic)
-    return permutations_of(level.equation, signs=False) if is_plain and not (mixed or has_data) else []
+    return permutations_of(level.equation, signs=False) if is_plain and not (boundary.is_mixed or has_data) else []
 
 
 class ByTubes:

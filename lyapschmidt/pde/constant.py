@@ -45,8 +45,8 @@ def is_regular(model: Model) -> bool:
     That holds with constant coefficients on a convex polygon, if the whole boundary is Dirichlet or all is insulated.
     """
     space, boundary, F = model.space, model.boundary, model.F
-    mixed = anywhere(space.comm, boundary.given.any()) and anywhere(space.comm, not boundary.given.all())
-    if space.dim != 2 or mixed or boundary.has_robin or space.operator.periodic or not model.coefficients.is_uniform:
+    is_plain = model.coefficients.is_uniform and not (boundary.is_mixed or boundary.has_robin)
+    if space.dim != 2 or space.operator.periodic or not is_plain:
         return False
     from scipy.spatial import ConvexHull  # slow to import
 
