@@ -93,6 +93,8 @@ def _count_in_gap(space: Space, sigma: float, keep: bool) -> int:
 def weyl_estimate(space: Space, upper: float) -> float:
     """Estimate the number of the PDE's eigenvalues below `upper` by Weyl's law, which errs on the high side."""
     ball = {1: 2, 2: math.pi, 3: 4 * math.pi / 3}[space.dim]
+    if space.insulated:  # tiny cells call for a large shift, below which there is no eigenvalue
+        upper -= max(space.shift - space.unit, 0.0)
     return ball * space.weyl_volume * (max(upper, 0) / (2 * math.pi) ** 2) ** (space.dim / 2)
 
 

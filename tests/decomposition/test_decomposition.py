@@ -143,3 +143,12 @@ def test_quadrature_points_lie_inside_the_cell_and_have_positive_weights(cell):
         points, weights, _ = quadrature.positive_rule(kind, degree)
         farthest = points.max() if cell == "hexahedron" else points.sum(axis=1).max()
         assert min(weights.min(), points.min(), 1 - farthest) > 1e-9
+
+
+def test_weyls_law_allows_for_the_shift_that_tiny_cells_call_for():
+    """The insulated unit interval has 11 eigenvalues up to 100 pi^2, however large the shift that is added to them."""
+    V = line(300, length=1.0)[0]
+    V.mesh.geometry.x[:, 0] **= 4
+    space = ls.FlatMap(V, lambda x, u: -u, bcs=[]).state().space
+    assert space.shift > 1e4
+    assert spectrum.weyl_count(space, space.shift + 100 * np.pi**2) == pytest.approx(11, abs=1.5)
