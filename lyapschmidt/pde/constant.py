@@ -28,6 +28,8 @@ _FEW = 0.15
 _OF_LARGEST, _OF_LARGEST_GAP = 0.4, 0.05
 #: The gaps count only if the norm of T_CR - T_h is this many times the largest constant of a cell.
 _DOMINANT = 2.0
+#: The gaps add up, so the few cells must hold this fraction of the sum. Otherwise they would be bisected without end.
+_OF_ALL_GAPS = 0.2
 
 
 class Constants(NamedTuple):
@@ -90,10 +92,15 @@ def worst_cells(model: Model, regular: bool) -> Array | None:
         return marked
     notable = _DOMINANT * extent(space.comm, local)[1]
     if space.dim == 1:
-        excesses = _excesses(model)
-        return few(excesses, _OF_LARGEST_GAP) if space.comm.allreduce(excesses.sum()) > notable else None
-    with Pairs(model) as pairs:
-        return few(pairs.indicators(), _OF_LARGEST_GAP) if pairs.estimate > notable else None
+        gaps = _excesses(model)
+        estimate = space.comm.allreduce(gaps.sum())
+    else:
+        with Pairs(model) as pairs:
+            gaps, estimate = pairs.indicators(), pairs.estimate
+    if estimate <= notable or (marked := few(gaps, _OF_LARGEST_GAP)) is None:
+        return None
+    of_marked, of_all = total(space.comm, np.array([gaps[marked].sum(), gaps.sum()]))
+    return marked if of_marked >= _OF_ALL_GAPS * of_all else None
 
 
 def _has_trivial_data(model: Model) -> bool:

@@ -69,7 +69,7 @@ def test_cases(case):
 
 
 @slow
-@pytest.mark.parametrize("seed", [1, 4, 10, *further(8, 12, 14, 95)])
+@pytest.mark.parametrize("seed", [1, 4, 10, *further(8, 12, 14, 95, 187)])
 def test_seeded_problems_against_an_ode_solver(seed):
     result, count, errors = random_pdes.check(random_pdes.draw(seed))
     assert result.pde.certified
