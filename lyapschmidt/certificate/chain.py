@@ -110,26 +110,31 @@ class Chain:
         """Return the trajectories, in long double, that start from these values of the first unknown."""
         v = np.zeros((len(self.diagonal) + 2, len(starts)), dtype=np.longdouble)
         v[1] = starts
-        carried = self._in_cell(0, self.f.at(0), v)[1]
+        here = v[1].astype(float)
+        carried = self._in_cell(0, self.f.at(0), 0 * here, here)[1]
         for cell in range(1, len(v) - 1):
             pause()
             f, coupling = self.f.at(cell), self.couplings[cell]
             known = self.diagonal[cell - 1] * v[cell] - self.couplings[cell - 1] * v[cell - 1]
             known -= self.load[cell - 1] + carried
-            v[cell + 1] = (known - carried) / coupling
+            # The row reads coupling v[cell + 1] = known - force. Only the terms of K v need the long double.
+            linear, force = known.astype(float) / coupling, carried
             weights = (self.weights[cell] * self.left[cell] * self.right[cell])[:, 0]
-            chord = coupling + weights @ f.slope(self._values(cell, v))
+            chord = 1 + weights @ f.slope(self._values(cell, here, linear - force / coupling)) / coupling
             for _ in range(_STEPS):
-                v[cell + 1] += (known - coupling * v[cell + 1] - self._in_cell(cell, f, v)[0]) / chord
-            carried = self._in_cell(cell, f, v)[1]
+                force = force + (self._in_cell(cell, f, here, linear - force / coupling)[0] - force) / chord
+            v[cell + 1] = (known - force) / coupling
+            before, here = here, v[cell + 1].astype(float)
+            carried = self._in_cell(cell, f, before, here)[1]
         return v
 
-    def _values(self, cell: int, v: Array) -> Array:
-        return (self.left[cell] * v[cell] + self.right[cell] * v[cell + 1]).astype(float)
+    def _values(self, cell: int, at_left: Array, at_right: Array) -> Array:
+        return self.left[cell] * at_left + self.right[cell] * at_right
 
-    def _in_cell(self, cell: int, f: Nonlinearity, v: Array) -> tuple[Array, Array]:
+    def _in_cell(self, cell: int, f: Nonlinearity, at_left: Array, at_right: Array) -> tuple[Array, Array]:
         """Return the integrals over one cell of f times its left and its right basis function."""
-        weighted = self.weights[cell] * f.value(self._values(cell, v)) if self.weights[cell].any() else 0 * v[:2]
+        values = self._values(cell, at_left, at_right)
+        weighted = self.weights[cell] * f.value(values) if self.weights[cell].any() else 0 * values
         return self.left[cell, :, 0] @ weighted, self.right[cell, :, 0] @ weighted
 
     @property
@@ -137,9 +142,11 @@ class Chain:
         """A bound on the size of the exact load in each row."""
         return abs(self.load) + TERM_ROUNDING * self.load_terms
 
-    def defects(self, v: Array) -> Array:
-        """Bound the exact residual |K v - N(v) - load| in each row, with the rounding and the jumps of f included."""
-        values = self.at_points(v)
+    def defects(self, v: Array, values: Array) -> Array:
+        """Bound the exact residual |K v - N(v) - load| in each row, with the rounding and the jumps of f included.
+
+        `values` are those of v at the points.
+        """
         residuals = _residual_bounds(
             self.diagonal, self.couplings, v, self.load + self.load_vectors(self.f.value(values))
         )
@@ -173,8 +180,9 @@ class Chain:
 
 def _residual_bounds(diagonal: Array, couplings: Array, v: Array, sides: Values = 0.0) -> Array:
     """Bound the residuals of a tridiagonal system with right sides `sides`, rounding included. v is in long double."""
-    terms = diagonal * v[1:-1], couplings[:-1] * v[:-2], couplings[1:] * v[2:]
-    return (abs(terms[0] - terms[1] - terms[2] - sides) + _LONG_ROUNDING * sum(map(abs, terms))).astype(float)
+    residuals = diagonal * v[1:-1] - couplings[:-1] * v[:-2] - couplings[1:] * v[2:] - sides
+    residuals, diagonal, couplings, v = (abs(z.astype(float)) for z in (residuals, diagonal, couplings, v))
+    return residuals + _LONG_ROUNDING * (diagonal * v[1:-1] + couplings[:-1] * v[:-2] + couplings[1:] * v[2:])
 
 
 class _FundamentalSystem:

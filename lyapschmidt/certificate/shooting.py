@@ -21,10 +21,8 @@ _PARTS = 4
 #: An interval cannot be cut exactly below this fraction of its distance from 0. At 0 the limit is relative to the
 #: scale.
 _NARROWEST, _NARROWEST_AT_ZERO = 1024 * float(np.finfo(np.longdouble).eps), 1e-30
-#: The work that is left is seldom less than this many times that on the present intervals.
-_STILL_TO_COME = 2
 #: Trajectories are worked on in batches of about this many values.
-_BATCH = 300_000
+_BATCH = 200_000
 #: The starts from which the cones are tried, as multiples of the scale.
 _FAR = 2.0 ** np.arange(-8, 50)
 #: The most steps of Newton's method or of bisection towards a root.
@@ -74,7 +72,7 @@ class Shooting:
             return chain.deviations(chain.f.slopes_near(values, radius + ROUNDING * abs(values)), slopes)
 
         self.count += len(starts)
-        return v, chain.tube(slopes, chain.defects(v), halves, deviation)
+        return v, chain.tube(slopes, chain.defects(v, values), halves, deviation)
 
     def _by_range(self) -> float:
         """Bound |s| for solutions in `u_range`, from their values at the two points of the first whole cell."""
@@ -108,7 +106,7 @@ class Shooting:
             return chain.deviations(iv.where(nearest == 0, iv.UNKNOWN, beyond), slopes)
 
         drift = chain.load_vectors(f.drift_size(values, chain.slopes) + 4 * chain.gap) + chain.load_bound
-        misses = abs(v[-1]) > chain.tube(slopes, 2 * chain.defects(v) + drift, 0.0, deviation).radii(0.0)[-1]
+        misses = abs(v[-1]) > chain.tube(slopes, 2 * chain.defects(v, values) + drift, 0.0, deviation).radii(0.0)[-1]
         return max(float(starts[side].min(initial=np.inf)) for side in misses.reshape(2, -1))
 
     def _runs(self) -> tuple[Array, Array]:
@@ -124,7 +122,7 @@ class Shooting:
             centres = np.add.outer(centres, half * (2 * np.arange(_PARTS) + 1 - _PARTS) / _PARTS).ravel()
             half /= _PARTS
             narrowest = max(_NARROWEST * abs(centres).max(), _NARROWEST_AT_ZERO * self._scale)
-            if self.count + _STILL_TO_COME * len(centres) > self._most or half < narrowest:
+            if self.count + len(centres) > self._most or half < narrowest:
                 raise Undecided
             batches = np.array_split(centres, 1 + len(centres) * len(self._chain.diagonal) // _BATCH)
             empty, direction = np.hstack([self._judged(batch, half) for batch in batches])

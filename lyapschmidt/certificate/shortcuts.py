@@ -23,7 +23,9 @@ from .smaller import smaller_fiber
 from .verdict import Verdict
 
 #: The nominal seconds of a trajectory, for each quadrature point.
-_SHOT = 8e-7
+_SHOT = 7e-7
+#: Shooting takes no more nominal seconds than this, so that most of a large allowance is left for tubes.
+_MOST_FOR_SHOOTING = 50.0
 
 type Certify = Callable[[FiberSearch], Verdict]
 
@@ -47,8 +49,10 @@ def by_shooting(search: FiberSearch, work: Work) -> Verdict | None:
     if chain is None:
         return None
 
+    cost = _SHOT * space.quadrature.size
+
     def shoot() -> tuple[Roots | None, int]:
-        shooting = Shooting(chain, scale, search.plan.request.trajectories(space))
+        shooting = Shooting(chain, scale, search.plan.request.budget or int(min(work.left, _MOST_FOR_SHOOTING) / cost))
         try:
             return shooting.roots(), shooting.count
         except Undecided:
@@ -56,7 +60,7 @@ def by_shooting(search: FiberSearch, work: Work) -> Verdict | None:
 
     search.monitor("certifying by shooting")
     roots, trajectories = stoppable_on_root(space.comm, shoot)
-    work.spend(_SHOT * trajectories * space.quadrature.size)
+    work.spend(cost * trajectories)
     if roots is None:
         return None
     widest = ONE_SOLUTION if equation.gap else WIDEST_ENCLOSURE

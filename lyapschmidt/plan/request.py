@@ -19,8 +19,6 @@ _LOOSEST = 1e-4
 _MODEST_WORK, _INSISTENT_WORK = 2e7, 3e8
 #: The fiber points that those allow, at most; and at least, when it is insisted on.
 _MOST_MODEST, _MOST_INSISTENT, _LEAST_INSISTENT = 4000, 20_000, 2000
-#: Shooting may take this fraction of that work, in trajectories times quadrature points.
-_SHOOTING = 0.2
 #: A typical line takes this many points, and each further dimension this many times more.
 _POINTS_ON_A_LINE, _GROWTH = 40, 5
 
@@ -73,11 +71,6 @@ class Request:
         if self.insists:
             return int(np.clip(_INSISTENT_WORK / space.quadrature.cost, _LEAST_INSISTENT, _MOST_INSISTENT))
         return int(min(_MODEST_WORK / space.quadrature.cost, _MOST_MODEST))
-
-    def trajectories(self, space: Space) -> int:
-        """Return the number of trajectories that shooting may take on this mesh."""
-        work = _INSISTENT_WORK if self.insists else _MODEST_WORK
-        return self.budget or int(_SHOOTING * work / space.quadrature.size)
 
     def covers(self, space: Space, dim: int) -> bool:
         """Say whether a cover is to be tried for a fiber of this dimension."""

@@ -104,7 +104,10 @@ def test_a_tube_holds_the_trajectories_that_start_in_it(chain, start, exponent):
     slopes = chain.f.slope(values)
     with np.errstate(all="ignore"):
         tube = chain.tube(
-            slopes, chain.defects(centre), half, lambda z: chain.deviations(chain.f.slopes_near(values, z), slopes)
+            slopes,
+            chain.defects(centre, values),
+            half,
+            lambda z: chain.deviations(chain.f.slopes_near(values, z), slopes),
         )
     assert tube.valid[:3].all()
     strays = abs(v - centre - offsets * tube.z) - abs(offsets) * tube.spread - tube.noise
