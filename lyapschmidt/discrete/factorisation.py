@@ -1,5 +1,6 @@
 """Sparse direct factorisations by PETSc or MUMPS: their cost, their options, and the inertia from their pivots."""
 
+import functools
 from typing import Self
 
 from mpi4py import MPI
@@ -11,6 +12,7 @@ from ..support.arrays import Array
 from ..support.compat import has_mumps
 from ..support.errors import ConvergenceError
 from ..support.memory import memory_of
+from ..support.parallel import anywhere
 from ..support.signals import long_call
 from .dofs import FreeDofs
 from .options import OWN_PREFIX, Options
@@ -22,6 +24,10 @@ BACKWARD_ERROR = 1e-12
 
 #: Up to this many unknowns, on one rank, PETSc's own Cholesky beats MUMPS, whose single solves are slower.
 _NATIVE = {1: np.inf, 2: 300_000, 3: 8_000}
+#: For a Jacobian, which serves few solves, it does only up to this many nominal seconds of arithmetic.
+_QUICK_WITHOUT_PIVOTING = 4e-3
+#: Below this condition number no pivot is near to being null.
+_WELL_CONDITIONED = 1e9
 #: MUMPS's setting for the approximate minimum degree ordering. It is used in the plane, on one rank, up to this many
 #: unknowns, where nested dissection takes longer to find than it saves.
 _MINIMUM_DEGREE, _DISSECTED = {7: 0}, 1_500_000
@@ -56,6 +62,11 @@ def _factor_entries(size: int, dim: int) -> float:
 def nominal_cost(size: int, dim: int, points: int, entries: float | None = None) -> float:
     """Estimate the seconds of a Newton step with so many unknowns, quadrature points and entries of the factor."""
     return _FLOP_COST * (entries or _factor_entries(size, dim)) ** 2 / size + _POINT_COST * points + _OVERHEAD
+
+
+def is_quick_without_pivoting(dofs: FreeDofs, dim: int) -> bool:
+    """Say whether PETSc's own factorisation of a Jacobian, with a test of its accuracy, is quicker than MUMPS."""
+    return dofs.comm.size == 1 and nominal_cost(dofs.size, dim, 0) <= _QUICK_WITHOUT_PIVOTING
 
 
 def can_factorise(dofs: FreeDofs, dim: int) -> bool:
@@ -100,16 +111,25 @@ def solve_by(pc: PETSc.PC, dofs: FreeDofs, rows: Array) -> Array:
     return results
 
 
-def _is_stable(A: PETSc.Mat, pc: PETSc.PC, backward_error: float) -> bool:
-    """Test the backward error of one solve. PETSc's factorisation does not pivot, and may fail if A is indefinite."""
+@functools.lru_cache(4)
+def _test_vector(size: int) -> Array:
+    return np.random.default_rng(0).standard_normal(size)
+
+
+def _test_solve(A: PETSc.Mat, pc: PETSc.PC) -> tuple[float, float]:
+    """Return the relative backward error of one solve, and the lower bound on the condition number that it gives.
+
+    PETSc's own factorisation does not pivot, and may fail if A is indefinite.
+    """
     x, b = A.createVecs()
     residual = b.duplicate()
-    b.array[:] = np.random.default_rng(0).standard_normal(b.getLocalSize())
+    b.array[:] = _test_vector(b.getLocalSize())
     pc.apply(b, x)
     A.mult(x, residual)
     residual.axpy(-1.0, b)
     largest = PETSc.NormType.NORM_INFINITY
-    return bool(residual.norm(largest) <= backward_error * A.norm(largest) * x.norm(largest))
+    terms = np.float64(A.norm(largest) * x.norm(largest))
+    return float(residual.norm(largest) / terms), float(terms / b.norm(largest))
 
 
 def _direct_solver(A: PETSc.Mat, symmetric: bool) -> PETSc.PC:
@@ -129,33 +149,66 @@ def without_pivoting(A: PETSc.Mat, symmetric: bool = True) -> PETSc.PC:
 
 
 class Factors:
-    """The factors L D L' of a symmetric matrix, or L U of any other. A `with` block frees them, and the matrix."""
+    """The factors L D L' of a symmetric matrix, or L U of any other. A `with` block frees them, and the matrix.
 
-    def __init__(self, A: PETSc.Mat, dim: int, symmetric: bool = True) -> None:
-        self._A, self.symmetric = A, symmetric
+    Args:
+        A: The matrix.
+        dim: The dimension of the mesh's cells.
+        symmetric: Whether A is symmetric.
+        pivoting: Whether MUMPS is to factorise it, if PETSc has MUMPS. PETSc's own factorisation does not pivot.
+    """
+
+    def __init__(self, A: PETSc.Mat, dim: int, symmetric: bool = True, pivoting: bool = True) -> None:
+        self._A, self._dim, self.symmetric = A, dim, symmetric
         self._size = A.getSize()[0]
-        self._pivoting = has_mumps()
-        for percentage in _PERCENTAGES:
-            self._factorise(dim, percentage)
-            if self._mumps_error() not in _TOO_LITTLE_WORKSPACE or percentage == _PERCENTAGES[-1]:
-                break
-            self._factor.destroy()
-            self.pc.destroy()
-        if self._mumps_error() in _OUT_OF_MEMORY:
-            self.free()
-            raise ConvergenceError(f"the memory ran out in factorising a matrix of {self._size} unknowns")
+        self._pivoting = pivoting and has_mumps()
+        self._percentages = iter(_PERCENTAGES)
+        self._new_solver(next(self._percentages))
+        self._factorise()
 
-    def _factorise(self, dim: int, workspace: int) -> None:
+    def _new_solver(self, workspace: int) -> None:
         self.pc = pc = (_direct_solver if self._pivoting else without_pivoting)(self._A, self.symmetric)
         if self._pivoting:
             pc.setFactorSolverType("mumps")
         pc.setFactorSetUpSolverType()
         self._factor = pc.getFactorMatrix()
-        controls = _FOR_COUNTING | {_WORKSPACE: workspace} | _ordering(self._A.comm, self._size, dim)
+        controls = _FOR_COUNTING | {_WORKSPACE: workspace} | _ordering(self._A.comm, self._size, self._dim)
         for control, value in controls.items() if self._pivoting else ():
             self._factor.setMumpsIcntl(control, value)
-        with long_call(self._size > SLOW[dim]):
-            pc.setUp()
+
+    def _factorise(self) -> None:
+        while True:
+            with long_call(self._size > SLOW[self._dim]):
+                self.pc.setUp()
+            if self._mumps_error() not in _TOO_LITTLE_WORKSPACE or not (more := next(self._percentages, 0)):
+                break
+            self._factor.destroy()
+            self.pc.destroy()
+            self._new_solver(more)
+        if self._mumps_error() in _OUT_OF_MEMORY:
+            self.free()
+            raise ConvergenceError(f"the memory ran out in factorising a matrix of {self._size} unknowns")
+
+    def refactorise(self, A: PETSc.Mat) -> bool:
+        """Factorise another matrix with the same ordering and symbolic analysis, if its pattern allows. Say if it did.
+
+        The caller keeps A.
+        """
+        if not self.pc or self.pc.getFailedReason():  # PETSc would remember a failure
+            return False
+        patterns = (matrix.getValuesCSR()[:2] for matrix in (A, self._A))
+        if anywhere(A.comm.tompi4py(), not all(map(np.array_equal, *patterns))):
+            return False
+        A.copy(self._A, PETSc.Mat.Structure.SAME)
+        self._factorise()
+        return True
+
+    def is_reliable(self) -> bool:
+        """Say whether a test solve shows that the factors are accurate, and that the matrix is far from singular."""
+        if self.pc.getFailedReason():
+            return False
+        backward_error, condition = _test_solve(self._A, self.pc)
+        return backward_error <= BACKWARD_ERROR and condition <= _WELL_CONDITIONED
 
     def _mumps_error(self) -> int:
         """Return MUMPS's error code, which is the same on all ranks, or 0 if there was no error."""
@@ -180,7 +233,7 @@ class Factors:
         if self.pc.getFailedReason() and self._pivoting:
             cause = self._factor.getMumpsInfog(1)
             raise ConvergenceError(f"MUMPS could not count the eigenvalues: its error is {cause}")
-        if not self._pivoting and (self.pc.getFailedReason() or not _is_stable(self._A, self.pc, backward_error)):
+        if not self._pivoting and (self.pc.getFailedReason() or not _test_solve(self._A, self.pc)[0] <= backward_error):
             raise UnstableCount("counting the eigenvalues needs pivoting here, and this PETSc lacks MUMPS")
         return int(self._factor.getInertia()[0])
 

@@ -1,6 +1,6 @@
 """The mesh's whole equation as a `System` on single vectors, whose Jacobian is a factorised sparse matrix."""
 
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from typing import Self
 
 import numpy as np
@@ -13,7 +13,7 @@ from ..support.signals import check
 from .assembly import symmetrised
 from .dofs import FreeDofs
 from .equation import Equation
-from .factorisation import Factors, nominal_cost, solve_by
+from .factorisation import Factors, is_quick_without_pivoting, nominal_cost, solve_by
 
 #: With no pivoting, a count may be that of a matrix this far from DF(u). It is far below what counts as degenerate.
 _BACKWARD_ERROR = 1e-9
@@ -65,19 +65,25 @@ class FactorisedJacobian(Linearisation):
 
 
 class MeshSystem(EllipticSystem):
-    """Every call is collective. It holds one factorisation at a time, which a `with` block frees."""
+    """Every call is collective. Each Jacobian overwrites the factors of the last, and a `with` block frees them."""
 
     def __init__(self, equation: Equation) -> None:
         self._equation = equation
         self._space = equation.space
-        self._held = ExitStack()
+        self._factors: dict[tuple[bool, bool], Factors] = {}
+        """By whether they are symmetric, and whether they pivot."""
+        self._spare: dict[tuple[bool, bool], Factors] = self._space.cache.setdefault("spare factors", {})
+        """Small factors that earlier systems have left, so that their symbolic analysis serves again."""
         self.work = 0.0
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._held.close()
+        while self._factors:
+            (_, pivoting), factors = entry = self._factors.popitem()
+            if pivoting or self._spare.setdefault(*entry) is not factors:
+                factors.free()
 
     @property
     def scale(self) -> float:
@@ -96,15 +102,31 @@ class MeshSystem(EllipticSystem):
         """`time_shift` adds a multiple of the matrix on v_t."""
         equation, space = self._equation, self._space
         check(space.comm)
-        self._held.close()
         self.work += nominal_cost(space.dofs.size, space.dim, space.quadrature.size)
         J = jacobian_matrix(equation, v, stiffness_shift)
         for shift, mass in ((mass_shift, space.M), (time_shift, equation.time_mass)):
             if shift:
                 J.axpy(shift, mass, PETSc.Mat.Structure.DIFFERENT)
         symmetric = equation.has_inertia if time_shift else equation.symmetric
-        factors = Factors(symmetrised(J) if symmetric else J, space.dim, symmetric)
-        return FactorisedJacobian(self._held.enter_context(factors), space.dofs, *equation.low_rank(v))
+        factors = self._factorised(symmetrised(J) if symmetric else J, symmetric)
+        return FactorisedJacobian(factors, space.dofs, *equation.low_rank(v))
+
+    def _factorised(self, J: PETSc.Mat, symmetric: bool) -> Factors:
+        """Factorise J and destroy it. Small factors are tried without pivoting first."""
+        space = self._space
+        try:
+            for pivoting in (False, True) if is_quick_without_pivoting(space.dofs, space.dim) else (True,):
+                factors = self._factors.pop(kind := (symmetric, pivoting), None) or self._spare.pop(kind, None)
+                if factors is not None and not factors.refactorise(J):
+                    factors.free()
+                    factors = None
+                self._factors[kind] = factors = factors or Factors(J.copy(), space.dim, symmetric, pivoting)
+                if pivoting or factors.is_reliable():
+                    break
+        finally:
+            J.destroy()
+        assert factors is not None
+        return factors
 
     def mass(self, v: Array) -> Array:
         return self._space.mass(v[None])[0]

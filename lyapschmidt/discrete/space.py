@@ -83,8 +83,6 @@ class Space:
         self._weight: fem.Function | float = 1.0
         self.reweighting: Array | float = 1.0
         """The factor by which `reweighted` has multiplied each quadrature weight."""
-        self._remeasuring: Array | float = 1.0
-        """The factor by which `remeasured` has."""
         self._coefficients: list[Projected] = []
         self.projector = Projector(quadrature, self.degree, None, poorer is not None)
         """What replaces the samples of data that vary within a cell."""
@@ -213,7 +211,7 @@ class Space:
     def remeasured(self) -> "Space":
         """Return a space with the same K, whose M and integrals are for the present nodes and the present weight.
 
-        It serves a diagram that varies those. Its `weighted_mass` must be called with the nodes back in their place.
+        It serves a diagram that varies those.
         """
         new, weight = copy.copy(self), 1.0
         if self.operator.weight is not None:
@@ -221,11 +219,11 @@ class Space:
             self._coefficients[0].update()
             weight = self._weight_values(self.integrated.weight)
         own_weight = self.quadrature.sample(self._weight) if isinstance(self._weight, fem.Function) else 1.0
-        new.M = self._mass_times(np.broadcast_to(weight / own_weight, self.quadrature.weights.shape))
+        factor, form, whole = self._mass_with_factor
+        self.quadrature.fill(factor, np.broadcast_to(weight / own_weight, self.quadrature.weights.shape))
+        new.M = scale(self.assembler.matrix(form, whole), self.dofs.spread(1 / self.scaling.factors))
         new.time_mass = scale(new.M.copy(), self.dofs.spread(self.scaling.factors))
-        new._weighted_mass = self._weighted_mass
         new.rule = new.quadrature = self.quadrature.remeasured(weight)
-        new._remeasuring = new.quadrature.weights / self.quadrature.weights
         new.dofs = copy.copy(self.dofs)
         new.matrix_free = MatrixFree(new.quadrature, new.dofs)
         vars(new).pop("diagonals", None)
@@ -308,7 +306,8 @@ class Space:
         return K
 
     @functools.cached_property
-    def _weighted_mass(self) -> tuple[fem.Function, fem.Form, la.MatrixCSR]:
+    def _mass_with_factor(self) -> tuple[fem.Function, fem.Form, la.MatrixCSR]:
+        """A Function q at the points, the compiled form of M[q] for the present nodes, and a matrix to hold it."""
         factor = self.quadrature.function(0.0)
         form = compile_form(self._mass_form(factor * ufl.TrialFunction(self.V)))
         return factor, form, self.assembler.work_space(form)
@@ -318,16 +317,7 @@ class Space:
 
         For a system q is a matrix, whose entries come one after another.
         """
-        if self.is_simple:
-            return self._mass_times(values)
         return self.matrix_free.matrix(np.split(values, self.components.count**2))
-
-    def _mass_times(self, values: Array) -> PETSc.Mat:
-        """Assemble M[q] for a scalar q in the cells. The form is compiled once for all q."""
-        factor, form, whole = self._weighted_mass
-        self.quadrature.fill(factor, values * self.reweighting * self._remeasuring)
-        M = self.assembler.matrix(form, whole)
-        return M if self.components.count == 1 else scale(M, self.dofs.spread(1 / self.scaling.factors))
 
     def poisson(self, exact: bool = False, options: Options | None = None, prefix: str = "") -> Poisson:
         """Return the shared inverse of K, or one for these options. `exact` asks for a factorisation, if they allow."""
