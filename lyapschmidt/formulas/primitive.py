@@ -5,6 +5,7 @@ antiderivative can exceed them by many orders of magnitude, as it does for a tem
 relative to mean |f| times the spread of u in the solution, and not to the antiderivative itself.
 """
 
+import functools
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -15,12 +16,19 @@ from .intervals import Interval
 from .pointwise import Nonlinearity, Sampled
 from .program import BATCH, NUMBERS
 
+
+@functools.cache
+def _gauss_rule(count: int) -> Array:
+    """Return the nodes and the weights of the Gauss-Legendre rule on [0, 1], as two rows."""
+    return (np.polynomial.legendre.leggauss(count) + np.array([[1.0], [0.0]])) / 2
+
+
 #: The tolerance on the error of a panel, as a fraction of mean |f| times (max u - min u).
 _TOLERANCE = 1e-9
 #: The rounding error of a panel's integral, relative to the size of its terms and to the effect of rounding its nodes.
 _ROUNDING = 64 * EPS
 #: The 4-point Gauss-Legendre rule on [0, 1]. `_ALL_NODES` adds its nodes on each half, and then the two ends.
-_NODES, _WEIGHTS = (np.polynomial.legendre.leggauss(4) + np.array([[1.0], [0.0]])) / 2
+_NODES, _WEIGHTS = _gauss_rule(4)
 _ALL_NODES = np.concatenate([_NODES, _NODES / 2, (1 + _NODES) / 2, [0.0, 1.0]])
 #: The matrix that extrapolates from the 12 Gauss nodes to the two ends, by the least-squares polynomial of degree 7.
 _TO_ENDS = np.vander([-1.0, 1.0], 8) @ np.linalg.pinv(np.vander(2 * _ALL_NODES[:-2] - 1, 8))
@@ -30,13 +38,15 @@ _HIDDEN = 8.0
 _MOST_HALVINGS, _MOST_PANELS_EACH, _MOST_PANELS = 60, 16, 50_000
 #: An interpolation table has one interval for this many points, with the number of intervals clipped to these limits.
 _POINTS_PER_INTERVAL, _INTERVALS = 16, (4, 2048)
-#: An arithmetic of degrees, for telling whether an expression is affine in some inputs. Infinity stands for any
-#: dependence on them other than by sums and products.
+#: A polynomial in u of up to this degree is integrated exactly, by one Gauss rule.
+_HIGHEST_DEGREE = 9
+#: An arithmetic of degrees, for telling whether an expression is a polynomial in some inputs. Infinity stands for
+#: any dependence on them other than by sums and products.
 _DEGREES: dict[str, Callable[..., float]] = {
     **dict.fromkeys(NUMBERS, lambda *degrees: np.inf if any(degrees) else 0),
     "add": max,
     "multiply": lambda a, b: a + b,
-    "whole_power": lambda a, n: np.inf if a else 0,
+    "whole_power": lambda a, n: a * n if n > 0 else np.inf if a else 0,
     "branch": lambda z, a, b: np.inf if z else max(a, b),
 }
 
@@ -115,8 +125,18 @@ def _with_numbers(f: Sampled, values: Array) -> Sampled:
     return f.mapped(lambda _: next(numbers))
 
 
+def _of_polynomial(f: Sampled, start: float, u: Array, degree: int) -> Array:
+    (nodes, weights), values = _gauss_rule(degree // 2 + 1), np.empty_like(u)
+    for batch in (slice(first, first + BATCH) for first in range(0, len(u), BATCH)):
+        here, width = f.at(batch), u[batch] - start
+        values[batch] = width * sum(weight * here(start + node * width) for node, weight in zip(nodes, weights))
+    return values
+
+
 def _antiderivative(f: Sampled, start: float, u: Array) -> Array:
     """Integrate the formula of f, with no continuation, from `start` to u[i] at the i-th point."""
+    if (degree := f.program.run(_DEGREES, [int(field is None) for field in f.fields])) <= _HIGHEST_DEGREE:
+        return _of_polynomial(f, start, u, int(degree))
     some = slice(None, None, 1 + len(u) // BATCH)
     tolerance = _TOLERANCE * float(abs(f.at(some)(u[some])).mean() * np.ptp(u))
     if not f.varying:
