@@ -1,5 +1,6 @@
 """The special points of a diagram, one of each symmetry class, and the branches that are known to end at each."""
 
+import functools
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
@@ -43,7 +44,7 @@ class Vertex:
         """The point."""
         return self.event.node
 
-    @property
+    @functools.cached_property
     def imperfections(self) -> tuple[float, float]:
         """By how much the mesh misses the point, relatively: in the residual, and in the null eigenvalues."""
         point, null, eigenvalues = self.node.point, self.event.null, self.family.eigenvalues
@@ -51,7 +52,7 @@ class Vertex:
         on_null = np.linalg.norm(null @ point.S[0] @ null.T, 2) / np.linalg.norm(null * eigenvalues @ null.T, 2)
         return float(lengths(point.r[0] / eigenvalues) / self.node.size), float(on_null)
 
-    @property
+    @functools.cached_property
     def asymmetry(self) -> float:
         """About the relative error that the mesh leaves in the symmetries here, or 0 if it leaves none."""
         own = sum(self.imperfections) if self.stratum.is_homogeneous and len(self.event.null) > 1 else 0.0
@@ -62,6 +63,12 @@ class Vertex:
         """The relative amplitude below which the mesh's error may decide the shape of the side branches."""
         amplitude = _ASYMMETRIES * self.asymmetry + _IMPERFECTIONS * sum(self.imperfections) * bool(self.asymmetry)
         return float(np.clip(amplitude, _LEAST_AMPLITUDE, _MOST_AMPLITUDE))
+
+    def take_in(self, event: Event) -> None:
+        """Add the null space of another crossing at the same point."""
+        self.event = joined(self.event, event, self.node)
+        for name in ("imperfections", "asymmetry"):
+            vars(self).pop(name, None)
 
     def is_nearly_round(self, node: Node) -> bool:
         """Say whether the mesh may decide the sign of an eigenvalue across a side branch, at a node near the point.
@@ -164,7 +171,7 @@ class Vertices:
         for vertex in self._all:
             if vertex.is_at(event, stratum):
                 if event.crossing and vertex.event.crossing and vertex.node.distance(event.node.y) < _SAME_TURN:
-                    vertex.event = joined(vertex.event, event, vertex.node)
+                    vertex.take_in(event)
                 return vertex
         if event.kind == BRANCH and not event.crossing:
             event, stratum = _with_its_own_symmetries(event, corrector)

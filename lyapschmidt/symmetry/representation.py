@@ -16,6 +16,8 @@ _SAMPLED = {1: 96, 2: 400}
 _MOST_SAMPLED = 1500
 #: So many of them are improved, by so many steps of Gauss and Newton: for the nearest image, and for all near ones.
 _FOR_NEAREST, _FOR_ALL, _STEPS = 4, 48, 4
+#: Those steps are damped by this fraction, since a motion may move nothing. They end at an angle below the second.
+_DAMPING, _SETTLED = 1e-5, 1e-4
 #: Two orthogonal matrices that differ by less than this in the Frobenius norm stand for the same element.
 _SAME = 0.7
 #: That norm is estimated from so many vectors.
@@ -37,7 +39,9 @@ def _from_spectra(values: Array, axes: Array) -> Array:
 
 def _distances(matrices: Array, rows: Array, targets: Array) -> Array:
     """Return, for each matrix h, the Frobenius norm of the differences h t - target over all rows."""
-    return np.linalg.norm(rows @ matrices.swapaxes(1, 2) - targets, axis=(1, 2))
+    count, dim, _ = matrices.shape
+    differences = (matrices.reshape(count * dim, dim) @ rows.T).reshape(count, rows.size) - targets.T.ravel()
+    return lengths(differences)
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,16 +101,19 @@ class Group:
 
     def _improved(self, matrices: Array, rows: Array, targets: Array) -> Array:
         """Move each matrix within its component, so that it takes the rows nearer to the targets."""
-        for _ in range(_STEPS if len(self.generators) else 0):
+        distances, identity = _distances(matrices, rows, targets), np.eye(len(self.generators))
+        for _ in range(_STEPS):
             images = rows @ matrices.swapaxes(1, 2)
-            velocities = (images[:, None] @ self.generators.swapaxes(1, 2)).reshape(
-                len(matrices), len(self.generators), -1
-            )
-            inverses = np.linalg.pinv(velocities, rcond=_FIXED**2)
-            angles = ((targets - images).reshape(len(matrices), 1, -1) @ inverses)[:, 0].clip(-_SAME, _SAME)
+            velocities = (images[:, None] @ self.generators.swapaxes(1, 2)).reshape(len(matrices), len(identity), -1)
+            normal = velocities @ velocities.swapaxes(1, 2)
+            damping = _DAMPING * np.trace(normal, axis1=1, axis2=2) + TINY
+            sides = velocities @ (targets - images).reshape(len(matrices), -1, 1)
+            angles = np.linalg.solve(normal + damping[:, None, None] * identity, sides)[..., 0].clip(-_SAME, _SAME)
             trials = self._exponentials(angles) @ matrices
-            better = _distances(trials, rows, targets) <= _distances(matrices, rows, targets)
-            matrices = np.where(better[:, None, None], trials, matrices)
+            better = (reached := _distances(trials, rows, targets)) <= distances
+            matrices, distances = np.where(better[:, None, None], trials, matrices), np.fmin(reached, distances)
+            if abs(angles).max() < _SETTLED:
+                break
         return matrices
 
     def _near(self, elements: Array, rows: Array, targets: Array, within: float, count: int) -> tuple[Array, Array]:
@@ -134,11 +141,15 @@ class Group:
         """Choose one of any matrices that act alike on some orthonormal rows, up to the connected part."""
         if len(self.generators) and len(rows) > _PROBES:  # a few random combinations have about the same distances
             rows = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, len(rows))) @ rows / np.sqrt(_PROBES)
-        kept = [0]
-        for number, h in enumerate(matrices[1:] if len(rows) else (), start=1):
-            images = (rows @ h.T, *(rows @ matrices[other].T for other in kept))
-            if not any(len(self._near(self._rotations, z, images[0], _SAME, _FOR_NEAREST)[1]) for z in images[1:]):
-                kept.append(number)
+        images, kept = rows @ matrices.swapaxes(1, 2), list[int]()
+        left = np.arange(len(matrices))
+        while len(left):
+            kept.append(int(left[0]))
+            own, left = images[left[0]], left[1:]
+            left = left[np.linalg.norm(images[left] - own, axis=(1, 2)) > _SAME]
+            if len(self.generators):
+                joined = [len(self._near(self._rotations, own, z, _SAME, _FOR_NEAREST)[1]) for z in images[left]]
+                left = left[np.equal(joined, 0)]
         return kept
 
     def distinct(self) -> list[int]:
