@@ -14,7 +14,8 @@ from ..meshes.cells import corners
 from ..support.arrays import NUMERICAL_ZERO, Array
 from ..support.compat import cell_nodes
 from ..support.parallel import extent, total
-from ..symmetry.shape import COINCIDENT, Shape
+from ..symmetry.nearest import COINCIDENT
+from ..symmetry.shape import shape_of
 
 #: The estimate is doubled, for the slower convergence at re-entrant corners.
 _CAUTION = 2.0
@@ -105,5 +106,5 @@ def _stands_for_a_curved_domain(space: Space) -> bool:
     lo, hi = extent(space.comm, domain.geometry.x[:, : domain.geometry.dim])
     if abs(space.plain_volume / np.prod(hi - lo) - 1) < NUMERICAL_ZERO**0.5:  # it fills its bounding box
         return False
-    shape = Shape(space)
+    shape = shape_of(space)
     return shape.error_radius > 2 * COINCIDENT * shape.radius

@@ -11,7 +11,7 @@ from ..support.parallel import extent
 from .data import data_of
 from .integrands import integrands_of
 from .invariance import Invariance
-from .shape import Shape
+from .shape import shape_of
 from .sites import Opaque
 from .states import Jets, Numbers, as_matrix, changes_of_unknowns
 
@@ -52,7 +52,7 @@ class Symmetries:
         self.space = space = walker.split.space
         self._signs = changes_of_unknowns(walker.equation)
         self.box = extent(space.comm, space.V.mesh.geometry.x[:, : space.V.mesh.geometry.dim])
-        self.shape = Shape(space)
+        self.shape = shape_of(space)
         self.centre, self.error_radius = self.shape.centre, self.shape.error_radius
         """The point that the rotations keep, and the distance by which the image of a point may be wrong."""
         self.is_opaque = False
@@ -86,7 +86,7 @@ class Symmetries:
         search.
         """
         centre = self.centre
-        maps = [Symmetry(Q, centre - Q @ centre, sign) for Q in self.shape.symmetries() for sign in self._signs]
+        maps = [Symmetry(Q, centre - Q @ centre, sign) for Q in self.shape.symmetries for sign in self._signs]
         return maps[:1] + [symmetry for symmetry in maps[1:] if self.respects(symmetry, formulas_only=True)]
 
     def respects(self, symmetry: Symmetry, formulas_only: bool = False) -> bool:

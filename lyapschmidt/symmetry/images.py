@@ -34,7 +34,10 @@ def images_on(x: Array, unknowns: Array, walker: FiberWalker) -> tuple[list[Imag
     """
     symmetries, space, count = Symmetries(walker), walker.split.space, walker.split.space.components.count
     x, entries = x[:, : space.V.mesh.geometry.dim], [np.flatnonzero(unknowns == i) for i in range(count)]
-    trees, images, fits = [Nearest(x[own]) for own in entries], [], dict[bytes, list[tuple[Array, Array, Array]]]()
+    trees, images = [Nearest(x[own]) for own in entries], []
+    if not np.array_equal(x, space.cache.get("images", (None,))[0]):  # a diagram asks again for each value
+        space.cache["images"] = x, {}
+    fits: dict[bytes, list[tuple[Array, Array, Array]]] = space.cache["images"][1]
     for symmetry in sorted(symmetries.discrete[1:], key=lambda z: (np.trace(as_matrix(z.sign, count)), z.moves)):
         if (motion := symmetry.Q.tobytes()) not in fits:
             fits[motion] = [tree.interpolation(symmetries.image(symmetry, x), space.dim) for tree in trees]

@@ -17,13 +17,13 @@ from ..formulas.symbolic import Unknown
 from ..support.arrays import Array, Values
 from ..support.parallel import anywhere, asked, extent, fetched, offset
 from .group import Symmetry
-from .shape import Shape
+from .nearest import GENERIC_DIRECTION
+from .shape import shape_of
 
 #: Two entries count as equal within this fraction of the largest in their cell, or in their row of the matrix.
 SAME_ENTRY = 1e-12
-#: Places are told apart by their coordinate in this direction, which no plane of a mesh is likely to be normal to.
-_DIRECTION = np.array([1.0, np.pi / 4.1, np.e / 4.7])
-#: A place and an image are matched if those coordinates differ by less than this fraction of the domain's size.
+#: A place and an image are matched if their coordinates in a generic direction differ by less than this fraction of
+#: the domain's size.
 _NEAR = 1e-9
 
 
@@ -92,7 +92,7 @@ class _Tables:
         space, f = equation.space, equation.f
         self._comm, self._dofs, self._load = space.comm, space.dofs, equation.load
         gdim, rule = space.V.mesh.geometry.dim, space.quadrature
-        self.shape = Shape(space)
+        self.shape = shape_of(space)
         self._nodes = space.dofs.coordinates()[:, :gdim]
         self._unknowns = np.broadcast_to(space.dofs.spread(np.arange(space.components.count)), len(self._nodes))
         self._points = np.column_stack([rule.coordinate(axis) for axis in range(gdim)])
@@ -126,7 +126,7 @@ class _Tables:
         return np.repeat(abs(values).reshape(-1, self._per_cell, values.shape[1]).max(axis=1), self._per_cell, axis=0)
 
     def _keys(self, x: Array) -> Array:
-        return x @ _DIRECTION[: x.shape[1]] / self.shape.radius
+        return x @ GENERIC_DIRECTION[: x.shape[1]] / self.shape.radius
 
     def permutation(self, symmetry: Symmetry) -> Permutation | None:
         """Return how a candidate permutes the dofs, or None unless it leaves all the tables as they are."""
@@ -172,7 +172,7 @@ def permutations_of(equation: SemilinearEquation, signs: bool = True) -> list[Pe
         return []
     tables = _Tables(equation)
     is_odd = signs and not anywhere(space.comm, not tables.is_odd)
-    candidates = [Symmetry(Q, 0 * Q[0], sign) for Q in tables.shape.symmetries() for sign in (1.0, -1.0)[: 1 + is_odd]]
+    candidates = [Symmetry(Q, 0 * Q[0], sign) for Q in tables.shape.symmetries for sign in (1.0, -1.0)[: 1 + is_odd]]
     found = [(one, permutation) for one in candidates[1:] if (permutation := tables.permutation(one))]
     return [permutation for _, permutation in found] if _is_a_group([candidates[0], *(one for one, _ in found)]) else []
 

@@ -1,5 +1,6 @@
 """The rotations and reflections of a domain, found from its boundary. The mesh need not share them."""
 
+import functools
 import itertools
 from collections.abc import Iterator
 
@@ -148,8 +149,9 @@ class Shape:
                 yield turned(frame, (2 * np.angle(sums[best, 0]) + turns) / orders[best], -1.0)
             yield from (np.eye(3) - 2 * np.outer(axis, axis) for axis in frame[2:])
 
+    @functools.cached_property
     def symmetries(self) -> list[Array]:
-        """List the orthogonal maps that preserve the boundary, the identity first; of a round one, finitely many."""
+        """The orthogonal maps that preserve the boundary, the identity first; of a round one, finitely many."""
         tried, found = list[Array](), list[Array]()
         for Q in self._candidates():
             if not _is_among(Q, tried):
@@ -159,3 +161,10 @@ class Shape:
             if len(found) < _MOST_MAPS and not _is_among(a @ b, found):
                 found.append(a @ b)
         return found
+
+
+def shape_of(space: Space) -> Shape:
+    """Return the shape of a space's mesh, which the space keeps. Collective."""
+    if "shape" not in space.cache:
+        space.cache["shape"] = Shape(space)
+    return space.cache["shape"]
