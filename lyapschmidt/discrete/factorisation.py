@@ -25,7 +25,7 @@ BACKWARD_ERROR = 1e-12
 #: Up to this many unknowns, on one rank, PETSc's own Cholesky beats MUMPS, whose single solves are slower.
 _NATIVE = {1: np.inf, 2: 300_000, 3: 8_000}
 #: For a Jacobian, which serves few solves, it does only up to this many nominal seconds of arithmetic.
-_QUICK_WITHOUT_PIVOTING = 4e-3
+_QUICK_WITHOUT_PIVOTING = 0.02
 #: Below this condition number no pivot is near to being null.
 _WELL_CONDITIONED = 1e9
 #: MUMPS's setting for the approximate minimum degree ordering. It is used in the plane, on one rank, up to this many
@@ -64,9 +64,9 @@ def nominal_cost(size: int, dim: int, points: int, entries: float | None = None)
     return _FLOP_COST * (entries or _factor_entries(size, dim)) ** 2 / size + _POINT_COST * points + _OVERHEAD
 
 
-def is_quick_without_pivoting(dofs: FreeDofs, dim: int) -> bool:
-    """Say whether PETSc's own factorisation of a Jacobian, with a test of its accuracy, is quicker than MUMPS."""
-    return dofs.comm.size == 1 and nominal_cost(dofs.size, dim, 0) <= _QUICK_WITHOUT_PIVOTING
+def is_quick_without_pivoting(size: int, dim: int) -> bool:
+    """Say whether PETSc's own factorisation of a Jacobian on one rank is quicker than MUMPS."""
+    return dim == 1 or nominal_cost(size, dim, 0) <= _QUICK_WITHOUT_PIVOTING
 
 
 def can_factorise(dofs: FreeDofs, dim: int) -> bool:
@@ -140,7 +140,7 @@ def _direct_solver(A: PETSc.Mat, symmetric: bool) -> PETSc.PC:
     return pc
 
 
-def without_pivoting(A: PETSc.Mat, symmetric: bool = True) -> PETSc.PC:
+def _without_pivoting(A: PETSc.Mat, symmetric: bool = True) -> PETSc.PC:
     """Return PETSc's own factorisation of a matrix on one rank, not yet set up."""
     pc = _direct_solver(A, symmetric)
     pc.setFactorOrdering("nd")
@@ -162,45 +162,53 @@ class Factors:
         self._A, self._dim, self.symmetric = A, dim, symmetric
         self._size = A.getSize()[0]
         self._pivoting = pivoting and has_mumps()
-        self._percentages = iter(_PERCENTAGES)
-        self._new_solver(next(self._percentages))
+        self._percentages = list(_PERCENTAGES)
+        """The work spaces that have not been found too small."""
+        self._new_solver()
         self._factorise()
 
-    def _new_solver(self, workspace: int) -> None:
-        self.pc = pc = (_direct_solver if self._pivoting else without_pivoting)(self._A, self.symmetric)
+    def _new_solver(self) -> None:
+        self.pc = pc = (_direct_solver if self._pivoting else _without_pivoting)(self._A, self.symmetric)
         if self._pivoting:
             pc.setFactorSolverType("mumps")
         pc.setFactorSetUpSolverType()
         self._factor = pc.getFactorMatrix()
-        controls = _FOR_COUNTING | {_WORKSPACE: workspace} | _ordering(self._A.comm, self._size, self._dim)
+        controls = _FOR_COUNTING | {_WORKSPACE: self._percentages[0]} | _ordering(self._A.comm, self._size, self._dim)
         for control, value in controls.items() if self._pivoting else ():
             self._factor.setMumpsIcntl(control, value)
+
+    def _replace_solver(self) -> None:
+        self._factor.destroy()
+        self.pc.destroy()
+        self._new_solver()
 
     def _factorise(self) -> None:
         while True:
             with long_call(self._size > SLOW[self._dim]):
                 self.pc.setUp()
-            if self._mumps_error() not in _TOO_LITTLE_WORKSPACE or not (more := next(self._percentages, 0)):
+            if self._mumps_error() not in _TOO_LITTLE_WORKSPACE or len(self._percentages) == 1:
                 break
-            self._factor.destroy()
-            self.pc.destroy()
-            self._new_solver(more)
+            del self._percentages[0]
+            self._replace_solver()
         if self._mumps_error() in _OUT_OF_MEMORY:
             self.free()
             raise ConvergenceError(f"the memory ran out in factorising a matrix of {self._size} unknowns")
 
-    def refactorise(self, A: PETSc.Mat) -> bool:
-        """Factorise another matrix with the same ordering and symbolic analysis, if its pattern allows. Say if it did.
+    def update(self) -> None:
+        """Factorise again after the matrix's entries have changed, with the same ordering and symbolic analysis."""
+        if self.pc.getFailedReason():  # which PETSc would remember
+            self._replace_solver()
+        self._factorise()
 
-        The caller keeps A.
-        """
-        if not self.pc or self.pc.getFailedReason():  # PETSc would remember a failure
+    def refactorise(self, A: PETSc.Mat) -> bool:
+        """Take over the entries of another matrix and `update`, if it has the same pattern. Say whether it has."""
+        if not self.pc:  # the memory has run out before
             return False
         patterns = (matrix.getValuesCSR()[:2] for matrix in (A, self._A))
         if anywhere(A.comm.tompi4py(), not all(map(np.array_equal, *patterns))):
             return False
         A.copy(self._A, PETSc.Mat.Structure.SAME)
-        self._factorise()
+        self.update()
         return True
 
     def is_reliable(self) -> bool:
@@ -235,7 +243,17 @@ class Factors:
             raise ConvergenceError(f"MUMPS could not count the eigenvalues: its error is {cause}")
         if not self._pivoting and (self.pc.getFailedReason() or not _test_solve(self._A, self.pc)[0] <= backward_error):
             raise UnstableCount("counting the eigenvalues needs pivoting here, and this PETSc lacks MUMPS")
+        return self.negative_pivots
+
+    @property
+    def negative_pivots(self) -> int:
+        """The number of negative entries of D, with no test of its accuracy."""
         return int(self._factor.getInertia()[0])
+
+    @property
+    def entries(self) -> float:
+        """The number of entries of a factor."""
+        return float(self._factor.getInfo()["nz_used"])
 
     def has_null_pivot(self) -> bool:
         """Say whether MUMPS has met a pivot that is 0 to within rounding, and has replaced it."""

@@ -114,8 +114,9 @@ class MeshSystem(EllipticSystem):
     def _factorised(self, J: PETSc.Mat, symmetric: bool) -> Factors:
         """Factorise J and destroy it. Small factors are tried without pivoting first."""
         space = self._space
+        is_small = space.comm.size == 1 and is_quick_without_pivoting(space.dofs.size, space.dim)
         try:
-            for pivoting in (False, True) if is_quick_without_pivoting(space.dofs, space.dim) else (True,):
+            for pivoting in (False, True) if is_small else (True,):
                 factors = self._factors.pop(kind := (symmetric, pivoting), None) or self._spare.pop(kind, None)
                 if factors is not None and not factors.refactorise(J):
                     factors.free()

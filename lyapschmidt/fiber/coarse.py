@@ -86,9 +86,10 @@ class CoarseModel(EllipticSystem):
         self._ends = f.u_range and [(np.repeat(end, points) - lift) / sizes for end in f.u_range]
         self._diagonal = np.repeat(np.eye(count).ravel(), points)
         unknowns = [self.B[i * points : (i + 1) * points] for i in range(count)]
-        self._jacobian = SparseJacobian(self.K, unknowns, aggregates.weights, equation.symmetric)
+        self._jacobian = SparseJacobian(self.K, unknowns, aggregates.weights, equation.symmetric, space.dim)
         self._cost = nominal_cost(self.size, space.dim, len(self.weights), self._jacobian.fill)
         self.work = 0.0
+        self._last = np.zeros(self.size), np.zeros(self.B.shape[0])
         self._scale = equation.scale
         self.unknowns = np.argmax([abs(B).sum(axis=0) for B in unknowns], axis=0)
         """The unknown of each entry."""
@@ -109,14 +110,20 @@ class CoarseModel(EllipticSystem):
         """Coefficients for each of some vectors of the mesh. Collective."""
         return self.restricted(rows) / total(self._comm, self._basis.sum(axis=0))
 
+    def _at_points(self, c: Array) -> Array:
+        """Return B c. The last product is kept, since the residual and the Jacobian are often wanted together."""
+        if not np.array_equal(c, self._last[0]):
+            self._last = c.copy(), self.B @ c
+        return self._last[1]
+
     def residual(self, c: Array) -> Array:
-        return self.K @ c - self._to_loads @ stacked(self.f.value, self.B @ c, self.count) - self.load
+        return self.K @ c - self._to_loads @ stacked(self.f.value, self._at_points(c), self.count) - self.load
 
     def linearise(self, c: Array, stiffness_shift: float = 0.0, mass_shift: float = 0.0) -> SparseJacobian:
         pause()
         self.work += self._cost
         self._jacobian.factorise(
-            stacked(self.f.slope, self.B @ c, self.count) - mass_shift * self._diagonal, 1 + stiffness_shift
+            stacked(self.f.slope, self._at_points(c), self.count) - mass_shift * self._diagonal, 1 + stiffness_shift
         )
         return self._jacobian
 
@@ -129,5 +136,5 @@ class CoarseModel(EllipticSystem):
     def excess(self, c: Array) -> float:
         if not self._ends:
             return 0.0
-        v = self.B @ c
+        v = self._at_points(c)
         return excess_of(max((self._ends[0] - v).max(), (v - self._ends[1]).max()), self.largest(c))
