@@ -29,6 +29,9 @@ NEARLY_INSIDE, FAR_OUT = 0.1, 0.2
 _STEPS_OUT = 4
 #: A vector within this fraction of its own length of a known root is heading there, or is that root's image.
 _NEAR = 0.05
+#: Two directions are taken for one if their cosine is above this, and if the equation agrees along them to the second
+#: fraction, at these multiples of the size of their base.
+_PARALLEL, _SAME_PROBE, _PROBED = 0.98, 0.1, (1.0, 30.0)
 
 type Strategy = Callable[[Any], Iterator[None]]
 
@@ -128,7 +131,7 @@ class SystemSearch(Search):
         self._centred: set[int] = set()
         """Near-singular roots that are their own images. A degenerate copy of one has only slid by rounding."""
         self._imaging = False
-        self._passed_over = False
+        self.passed_over = False
         """Whether a run was ended because it was heading for one more copy."""
 
     def attempt(self, start: Array, most_steps: int = STEPS) -> Root | None:
@@ -149,7 +152,7 @@ class SystemSearch(Search):
             slides = any(copy.degenerate and id(copy) in self._centred for copy in copies)
             enough = 1 if self.continuous or slides else MOST_COPIES
             surplus = len(copies) >= enough and not self._imaging
-            self._passed_over |= surplus
+            self.passed_over |= surplus
             return surplus
 
         def run(v: Array) -> Iterate | None:
@@ -163,7 +166,7 @@ class SystemSearch(Search):
         root = classified(self.system, end.v, end.jacobian, end.step)
         copies = self.solutions.copies(root.v) if root.degenerate and not self._imaging else []
         if any(id(copy) in self._centred for copy in copies):
-            self._passed_over = True
+            self.passed_over = True
             return None
         return None if self.solutions.may_be_rounding(root) else self.add(root)
 
@@ -202,12 +205,36 @@ class SystemSearch(Search):
                 self._derived.add(id(new))
         self._imaging = False
 
+    def inequivalent(self, base: Array, directions: Iterable[Array]) -> Iterator[Array]:
+        """Yield the directions, less each that a symmetry of the vector `base` makes of an earlier one.
+
+        Whatever lies along such a direction is the image of what lies along the earlier one, and is found as that.
+        """
+        system, size = self.system, max(self.system.largest(base), self.system.scale)
+        isotropy = [image for image in self.images if system.largest(image(base) - base) <= _NEAR * size]
+        earlier: list[tuple[Array, Array]] = []
+
+        def probes(direction: Array) -> Array:
+            """The conditions or the range may lack a symmetry that the formulas have. That shows along the ray."""
+            points = base + np.outer(_PROBED, direction) * size / system.largest(direction)
+            return np.array([[system.dot(direction, system.residual(v)), 1 + system.excess(v)] for v in points])
+
+        for direction in directions:
+            direction = direction / system.norm(direction)
+            load = system.mass(direction)
+            alike = (other for other, images in earlier if (system.dot(images, load) > _PARALLEL).any())
+            if not any(np.allclose(probes(direction), probes(other), _SAME_PROBE, 0.0) for other in alike):
+                if isotropy:
+                    images = (image(direction) for image in isotropy)
+                    earlier.append((direction, np.array([z / system.norm(z) for z in images])))
+                yield direction
+
     def is_spent(self) -> bool:
         return self.system.work > self.effort * _MOST_WORK or len(self.solutions) > max(self.effort, 1) * _MOST_ROOTS
 
     def lacks_a_root(self) -> bool:
         """Say whether the degree shows that one is missing. It cannot where some are not sought."""
-        sought_all = self.max_index is None and len(self.inside) == len(self.solutions) and not self._passed_over
+        sought_all = self.max_index is None and len(self.inside) == len(self.solutions) and not self.passed_over
         return sought_all and self.solutions.contradicts_degree()
 
     def is_exhausted(self) -> bool:

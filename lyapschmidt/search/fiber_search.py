@@ -40,6 +40,8 @@ class FiberSearch(Search):
         """Why the search of the whole of `u_range` was given up, after those of narrower ranges."""
         self.lost = 0
         """The number of a model's roots in the range from which Newton's method reached no solution on the mesh."""
+        self.passed_over = False
+        """Whether further members of a family were left out on purpose, so that the degree shows nothing."""
         self.futility: Callable[[], str | None] = lambda: None
         """Called after each new solution. It may return a reason to give up, as the end of a sentence."""
         self.abandoned = False

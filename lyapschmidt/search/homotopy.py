@@ -4,7 +4,6 @@ Such a path is the fiber for a vertical space of one dimension. The map is not f
 followed by its arclength. It meets a root wherever s changes sign.
 """
 
-import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -33,6 +32,10 @@ class PathPoint(NamedTuple):
 
     y: Array
     tangent: Array
+    normal: Array
+    """M times the tangent's part in v."""
+    speed: float
+    """The L2 norm of that part."""
 
 
 class HomotopyPath(Curve[PathPoint]):
@@ -44,26 +47,28 @@ class HomotopyPath(Curve[PathPoint]):
 
     def point(self, v: Array, s: float, dv: Array, ds: float) -> PathPoint:
         """Return the point with the direction (dv, ds)."""
-        factor = max(self._system.largest(v), self._system.scale) / self._system.largest(dv)
-        return PathPoint(np.append(v, s), factor * np.append(dv, ds))
+        system = self._system
+        tangent = np.append(dv, ds) * (max(system.largest(v), system.scale) / system.largest(dv))
+        normal = system.mass(tangent[:-1])
+        return PathPoint(np.append(v, s), tangent, normal, np.sqrt(abs(system.dot(tangent[:-1], normal))))
 
     def correct(self, y: Array, last: PathPoint) -> PathPoint:
         """Take one Newton step on the bordered system, by block elimination. The path need not be followed closely."""
         system, v = self._system, y[:-1]
-        jacobian, normal = system.linearise(v), system.mass(last.tangent[:-1])
+        jacobian, normal = system.linearise(v), last.normal
         back, ahead = jacobian.solve(system.residual(v)), jacobian.solve(self._load)
         rate = 1 / system.dot(normal, ahead)
         s = rate * system.dot(normal, back)
         return self.point(v + s * ahead - back, s, rate * ahead, rate)
 
     def length(self, point: PathPoint, offset: Array) -> float:
-        return self._system.norm(offset[:-1]) / self._system.norm(point.tangent[:-1])
+        return self._system.norm(offset[:-1]) / point.speed
 
 
-def follow_path(search: SystemSearch, v: Array, load: Array, sign: float) -> None:
-    """Add the roots on the path R(v) = s load that leaves the root v. `sign` says which way s goes at first."""
+def follow_path(search: SystemSearch, v: Array, load: Array) -> None:
+    """Add the roots on the path R(v) = s load that leaves the root v with s rising."""
     system, path = search.system, HomotopyPath(search.system, load)
-    moving = Continuation(path, path.point(v, 0.0, sign * system.linearise(v).solve(load), sign), _CONTROL)
+    moving = Continuation(path, path.point(v, 0.0, system.linearise(v).solve(load), 1.0), _CONTROL)
     straight_from = 0.0
     for _ in range(_MOST_STEPS):
         old, new = moving.point, moving.propose()
@@ -88,8 +93,9 @@ def follow_from_root(search: SystemSearch, root: Root) -> Iterator[None]:
     system = search.system
     values, modes = nearest_eigenpairs(system, root, round(_DIRECTIONS * np.sqrt(search.effort)) + root.near_singular)
     regular = abs(values) > NEAR_SINGULAR * np.array([system.dot(z, system.stiffness(z)) for z in modes])
-    for (_, direction), sign in itertools.product(with_mixtures(search, values[regular], modes[regular]), (1.0, -1.0)):
-        follow_path(search, root.v, system.mass(direction), sign)
+    directions = (sign * z for _, z in with_mixtures(search, values[regular], modes[regular]) for sign in (1, -1))
+    for direction in search.inequivalent(root.v, directions):
+        follow_path(search, root.v, system.mass(direction))
         yield
 
 

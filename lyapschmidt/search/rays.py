@@ -79,13 +79,12 @@ def along_the_modes(search: SystemSearch) -> Iterator[None]:
     """Start on each mode, both ways, up to a little beyond the highest Morse index that has been met."""
     if search.is_exhausted() and not any(root.near_singular for root in search.solutions):
         return
-    for (number, direction), sign in itertools.product(
-        with_mixtures(search, search.eigenvalues, search.modes), (1, -1)
-    ):
-        if number <= _highest_index(search) + 1:
-            for start in on_ray(search, 0 * direction, sign * direction)[:1]:
-                search.attempt(start)
-                yield
+    zero, numbered = np.zeros_like(search.modes[0]), with_mixtures(search, search.eigenvalues, search.modes)
+    directions = (sign * z for number, z in numbered if number <= _highest_index(search) + 1 for sign in (1, -1))
+    for direction in search.inequivalent(zero, directions):
+        for start in on_ray(search, zero, direction)[:1]:
+            search.attempt(start)
+            yield
 
 
 def _stable_roots(search: SystemSearch) -> list[Root]:

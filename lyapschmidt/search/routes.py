@@ -150,7 +150,7 @@ def on_coarse_space(search: FiberSearch) -> Iterator[None]:
             search.lost += solution is None and not excess
             search.solutions.add(solution)
             yield
-    search.ending = space.comm.bcast(inner.ending)
+    search.ending, search.passed_over = space.comm.bcast((inner.ending, inner.passed_over))
 
 
 def on_the_mesh(search: FiberSearch) -> Iterator[None]:
@@ -220,7 +220,7 @@ def on_reduced_basis_too(search: FiberSearch) -> Iterator[None]:
     if not search.plan.reduced_basis:
         return
     covered = request.covers(walker.split.space, walker.dim)
-    sought_all = search.max_index is None and not walker.equation.u_range
+    sought_all = search.max_index is None and not walker.equation.u_range and not search.passed_over
     worth_it = walker.dim <= LARGEST_REDUCED and (covered or (sought_all and search.solutions.contradicts_degree()))
     if covered or worth_it:  # a cover needs the basis, even where a search of it would cost too much
         search.reduced = ReducedBasis(search.solutions, search.rng, search.monitor)
