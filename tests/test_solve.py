@@ -1,5 +1,8 @@
 """`solve` on problems whose answers are theorems, and its promises to callers."""
 
+import gc
+import weakref
+
 import numpy as np
 import pytest
 import ufl
@@ -198,6 +201,16 @@ def test_many_results_use_up_no_communicators():
         answer(len(points))
     """
     assert script(source, ranks=2) == 1100  # MPICH has 2,048 communicators, and each new Function takes two
+
+
+def test_a_mesh_that_ufl_has_differentiated_on_is_freed():
+    V, x = line(10)
+    ufl.algorithms.expand_derivatives(ufl.grad(x**2 * ufl.TestFunction(V)))
+    held = weakref.ref(V.mesh)
+    del V, x
+    ls.solve(ls.FlatMap(line(10)[0], lambda x, u: -u), 1.0)
+    gc.collect()
+    assert held() is None
 
 
 @parallel

@@ -11,6 +11,7 @@ from petsc4py import PETSc
 
 from ..kernels.sparse import WIDTHS
 from ..support.arrays import Array, Values, vecdot
+from ..support.compat import release_dispatch_caches
 from ..support.errors import MeshError
 from ..support.parallel import extent, lasting, offset, total
 from .components import Components
@@ -41,6 +42,7 @@ class FreeDofs:
         """The unit of a vector's entry at each of V's local dofs."""
         self.comm = comm = lasting(V.mesh.comm)
         PETSc.garbage_cleanup(comm)
+        release_dispatch_caches()
         self.periodic = images is not None
         numbers = la.vector(V.dofmap.index_map, V.dofmap.index_map_bs, dtype=np.int64)
         """For each of V's local dofs, the global number of its free dof, or -1 at a Dirichlet dof."""

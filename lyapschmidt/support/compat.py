@@ -128,3 +128,16 @@ def is_complex(condition: fem.DirichletBC) -> bool:
 def is_arity_mismatch(error: BaseException) -> bool:
     """Say whether an error comes from UFL's check of linearity. With 0.9, that check may fail as it words its error."""
     return traceback.extract_tb(error.__traceback__)[-1].filename.endswith("check_arities.py")
+
+
+def release_dispatch_caches() -> None:
+    """Let go of the meshes that UFL's algorithms have seen, which Python 3.13.0 and 3.13.1 would keep for ever.
+
+    There a `singledispatchmethod` holds on to each object on which it was called. Each mesh holds some of MPI's few
+    thousand communicators, and once those are used up MUMPS writes out of bounds.
+    """
+    classes = [ufl.corealg.dag_traverser.DAGTraverser] if hasattr(ufl.corealg, "dag_traverser") else []
+    while classes:
+        for method in vars(one := classes.pop()).values():
+            getattr(method, "_method_cache", {}).clear()
+        classes += one.__subclasses__()
