@@ -5,10 +5,9 @@ them breaks. If a continuous symmetry moves it, a phase condition keeps the step
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
 from ..nonlinear.continuation import Curve, CurvePoint
 from ..nonlinear.newton import Iterate, newton
@@ -17,10 +16,9 @@ from ..nonlinear.steps import NEGLIGIBLE_STEP
 from ..nonlinear.system import Linearisation, System
 from ..support.arrays import TINY, Array, lengths
 from ..symmetry.representation import Group
+from .blocks import NULL, Block, is_symmetric
 from .defect import Defect
 
-#: A relative eigenvalue of the Jacobian below this is zero.
-NULL = 1e-7
 #: The most that a curve may turn between two nodes, in radians.
 MOST_TURN = 0.25
 #: Newton's steps are no longer than this.
@@ -66,69 +64,6 @@ class Family(Protocol):
 
     def evaluate(self, y: Array, near: Points | None) -> tuple[Points, Array] | None:
         """Return r at y = (t, p) and its derivative by p, or None where they cannot be evaluated."""
-
-
-def is_symmetric(S: Array) -> bool:
-    """Say whether a Jacobian is symmetric, up to rounding."""
-    return np.allclose(S, S.T, rtol=0.0, atol=_RANK * abs(S).max())
-
-
-def left_null(S: Array, null: Array) -> Array:
-    """Return the rows W with W N' = I for which W S vanishes across N, the orthonormal rows of a near-null space."""
-    if is_symmetric(S):
-        return null
-    across = np.linalg.svd(null)[2][len(null) :]
-    return null - null @ S @ across.T @ np.linalg.pinv(across @ S @ across.T) @ across
-
-
-class Block(NamedTuple):
-    """The eigenpairs of the Jacobian in t on a subspace."""
-
-    values: Array
-    """The relative eigenvalues, in order."""
-    vectors: Array
-    """Their vectors of length 1, one to a row."""
-    is_complex: Array
-
-    @classmethod
-    def of(cls, S: Array, basis: Array, eigenvalues: Array, blur: float = NULL) -> "Block":
-        """Return those of S against the diagonal matrix of `eigenvalues`.
-
-        A complex one stands as its modulus, with the sign of its real part. That sign may change with S regular. An
-        imaginary part below `blur` does not count.
-        """
-        basis = np.linalg.solve(np.linalg.cholesky(basis * eigenvalues @ basis.T), basis)
-        scaled = basis @ S @ basis.T
-        if is_symmetric(S):
-            (values, axes), is_complex = np.linalg.eigh(scaled), np.zeros(len(basis), dtype=bool)
-        else:
-            roots, modes = np.linalg.eig(scaled)
-            axes, is_complex = np.where(roots.imag < 0, modes.imag, modes.real), abs(roots.imag) > blur
-            values = np.where(is_complex, np.copysign(abs(roots), roots.real), roots.real)
-        order = np.argsort(values)
-        vectors = axes.T[order] @ basis
-        return cls(values[order], vectors / lengths(vectors)[:, None], is_complex[order])
-
-    def with_multiplets(self, group: Group, eigenvalues: Array, blur: float) -> "Block":
-        """Give their mean to the eigenvalues that a group makes equal, which inexact matrices leave a little apart."""
-        close = abs(self.values[:, None] - self.values) < blur
-        if close.sum() == len(close):
-            return self
-        rows = self.vectors * np.sqrt(eigenvalues)
-        labels = connected_components(close & group.mixes(rows / lengths(rows)[:, None]), directed=False)[1]
-        values = (np.bincount(labels, self.values) / np.bincount(labels))[labels]
-        order = np.argsort(values, kind="stable")
-        return Block(values[order], self.vectors[order], self.is_complex[order])
-
-    @property
-    def index(self) -> int:  # type: ignore[override]
-        """The number of negative eigenvalues."""
-        return int(np.sum(self.values < -NULL))
-
-    @property
-    def complex_index(self) -> int:
-        """How many of those stand for complex ones."""
-        return int(np.sum(self.is_complex & (self.values < -NULL)))
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,8 @@ from ..nonlinear.continuation import Continuation, StepControl
 from ..records.diagram import FOLD
 from ..records.phase import BOGDANOV_TAKENS, CUSP, DEGENERATE, DOUBLE, INFINITY
 from ..support.arrays import TINY, Array, lengths
-from .arcs import MOST_TURN, Node, between, left_null
+from .arcs import MOST_TURN, Node, between
+from .blocks import left_null
 from .chords import ON_CURVE, chord, distances_from, passes
 from .family import FiberFamily
 from .growth import Ending

@@ -8,7 +8,8 @@ import numpy as np
 from ..nonlinear.continuation import turn
 from ..records.diagram import BRANCH, FOLD
 from ..support.arrays import Array, lengths
-from .arcs import INSIDE, MOST_TURN, NULL, OUTSIDE, Corrector, Node, between, left_null
+from .arcs import INSIDE, MOST_TURN, OUTSIDE, Corrector, Node, between
+from .blocks import NULL, left_null
 
 #: An event is bracketed this closely, with what changes sign there differing by this much, and then interpolated.
 _BRACKET, _SIGN_BRACKET = 2e-4, 2e-3

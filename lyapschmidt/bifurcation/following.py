@@ -10,7 +10,8 @@ from ..nonlinear.continuation import Continuation, StepControl
 from ..records.diagram import BRANCH
 from ..support.arrays import TINY, Array, lengths
 from ..support.errors import ConvergenceError, InputError
-from .arcs import MOST_TURN, NULL, Corrector, Node, Stratum, between
+from .arcs import MOST_TURN, Corrector, Node, Stratum, between
+from .blocks import NULL
 from .chords import ON_CURVE, chord, passes
 from .events import Event, EventLocator
 from .growth import Ending, Growth

@@ -21,7 +21,8 @@ from ..records.diagram import BRANCH
 from ..records.phase import INFINITY, RANGE
 from ..support.arrays import EPS, TINY, Array, lengths
 from ..support.parallel import extent
-from .arcs import INSIDE, OUTSIDE, Block, Stratum, is_symmetric
+from .arcs import INSIDE, OUTSIDE, Stratum
+from .blocks import Block, is_symmetric
 from .family import FiberFamily
 
 #: The step of the difference quotients, in the points' metric.

@@ -14,7 +14,8 @@ from ..horizontal.whole import UNEVEN
 from ..nonlinear.roots import ACCURACY, Root
 from ..support.arrays import TINY, Array, lengths
 from ..support.errors import ConvergenceError, SlopeError
-from .arcs import NULL, Corrector, Node, Stratum
+from .arcs import Corrector, Node, Stratum
+from .blocks import NULL
 from .family import FiberFamily
 from .stability import Stability
 

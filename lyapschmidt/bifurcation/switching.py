@@ -14,7 +14,8 @@ import numpy as np
 
 from ..support.arrays import TINY, Array, lengths
 from ..symmetry.representation import Group
-from .arcs import Corrector, Node, Stratum, left_null
+from .arcs import Corrector, Node, Stratum
+from .blocks import left_null
 from .defect import Defect
 from .events import orthonormal
 from .vertices import Vertex

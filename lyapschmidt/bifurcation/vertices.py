@@ -9,7 +9,8 @@ import numpy as np
 from ..nonlinear.reduced import Points
 from ..records.diagram import BRANCH
 from ..support.arrays import TINY, Array, lengths
-from .arcs import NULL, Corrector, Family, Node, Stratum, left_null
+from .arcs import Corrector, Family, Node, Stratum
+from .blocks import NULL, left_null
 from .defect import Anchor
 from .events import ALSO_NULL, Event, orthonormal
 

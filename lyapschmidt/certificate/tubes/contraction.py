@@ -1,7 +1,6 @@
 """The step that shrinks a tube without losing a solution: steps 4 and 5 of the argument."""
 
 import numpy as np
-from scipy.linalg import lapack
 
 from ...formulas import intervals as iv
 from ...formulas.intervals import Interval
@@ -128,6 +127,8 @@ class Contraction:
         These bound its error in L1, which is sharper than L2. One set of test functions gives Krawczyk's operator, and
         the other the reduced equation.
         """
+        from scipy.linalg import lapack  # slow to import
+
         modes, held, projection = self._modes, self._held, self.projection
         krawczyk = lapack.dgesv(projection.A.T, np.eye(len(modes))[:, held])[2] if len(held) else projection.A[:, held]
         tests = np.hstack([krawczyk, krawczyk @ np.linalg.pinv(np.nan_to_num(krawczyk[held]))]).T

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import lapack
 
 from ...support.arrays import Array
 from ..boxes import Boxes
@@ -17,6 +16,8 @@ def inverse_factor(H: Array) -> Array | None:
     """Return a matrix F with F F' = H^-1, or None unless the symmetric matrix H is clearly positive definite."""
     if not len(H):
         return H
+    from scipy.linalg import lapack  # slow to import
+
     factor, failed = lapack.dpotrf(H)
     if failed or not factor.diagonal().max() < _MOST_PIVOT_RATIO * factor.diagonal().min():
         return None
