@@ -23,7 +23,7 @@ SLOW = {1: 5e6, 2: 4e5, 3: 4e4}
 BACKWARD_ERROR = 1e-12
 
 #: Up to this many unknowns, on one rank, PETSc's own Cholesky beats MUMPS, whose single solves are slower.
-_NATIVE = {1: np.inf, 2: 300_000, 3: 8_000}
+_NATIVE = {1: np.inf, 2: 300_000, 3: 2_500}
 #: For a Jacobian, which serves few solves, it does only up to this many nominal seconds of arithmetic.
 _QUICK_WITHOUT_PIVOTING = 0.02
 #: Below this condition number no pivot is near to being null.

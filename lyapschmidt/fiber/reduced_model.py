@@ -69,6 +69,7 @@ class ReducedModel:
         self._shifted = self._stiffness - self._band.shift * np.eye(len(self._basis))
         # The Jacobian is most of the work, and single precision is enough for it.
         self._scaled = (self._values * np.sqrt(self._weights)).astype(np.float32)
+        self._gram = self._values * self._weights @ self._values.T
 
     def on_mesh(self, points: Points) -> tuple[Array, Array]:
         """The vectors of some of the model's points, and those of their tangents."""
@@ -150,9 +151,13 @@ class ReducedModel:
             for (i, j), entry in zip(np.ndindex(count, count), entries):
                 slopes = (entry - shift * (i == j)) / self.width
                 slopes = np.fmax(np.fmin(slopes, 1 if i == j else max(-least, 1)), min(least, -1) if i != j else least)
-                for matrix, q in zip(J[rows], slopes.astype(np.float32)):
-                    matrix += unknowns[i] * q @ unknowns[j].T
-        return residual, self._shifted - self.width * J
+                if i == j:  # BLAS forms a product A A' in half of the time
+                    for matrix, roots in zip(J[rows], np.sqrt(1 - slopes).astype(np.float32)):
+                        matrix -= (weighted := unknowns[i] * roots) @ weighted.T
+                else:
+                    for matrix, q in zip(J[rows], slopes.astype(np.float32)):
+                        matrix += unknowns[i] * q @ unknowns[j].T
+        return residual, self._shifted - self.width * (self._gram + J)
 
     def linearised_at(self, v: Array) -> tuple[Array, Array]:
         """Return the model's Jacobian near a vector of the mesh, and its matrix on v_t. Collective."""

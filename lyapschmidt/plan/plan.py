@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..discrete.factorisation import can_factorise, why_no_factorisation
+from ..discrete.factorisation import can_factorise, is_quick_without_pivoting, why_no_factorisation
 from ..discrete.semilinear import SemilinearEquation
 from ..fiber.singular import is_singular
 from ..fiber.walker import FiberWalker
@@ -44,6 +44,8 @@ class Plan:
     """Whether a reduced basis may follow a search of the whole equation, to find what the degree or a cover needs."""
     period: float | None
     """A shift of u that takes every solution to another, if there is one."""
+    images: bool
+    """Whether the images of a solution under the mesh's own symmetries are taken as they are, with no solve."""
     shortcuts: bool
     """Whether the certificates for large fibers may be tried: shooting, tubes and a smaller fiber."""
     no_cover: str | None
@@ -61,6 +63,7 @@ class Plan:
             reason,
             reduced_basis=walker.flat and route is not Route.MESH and period is None,
             period=period,
+            images=period is None and _images_pay(walker),
             shortcuts=period is None and _has_shortcuts(walker, request),
             no_cover=_why_no_cover(walker, request, period),
         )
@@ -116,6 +119,13 @@ def _route(walker: FiberWalker, period: float | None) -> tuple[Route, str]:
     if k <= LARGEST_REDUCED and space.dofs.size > _SLOW_TO_FACTORISE[space.dim]:
         return Route.REDUCED_BASIS, "factorisations are expensive on this mesh"
     return Route.COARSE_SPACE, "the fiber is large"
+
+
+def _images_pay(walker: FiberWalker) -> bool:
+    """Say whether there may be many solutions, each of which costs more than the search for the mesh's symmetries."""
+    equation, space = walker.equation, walker.split.space
+    is_costly = walker.dim > SMALL_FIBER and not is_quick_without_pivoting(space.dofs.size, space.dim)
+    return is_costly and isinstance(equation, SemilinearEquation) and equation.has_inertia
 
 
 def _has_shortcuts(walker: FiberWalker, request: Request) -> bool:

@@ -30,7 +30,9 @@ class FiberSearch(Search):
     def __init__(self, walker: FiberWalker, plan: Plan, monitor: Monitor) -> None:
         request, lift = plan.request, walker.solver.F.state().lift
         period = None if plan.period is None else Period(plan.period, -lift.offset)
-        super().__init__(MeshSolutions(walker, period=period), request.effort, request.max_index, request.seed)
+        super().__init__(
+            MeshSolutions(walker, (), period, plan.images), request.effort, request.max_index, request.seed
+        )
         self.plan = plan
         self.monitor = monitor.with_news(self._news)
         """A monitor that reports each solution as it is found."""

@@ -1,5 +1,6 @@
 """The `SolutionSet` of the mesh's own equation, whose roots are what the user gets."""
 
+import itertools
 from collections.abc import Iterable
 from dataclasses import replace
 
@@ -9,7 +10,7 @@ from dolfinx import fem
 from ..discrete.equation import GOAL
 from ..discrete.measures import MOST_ERROR, Measures, measure
 from ..discrete.mesh_system import MeshSystem
-from ..discrete.semilinear import SemilinearEquation
+from ..discrete.semilinear import SemilinearEquation, semilinear
 from ..fiber.aggregation import stacked
 from ..fiber.singular import balances
 from ..fiber.stability import growing_modes
@@ -17,12 +18,17 @@ from ..fiber.walker import FiberWalker
 from ..nonlinear.roots import Root
 from ..plan.request import SMALL_FIBER
 from ..support.arguments import RTOL
-from ..support.arrays import EPS, Array
+from ..support.arrays import EPS, Array, lengths
+from ..symmetry.permutations import Permutation, permutations_of
 from .driver import NEARLY_INSIDE, STEP_BOUND, STEPS
 from .solution_set import MOST_COPIES, Period, SolutionSet
 
 #: A kink counts if df/du jumps by this fraction of the slopes' width, on this fraction of the domain.
 _KINK = 1e-3
+#: Two solutions whose norms agree to this fraction suggest that the mesh has a symmetry.
+_SAME_NORM = 1e-6
+#: A model's root stands for a solution of the mesh that lies within this fraction of its norm.
+_MODEL_DISTANCE = 0.1
 
 
 class MeshSolutions(SolutionSet):
@@ -32,14 +38,23 @@ class MeshSolutions(SolutionSet):
         walker: The fiber.
         roots: Distinct solutions that are known already, perhaps from another fiber.
         period: The shift of v that the equation ignores, if there is one.
+        images: Whether `add` also takes in a solution's images under the symmetries that the mesh has exactly.
     """
 
-    def __init__(self, walker: FiberWalker, roots: Iterable[Root] = (), period: Period | None = None) -> None:
+    def __init__(
+        self, walker: FiberWalker, roots: Iterable[Root] = (), period: Period | None = None, images: bool = False
+    ) -> None:
         super().__init__(MeshSystem(walker.equation), walker.split.mass_phi, period=period)
         self.walker = walker
         self.t_determines = walker.flat
         if walker.dim <= SMALL_FIBER:  # there is room for one continuum alone, and its members may differ in size
             self.most_degenerate = MOST_COPIES
+        self.images = images
+        self._permutations: list[Permutation] | None = None
+        self.derived: set[int] = set()
+        """The positions of the solutions that were added as images."""
+        self.unclaimed: list[Root] = []
+        """The solutions that a model has not led to, and that none of its roots has been matched with."""
         self._measures: dict[int, tuple[Root, Measures]] = {}
         roots = list(roots)
         self._counted = {id(root.v) for root in roots}
@@ -48,7 +63,7 @@ class MeshSolutions(SolutionSet):
 
     def replaced(self, roots: Iterable[Root], walker: FiberWalker | None = None) -> "MeshSolutions":
         """Return a set for the same equation with other roots, or with coordinates on another walker's modes."""
-        new = MeshSolutions(walker or self.walker, roots, self.period)
+        new = MeshSolutions(walker or self.walker, roots, self.period, self.images)
         new.degree, new.scale = self.degree, self.scale
         return new
 
@@ -66,6 +81,37 @@ class MeshSolutions(SolutionSet):
         if root is None or self.may_be_rounding(root):
             return None
         return None if root.degenerate and not balances(self.walker.equation, root.v) else root
+
+    def add(self, root: Root | None) -> Root | None:
+        """The symmetries are looked for only once two solutions have the same norm, since that takes time."""
+        new = super().add(root)
+        if new is None or not self.images:
+            return new
+        originals = [new]
+        if self._permutations is None and any(abs(z.size - new.size) < _SAME_NORM * new.size for z in self[:-1]):
+            self._permutations = permutations_of(semilinear(self.walker.equation), each_tested=False)
+            originals = list(self)
+        for original, permutation in itertools.product(originals, self._permutations or ()):
+            image = replace(original, v=permutation(original.v))
+            if not original.degenerate and not self.find(image):
+                residual = float(self.walker.equation.relative_residuals(image.v[None])[0])
+                if residual <= self.walker.equation.rtol:
+                    self.unclaimed.append(self.append(replace(image, residual=residual)))
+                    self.derived.add(len(self) - 1)
+        return new
+
+    def claim(self, v: Array, morse_index: int | None) -> bool:
+        """Say whether a model's root, as a vector of the mesh, stands for one of the `unclaimed`, and strike that out.
+
+        A solution that is wrongly taken for an image of another is still found, through its own images.
+        """
+        t = self.system.dot(self.walker.split.mass_phi, v)
+        for number, root in enumerate(self.unclaimed):
+            near = _MODEL_DISTANCE * root.size
+            if root.morse_index == morse_index and lengths(root.t - t) < near and self.system.norm(root.v - v) < near:
+                del self.unclaimed[number]
+                return True
+        return False
 
     def append(self, root: Root) -> Root:
         """Where there is no inertia, a solution that is near the range gets its number of growing modes here."""

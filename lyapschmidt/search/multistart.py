@@ -8,7 +8,7 @@ from ..fiber.scales import Scales, directions
 from ..fiber.scan import near_zeros, scan
 from ..nonlinear.batched import ANY, IN_VALLEY, distinct, iterate, newton_steps, settled
 from ..nonlinear.reduced import Points, ReducedMap
-from ..support.arrays import Array, lengths
+from ..support.arrays import Array, lengths, matvec
 from .driver import STEPS
 
 #: The relative accuracy of the zeros, and the relative distance within which two count as one.
@@ -41,22 +41,39 @@ _RADIUS_AGAIN, _RADIUS_SADDLE, _RADIUS_RANDOM = 0.1, 0.2, 0.5
 #: A run that heads this close to a zero has met it. That shrinks with a singular value below this fraction of the
 #: width.
 _CAPTURE, _REGULAR = 10 * SAME, 0.1
-#: Two near misses this close are one; and so are a zero and its image after the model has changed.
+#: Two near misses this close are one; and so are a zero and what a symmetry or a change of the model makes of it.
 _SAME_MISS, _MOVED = 0.1, 0.02
 
 
 class MultiStart:
-    """Rounds of Newton runs from random starts, and of saddle searches that leave each zero along its eigenvectors."""
+    """Rounds of Newton runs from random starts, and of saddle searches that leave each zero along its eigenvectors.
+
+    Args:
+        f: The map.
+        scales: The distances between which its zeros are sought.
+        rng: The source of the random starts.
+        pause: Is called before each batch of runs.
+        symmetries: Orthogonal matrices that about commute with f, the identity among them. The neighbours of only one
+            zero of each orbit are then sought.
+    """
 
     def __init__(
-        self, f: ReducedMap, scales: Scales, rng: np.random.Generator, pause: Callable[[], None] = lambda: None
+        self,
+        f: ReducedMap,
+        scales: Scales,
+        rng: np.random.Generator,
+        pause: Callable[[], None] = lambda: None,
+        symmetries: Array | None = None,
     ) -> None:
         self._f, self._scales, self._pause = f, scales, pause
         self._rng = rng
+        self._symmetries = np.eye(f.dim)[None] if symmetries is None else symmetries
         self._zeros = self._misses = f.evaluate(np.zeros((1, f.dim))).bare()[:0]
         self._explored = np.zeros(0, dtype=bool)
         self._visited = self._middles = np.empty((0, f.dim))
         self._sharp = self._batches = 0
+        self.explored_radius = 0.0
+        """No neighbours are sought of a zero within this distance of 0, nor does it count as progress."""
 
     def run(self, effort: float) -> tuple[Points, Points]:
         """The zeros found so far, and a few near misses. The map may have been improved since the last run."""
@@ -81,6 +98,15 @@ class MultiStart:
         self._misses = misses[apart[: _MISSES + 2 * f.dim]]
         return self._zeros, self._misses
 
+    def _folded(self, t: Array) -> Array:
+        """Return for each row the image that stands for its whole orbit: the farthest in a fixed direction."""
+        direction = np.sqrt(np.arange(1.0, 1 + self._f.dim))
+        return matvec(self._symmetries[np.argmax(t @ (direction @ self._symmetries).T, axis=1)], t)
+
+    def _is_visited(self, t: Array) -> Array:
+        near = lengths(self._folded(t)[:, None] - self._visited) <= _MOVED * self._size(t)[:, None]
+        return near.any(axis=1) | (lengths(t) < self.explored_radius)
+
     def _size(self, t: Array) -> Array:
         return np.maximum(lengths(t), self._scales.inner)
 
@@ -103,12 +129,19 @@ class MultiStart:
         for _ in range(_BATCHES_IN_A_ROW):
             # The flat zeros come last, so that a valley full of them does not starve the rest.
             fresh = np.flatnonzero(~self._explored)
-            fresh = fresh[np.argsort(-newton_steps(self._zeros[fresh])[1], kind="stable")][:_ZEROS_AT_ONCE]
+            fresh = fresh[np.argsort(-newton_steps(self._zeros[fresh])[1], kind="stable")]
+            t = self._zeros.t[fresh]
+            if len(self._symmetries) > 1:
+                fresh = fresh[distinct(self._folded(t), _MOVED * self._size(t), t[:0])]
+            fresh = fresh[:_ZEROS_AT_ONCE]
             if not len(fresh) or self._batches <= 0:
                 return
             self._explored[fresh] = True
             zeros = self._zeros[fresh]
-            self._visited = np.vstack([self._visited, zeros.t])
+            self._visited = np.vstack([self._visited, self._folded(zeros.t)])
+            if len(self._symmetries) > 1:
+                self._explored |= self._is_visited(self._zeros.t)
+                self._take_in_images(zeros.t)
             starts, indices = [-zeros.t], [np.full(len(zeros), ANY)]  # an odd f has its zeros in pairs
             for t, S, size in zip(zeros.t, zeros.S, self._size(zeros.t)):
                 values, axes = np.linalg.eigh(S)
@@ -117,6 +150,15 @@ class MultiStart:
                 starts.append(t + _STEP_OFF * size * both_ways)
                 indices.append(np.repeat(np.where(values[least] < 0, index - 1, index + 1), 2))
             self._descend(np.vstack(starts), _RADIUS_SADDLE * self._size(np.vstack(starts)), np.concatenate(indices))
+
+    def _take_in_images(self, t: Array) -> None:
+        images = (t @ self._symmetries.swapaxes(1, 2)).reshape(-1, self._f.dim)
+        if len(images := images[distinct(images, _MOVED * self._size(images), self._zeros.t)]):
+            known = len(self._zeros)
+            self._batches += 1  # they are few and near
+            self._descend(images, _RADIUS_AGAIN * self._size(images))
+            added = self._zeros.t[known:]
+            self._explored[known:] |= lengths(added[:, None] - images).min(axis=1) <= _SAME_MISS * self._size(added)
 
     def _between_neighbours(self) -> None:
         """Start halfway between two zeros that have no other between them, where a mountain pass may lie.
@@ -130,10 +172,15 @@ class MultiStart:
         alike = index[first] == index[second]
         first, second = first[alike], second[alike]
         middles, reach = (t[first] + t[second]) / 2, lengths(t[first] - t[second]) / 2
-        nearest = lengths(middles[:, None] - np.vstack([t, self._middles])).min(axis=1, initial=np.inf)
-        chosen = np.flatnonzero(nearest > reach / 2)[: _STARTS_PER_DIM * self._f.dim]
-        if len(chosen):
-            self._middles = np.vstack([self._middles, middles[chosen]])
+        folded = self._folded(middles)
+        nearest = [
+            lengths(a[:, None] - b).min(axis=1, initial=np.inf) for a, b in ((middles, t), (folded, self._middles))
+        ]
+        chosen = np.flatnonzero(np.minimum(*nearest) > reach / 2)
+        if len(self._symmetries) > 1:
+            chosen = chosen[distinct(folded[chosen], reach[chosen] / 2, t[:0])]
+        if len(chosen := chosen[: _STARTS_PER_DIM * self._f.dim]):
+            self._middles = np.vstack([self._middles, folded[chosen]])
             self._descend(middles[chosen], reach[chosen])
 
     def _descend(self, t: Array, radius: Array, index: Array | None = None) -> None:
@@ -156,8 +203,6 @@ class MultiStart:
         alike = flat[:, None] & ((values < 0).sum(axis=1)[:, None] == np.arange(f.dim + 1))
         place_among_alike = (np.cumsum(alike, axis=0) * alike).sum(axis=1)
         self._zeros = zeros[place_among_alike <= _MOST_FLAT] if f.dim > 1 else zeros
-        self._sharp = int(np.sum(~flat))
+        self._sharp = int(np.sum(~flat & (lengths(zeros.t) >= self.explored_radius)))
         # A zero that has only moved with the model has been explored already.
-        added = self._zeros.t[len(known) :]
-        seen = (lengths(added[:, None] - self._visited) <= _MOVED * self._size(added)[:, None]).any(axis=1)
-        self._explored = np.append(self._explored[: len(known)], seen)
+        self._explored = np.append(self._explored[: len(known)], self._is_visited(self._zeros.t[len(known) :]))

@@ -17,6 +17,8 @@ from ..plan.request import SMALL_FIBER
 from ..support.arrays import Array, lengths
 from ..support.progress import Monitor
 from ..support.signals import stoppable_on_root
+from ..symmetry.action import Action, Fit
+from ..symmetry.exact import ExactSymmetries
 from .degree import degree
 from .driver import STEPS
 from .mesh_solutions import MeshSolutions
@@ -41,6 +43,12 @@ _TRAINED_DEPTH, _TRAINING_POINTS = 1 / 30, 4
 _FARTHEST_START = 1e3
 #: A partner is sought for no more zeros than this, since each costs solves on the mesh.
 _MOST_PAIRED = 200
+#: An earlier search has explored the zeros out to this many times the distance of its farthest.
+_BEYOND_KNOWN = 1.2
+#: A symmetry is used if it takes each mode to within this distance of the vertical space.
+_MOST_MISFIT = 0.1
+#: Its matrix is fitted at so many nodes for each mode.
+_SAMPLES_PER_MODE = 25
 
 
 class ReducedBasis:
@@ -62,8 +70,12 @@ class ReducedBasis:
         self._tried = np.empty((0, walker.dim))
         self._paired = 0
 
-    def search(self, effort: float, hints: Array) -> Iterator[None]:
-        """Search with this effort. `hints` are vectors near which to look first."""
+    def search(self, effort: float, hints: Array, explored: bool = False) -> Iterator[None]:
+        """Search with this effort.
+
+        `hints` are vectors near which to look first. `explored` says that a search like this one has already looked
+        for the neighbours of the known solutions.
+        """
         walker, space = self._walker, self._walker.split.space
         if walker.equation.zero_solves:
             self.newton.add_point(Solved(space.dofs.zeros(), space.dofs.zeros(), np.zeros(1)))
@@ -75,7 +87,11 @@ class ReducedBasis:
         yield
         self.newton.allowance = effort * max(_LEAST_CYCLES, _MESH_WORK / space.quadrature.cost)
         # Rank 0 alone draws these starts, so they have a generator of their own.
-        starts = MultiStart(self._model, self.scales, self._rng.spawn(1)[0], lambda: self._monitor.alone("searching"))
+        pause, rng = partial(self._monitor.alone, "searching"), self._rng.spawn(1)[0]
+        starts = MultiStart(self._model, self.scales, rng, pause, self._symmetries())
+        if explored:
+            starts.explored_radius = _BEYOND_KNOWN * float(lengths(self._solutions.t).max(initial=0.0))
+            self._solutions.unclaimed, self._paired = list(self._solutions), len(self._solutions)
         # A great effort is reached by doubling, so that an interruption finds the easy solutions already on the mesh.
         present = min(effort, 1.0)
         leads = stoppable_on_root(space.comm, partial(starts.run, present / 2))
@@ -85,6 +101,15 @@ class ReducedBasis:
             if present >= effort:
                 return
             present = min(2 * present, effort)
+
+    def _symmetries(self) -> Array | None:
+        """Return the matrices by which the symmetries act on t. On a small fiber they would save little."""
+        walker = self._walker
+        if walker.dim <= SMALL_FIBER:
+            return None
+        return Action(
+            [Fit(ExactSymmetries(walker), _SAMPLES_PER_MODE * walker.dim)], walker.split, _MOST_MISFIT
+        ).group.matrices
 
     def _enrich(self, radius: float, rounds: int) -> None:
         """Improve the basis at random coordinates, from the inner scale out to the radius."""
@@ -123,9 +148,24 @@ class ReducedBasis:
 
     def _take_to_mesh(self, t: Array) -> None:
         self._tried = np.vstack([self._tried, t])
-        for batch in self._walker.split.space.dofs.batches(len(t), self._walker.dim):
-            self._monitor("polishing", batch.start / len(t))
-            self.newton.polish(t[batch])
+        dofs, waiting = self._walker.split.space.dofs, list(t)
+        while waiting:
+            self._monitor("polishing", 1 - len(waiting) / len(t))
+            rows = list(range(len(waiting)))
+            if self._solutions.images:  # one of each size goes first, since the others may be its images
+                sizes = lengths(np.array(waiting))
+                rows = distinct(sizes[:, None], MODEL_ERROR * sizes, np.empty((0, 1)))
+            rows = rows[dofs.batches(len(rows), self._walker.dim)[0]]
+            batch = [waiting.pop(row) for row in reversed(rows)][::-1]
+            if new := [one for one in batch if not self._is_known(one)]:
+                self.newton.polish(np.array(new))
+
+    def _is_known(self, t: Array) -> bool:
+        if not self._solutions.unclaimed or not self._walker.symmetric:
+            return False
+        point = self._model.evaluate(t[None])
+        index = self._walker.split.positions.start + int(np.sum(np.linalg.eigvalsh(point.S[0]) < 0))
+        return self._solutions.claim(self._model.on_mesh(point)[0][0], index)
 
     def _doubtful(self, misses: Points) -> Points:
         natural = self._walker.width * np.minimum(misses.size, self.scales.outer)
@@ -148,9 +188,9 @@ class ReducedBasis:
     def _pair(self) -> None:
         """Look for a close partner of each new zero."""
         while self._paired < min(len(self._solutions), _MOST_PAIRED):
-            root = self._solutions[self._paired]
+            root, is_image = self._solutions[self._paired], self._paired in self._solutions.derived
             self._paired += 1
-            for t in likely_partners(self._walker, root, self.scales.inner):
+            for t in () if is_image else likely_partners(self._walker, root, self.scales.inner):
                 self._monitor("polishing")
                 if lengths(self._solutions.t - t).min() > _PROMISING * lengths(t - root.t):
                     self.newton.newton(t[None], STEPS)

@@ -17,6 +17,7 @@ from ..horizontal.whole import UNEVEN
 from ..nonlinear.roots import Root, classified
 from ..nonlinear.system import EllipticSystem
 from ..plan.plan import LARGEST_REDUCED, Route
+from ..plan.request import SMALL_FIBER
 from ..support.arguments import ANYWHERE, RTOL
 from ..support.arrays import Array
 from ..support.errors import ConvergenceError
@@ -96,7 +97,7 @@ def on_nested_ranges(search: FiberSearch, hints: Array) -> Iterator[None]:
             searched = u_range
             yield
         search.reduced = ReducedBasis(search.solutions, search.rng, search.monitor)
-        yield from search.reduced.search(search.effort, hints)
+        yield from search.reduced.search(search.effort, hints, searched is not None and walker.dim > SMALL_FIBER)
     except ConvergenceError as error:
         if searched is None:
             raise
@@ -107,7 +108,8 @@ def on_nested_ranges(search: FiberSearch, hints: Array) -> Iterator[None]:
 def _within(search: FiberSearch, u_range: tuple[float, float], hints: Array) -> list[Array]:
     """Add the solutions in a narrower range, which has a fiber of its own. Return those that leave it."""
     equation = narrowed(semilinear(search.walker.equation), u_range)
-    inner = MeshSolutions(search.walker.on(equation, search.walker.split.for_slopes(equation.slopes)), search.solutions)
+    walker = search.walker.on(equation, search.walker.split.for_slopes(equation.slopes))
+    inner = MeshSolutions(walker, search.solutions, images=search.plan.images)
     known = len(inner)
     try:
         if inner.walker.dim:
@@ -146,9 +148,10 @@ def on_coarse_space(search: FiberSearch) -> Iterator[None]:
         outside += excess > NEARLY_INSIDE
         # A few of those that leave the range are taken too, for the result to mention.
         if search.wants(root, 1) and (excess <= NEARLY_INSIDE or outside <= MOST_COPIES):
-            solution = search.solutions.settle(model.on_mesh(root.v))
-            search.lost += solution is None and not excess
-            search.solutions.add(solution)
+            if not search.solutions.claim(start := model.on_mesh(root.v), root.morse_index):
+                solution = search.solutions.settle(start)
+                search.lost += solution is None and not excess
+                search.solutions.add(solution)
             yield
     search.ending, search.passed_over = space.comm.bcast((inner.ending, inner.passed_over))
 

@@ -18,7 +18,7 @@ from .exact import ExactSymmetries, Field
 from .group import Symmetry
 from .representation import Group
 
-#: About so many nodes are sampled.
+#: About so many nodes are sampled, unless a rough fit will do.
 _SAMPLES = 3000
 #: A misfit below this is rounding, or the error of an eigenvector.
 EXACT = 1e-5
@@ -36,14 +36,17 @@ def _nearest_orthogonal(A: Array) -> Array:
 
 
 class Fit:
-    """Fits the symmetries of a problem, as it stands now, on some vectors. Every call is collective."""
+    """Fits the symmetries of a problem, as it stands now, on some vectors at about so many nodes.
 
-    def __init__(self, symmetries: ExactSymmetries) -> None:
+    Every call is collective.
+    """
+
+    def __init__(self, symmetries: ExactSymmetries, samples: int = _SAMPLES) -> None:
         self.symmetries, self.space = symmetries, symmetries.loose.space
         dofs = self.space.dofs
         self._x = dofs.coordinates()[:, : self.space.V.mesh.geometry.dim]
         self._sample = np.random.default_rng(0).permutation(dofs.local_size)[
-            : 1 + _SAMPLES * dofs.local_size // dofs.size
+            : 1 + samples * dofs.local_size // dofs.size
         ]
         self._roots = np.sqrt(abs(self.space.diagonals[1][self._sample]))
         self._unknowns = np.broadcast_to(dofs.spread(np.arange(self.space.components.count)), dofs.local_size)

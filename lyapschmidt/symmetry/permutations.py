@@ -84,6 +84,10 @@ class Permutation:
     def __call__(self, v: Array) -> Array:
         return self.sign * fetched(self.comm, v, self.sources)
 
+    def after(self, other: "Permutation") -> "Permutation":
+        """Return the map that applies the other one first."""
+        return Permutation(self.comm, fetched(self.comm, other.sources, self.sources), self.sign * other.sign)
+
 
 class _Tables:
     """The numbers that define a semilinear equation, in rows that belong to dofs and to quadrature points."""
@@ -162,10 +166,16 @@ def _is_odd(expr: sp.Expr, inputs: list[sp.Expr], fields: tuple[Values, ...]) ->
     return bool(sp.expand_mul(expr + expr.xreplace({u: -u for u in expr.atoms(Unknown)})) == 0)
 
 
-def permutations_of(equation: SemilinearEquation, signs: bool = True) -> list[Permutation]:
+def permutations_of(equation: SemilinearEquation, signs: bool = True, each_tested: bool = True) -> list[Permutation]:
     """Return the reflections and rotations of the discrete equation, with or without u -> -u, but not the identity.
 
-    A flux that is nonlinear in u leaves none. With `signs` false, u -> -u is not used. Collective.
+    A flux that is nonlinear in u leaves none. Collective.
+
+    Args:
+        equation: The equation.
+        signs: Whether u -> -u may be used.
+        each_tested: Whether a product of two symmetries is compared with the tables too. Otherwise it may miss them by
+            a few times `SAME_ENTRY`, which does no harm outside a certificate.
     """
     space = equation.space
     if space.rule is not space.quadrature:
@@ -173,15 +183,27 @@ def permutations_of(equation: SemilinearEquation, signs: bool = True) -> list[Pe
     tables = _Tables(equation)
     is_odd = signs and not anywhere(space.comm, not tables.is_odd)
     candidates = [Symmetry(Q, 0 * Q[0], sign) for Q in tables.shape.symmetries for sign in (1.0, -1.0)[: 1 + is_odd]]
-    found = [(one, permutation) for one in candidates[1:] if (permutation := tables.permutation(one))]
-    return [permutation for _, permutation in found] if _is_a_group([candidates[0], *(one for one, _ in found)]) else []
+    products = _products(candidates)
+    found, refuted = dict[int, Permutation](), list[int]()
+    for number in range(1, len(candidates)):
+        known = list(found)
+        factors = np.argwhere(products[np.ix_(known, known)] == number)
+        if len(factors) and not each_tested:
+            found[number] = found[known[factors[0, 1]]].after(found[known[factors[0, 0]]])
+        elif number in products[np.ix_(known, refuted)] or not (permutation := tables.permutation(candidates[number])):
+            refuted.append(number)
+        else:
+            found[number] = permutation
+    group = [0, *found]
+    # Rounding may have told against one element alone.
+    return list(found.values()) if np.isin(products[np.ix_(group, group)], group).all() else []
 
 
-def _is_a_group(symmetries: list[Symmetry]) -> bool:
-    """Say whether the product of any two is among them. Rounding may have told against one of them alone."""
+def _products(symmetries: list[Symmetry]) -> Array:
+    """Return for each two symmetries the position of their product in the list, or -1."""
     Q, signs = np.array([one.Q for one in symmetries]), np.array([one.sign for one in symmetries])
+    rows = []
     for one in symmetries:
         same = (abs((one.Q @ Q)[:, None] - Q).max(axis=(2, 3)) < _NEAR) & (one.sign * signs[:, None] == signs)
-        if not same.any(axis=1).all():
-            return False
-    return True
+        rows.append(np.where(same.any(axis=1), same.argmax(axis=1), -1))
+    return np.array(rows)
