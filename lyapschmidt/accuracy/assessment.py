@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -19,9 +19,6 @@ from .enrichment import NoRoom
 from .estimator import Estimate, Estimator
 from .families import NEARLY_NULL
 from .overshoot import with_uncut_f
-
-#: The measures of a solution and of its image on the same mesh agree to this fraction.
-_MIRRORED = 1e-7
 
 
 @dataclass
@@ -84,8 +81,7 @@ def assess(
     try:
         for root in filter(search.solutions.in_range, filter(search.wants, search.solutions)):
             search.monitor("estimating the errors")
-            estimate = None if estimator.locates else _of_a_mirror_image(search, result, root)
-            result.estimates[id(root)] = estimate or estimator.of(root, estimator.locates or bool(result.resolved))
+            result.estimates[id(root)] = estimator.of(root, estimator.locates or bool(result.resolved))
         if u_range := search.walker.equation.u_range:
             result.doubts += () if lenient else _about_those_inside(search, estimator, result, u_range)
             result.doubts += _about_those_outside(search, estimator, result, u_range, lenient)
@@ -103,28 +99,6 @@ def assess(
         result.doubts.append(Doubt(f"The errors could not be estimated, since at the next higher degree {cause}."))
     result.cycles = estimator.space.dofs.cycles - first_cycle
     return result
-
-
-def _of_a_mirror_image(search: FiberSearch, result: Assessment, root: Root) -> Estimate | None:
-    """Return the estimate of an earlier solution that a symmetry of the mesh takes to this one, if there is any.
-
-    It has the same norm and index, and the same extreme values or the opposite ones. A family's member does not count.
-    """
-
-    def values(root: Root) -> Array:
-        measures = search.solutions.measured(root)[1]
-        return np.transpose(measures.components or [measures[:3]])
-
-    for other in () if root.near_singular else search.solutions:
-        estimate = result.estimates.get(id(other))
-        is_alike = other.morse_index == root.morse_index and abs(other.size - root.size) < _MIRRORED * root.size
-        if estimate and is_alike and not estimate.orbit.dimension:
-            own, theirs = values(root), values(other)
-            for sign in (1, -1):
-                image = np.vstack([theirs[0], sign * theirs[1:][::sign]])
-                if (abs(own - image) <= _MIRRORED * abs(own).max(axis=0)).all():
-                    return replace(estimate, extremes=sign * estimate.extremes[::sign])
-    return None
 
 
 def _room(search: FiberSearch, root: Root, u_range: Range) -> Array:

@@ -34,6 +34,8 @@ _FOR_BUBBLES = 0.05
 #: So many directions nearest to the Jacobian's null space are probed, after so many steps of inverse iteration.
 _PROBES, _INVERSE_STEPS = 3, 2
 
+#: The measures of a solution and of its image on the same mesh agree to this fraction.
+_MIRRORED = 1e-7
 INACCURATE, VANISHES = "may have no correct digit", "has no counterpart at a higher degree"
 NEARLY_SINGULAR = "has an eigenvalue of DF(u) within its error of 0, so it may vanish, split or change its Morse index"
 
@@ -95,7 +97,7 @@ class Estimator:
         self.safety = safety_factor(self.space)
         self.erosion = _RELIED_ON * _least_gain(self.space)
         """A quantity whose sign matters is in doubt if the enrichment takes away this fraction of it."""
-        self._known: dict[int, tuple[Array, Estimate]] = {}
+        self._known: dict[int, tuple[Root, Estimate]] = {}
 
     @functools.cached_property
     def rich(self) -> Enrichment:
@@ -142,9 +144,31 @@ class Estimator:
     def of(self, root: Root, probes: bool = True) -> Estimate:
         """Return the estimate for a solution. Without `probes`, its near-null directions are not examined."""
         if id(root.v) not in self._known:
-            with self.comparison(root.v, is_singular(root)) as point:
-                self._known[id(root.v)] = root.v, self._estimate(point, root, probes)
+            if (estimate := self._of_a_mirror_image(root)) is None:
+                with self.comparison(root.v, is_singular(root)) as point:
+                    estimate = self._estimate(point, root, probes)
+            self._known[id(root.v)] = root, estimate
         return self._known[id(root.v)][1]
+
+    def _of_a_mirror_image(self, root: Root) -> Estimate | None:
+        """Return the estimate of an earlier solution that a symmetry of the mesh takes to this one, if there is any.
+
+        It has the same norm and index, and the same extreme values or the opposite ones. Indicators cannot be carried
+        over in this way, and each member of a family has an orbit of its own.
+        """
+
+        def extremes(v: Array) -> Array:
+            unknowns = self.space.components.split(self.walker.equation.function(v).x.array)
+            return np.transpose([extent(self.space.comm, z) for z in unknowns])
+
+        for other, estimate in () if self.locates else self._known.values():
+            is_alike = other.morse_index == root.morse_index and abs(other.size - root.size) < _MIRRORED * root.size
+            if is_alike and not estimate.orbit.dimension and not root.degenerate:
+                own, theirs = extremes(root.v), extremes(other.v)
+                for sign in (1, -1):
+                    if (abs(own - sign * theirs[::sign]) <= _MIRRORED * np.ptp(own, axis=0)).all():
+                        return replace(estimate, extremes=sign * estimate.extremes[::sign])
+        return None
 
     def _estimate(self, point: Comparison, root: Root, probes: bool) -> Estimate:
         least = 0.0 if root.degenerate else abs(root.least_eigenvalue)
