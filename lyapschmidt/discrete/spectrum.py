@@ -11,7 +11,7 @@ from ..support.errors import ConvergenceError
 from ..support.parallel import extent
 from ..support.signals import check
 from .eigensolvers import MOST_ITERATIONS, krylov_schur, lobpcg
-from .factorisation import Factors, UnstableCount, can_factorise
+from .factorisation import Factors, UnstableCount, can_factorise, nominal_cost
 from .mass import dual_l2_norms
 from .poisson import Poisson
 from .ritz import rayleigh_ritz
@@ -28,6 +28,9 @@ _GUARDS = 2
 _STEPS_BEFORE_FACTORISING = 60
 #: LOBPCG is used only if there are this many unknowns for each vector of its block.
 _ROOM_FOR_BLOCK = 10
+#: A factorisation is used for more than so many eigenpairs, if it takes less time than LOBPCG. That takes about the
+#: second number of nominal seconds for each eigenpair and each unknown.
+_MANY, _BY_LOBPCG = 16, 2.5e-6
 #: If all guard values are within this relative distance of the upper bound, LOBPCG may have missed an eigenvalue.
 _CROWDED = 0.05
 #: A spectral gap of this relative width is wide enough to count in. The shift sigma of the count lies at the first of
@@ -106,12 +109,16 @@ def weyl_count(space: Space, upper: float) -> float:
 def _extended(space: Space, poisson: Poisson, known: Array, count: int, upper: float) -> tuple[Array, Array] | None:
     """Return the values and vectors of the known eigenpairs and `count` more.
 
-    The result is None if the caller should try again with a factorisation, as for a cluster or on a small space.
+    The result is None if the caller should try again with a factorisation, as for a cluster, for many
+    eigenpairs, or on a small space.
     """
     count = min(count, space.dofs.size - len(known))
     if not poisson.exact:
-        factorisable = can_factorise(space.dofs, space.dim)
-        if space.dofs.size >= _ROOM_FOR_BLOCK * (len(known) + count):
+        factorisable, block = can_factorise(space.dofs, space.dim), len(known) + count
+        by_factors = nominal_cost(space.dofs.size, space.dim, 0)
+        if factorisable and block > _MANY and by_factors < _BY_LOBPCG * block * space.dofs.size:
+            return None
+        if space.dofs.size >= _ROOM_FOR_BLOCK * block:
             steps = _STEPS_BEFORE_FACTORISING if factorisable else MOST_ITERATIONS
             with contextlib.suppress(ConvergenceError):
                 return lobpcg(space, poisson, known, count, upper, steps)
