@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..discrete.equation import Equation
-from ..discrete.factorisation import can_factorise, why_no_factorisation
+from ..discrete.factorisation import can_factorise, is_quick_without_pivoting, why_no_factorisation
 from ..discrete.mesh_system import MeshSystem
 from ..nonlinear.newton import Iterate, newton
 from ..nonlinear.roots import ACCURACY, DEGENERATE_RADIUS, ERROR_MARGIN, LONGEST_STALL, Root, classified, converge
@@ -39,8 +39,9 @@ def solve_whole(equation: Equation, start: Array, most_steps: int, step_bound: f
         following.jacobian = here.jacobian
         return following if residual_of(following) < residual_of(here) / 2 else None
 
+    chord_steps = 0 if is_quick_without_pivoting(equation.space.dofs.size, equation.space.dim) else _MOST_CHORD_STEPS
     with MeshSystem(equation) as system:
-        if (end := converge(system, start, most_steps, step_bound)) is None:
+        if (end := converge(system, start, most_steps, step_bound, None, chord_steps)) is None:
             return None
         if equation.zero_solves and system.largest(end.v) <= 2 * ACCURACY * system.scale:
             zero = np.zeros_like(start)

@@ -61,7 +61,12 @@ class Root:
 
 
 def converge(
-    system: EllipticSystem, start: Array, most_steps: int, step_bound: float, veto: Veto | None = None
+    system: EllipticSystem,
+    start: Array,
+    most_steps: int,
+    step_bound: float,
+    veto: Veto | None = None,
+    chord_steps: int = 0,
 ) -> Iterate | None:
     """Run Newton's method with `BoundedSteps` until its step is below `ACCURACY`, or rounding stops it.
 
@@ -76,7 +81,7 @@ def converge(
         errors = rounding_errors(system, here.v)
         return system.dot(here.residual, here.residual) <= system.dot(errors, errors)
 
-    rule = BoundedSteps(system, most_steps, step_bound, veto)
+    rule = BoundedSteps(system, most_steps, step_bound, veto, chord_steps)
     end = newton(Iterate(system, start), rule, stop, SLIDE_STEPS * most_steps)
     return end if end.converged else None
 

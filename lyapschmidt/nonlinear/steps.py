@@ -12,6 +12,9 @@ from .system import EllipticSystem, Linearisation
 NEAR_SINGULAR = 3e-3
 #: The chord method keeps a Jacobian for as long as each step leaves no more than this fraction of the residual.
 _CONTRACTION = 0.05
+#: Chord steps may follow a relative step below the first. Each must be the second fraction of the last at most, and
+#: they end below the third.
+_FOR_CHORD, _CHORD_CONTRACTION, _CHORD_GOAL = 0.1, 0.2, 1e-9
 #: The most Newton steps towards one point of the homotopy path.
 _CORRECTIONS = 4
 #: A step below this fraction of the iterate is negligible.
@@ -120,9 +123,13 @@ class BoundedSteps:
         most_steps: The steps after which to give up. A near-singular one counts for 1/`SLIDE_STEPS`.
         step_bound: The longest step, relative to the iterate's size.
         veto: Is asked before each step, and may end the run.
+        chord_steps: A short step is followed by up to so many with the same Jacobian, which pays if that is expensive.
     """
 
-    def __init__(self, system: EllipticSystem, most_steps: int, step_bound: float, veto: Veto | None) -> None:
+    def __init__(
+        self, system: EllipticSystem, most_steps: int, step_bound: float, veto: Veto | None, chord_steps: int = 0
+    ) -> None:
+        self._chord_steps = chord_steps
         self._system = system
         self._steps_left = float(most_steps)
         self._step_bound = step_bound
@@ -149,7 +156,20 @@ class BoundedSteps:
         if self._veto and self._veto(here, step, near_singular):
             return None
         longest = self._step_bound * here.size
-        return here.moved(step * (longest / max(system.largest(step), longest)))
+        step = step * (longest / max(system.largest(step), longest))
+        return here.moved(step if near_singular or here.step_length > _FOR_CHORD else self._with_chords(here, step))
+
+    def _with_chords(self, here: Iterate, step: Array) -> Array:
+        """Return a step with the corrections of the chord method, for as long as those shrink fast."""
+        system, correction = self._system, step
+        for _ in range(self._chord_steps):
+            if (last := system.largest(correction)) < _CHORD_GOAL * here.size:
+                break
+            correction = here.jacobian.solve(system.residual(here.v + step))
+            if not system.largest(correction) < _CHORD_CONTRACTION * last:
+                break
+            step = step - correction
+        return step
 
     def _slide(self, along: Array, eigenvalue: float, size: float) -> Array:
         """Return what to take in the place of the part of Newton's step that lies along the near-null direction."""
