@@ -8,7 +8,7 @@ from scipy import sparse
 
 from ..discrete.space import Space
 from ..meshes.facets import boundary_facets
-from ..support.arrays import Array, lengths, vecmat
+from ..support.arrays import Array, lengths
 from ..support.compat import cell_nodes
 from ..support.errors import InputError
 from ..support.parallel import extent, from_all_ranks
@@ -20,6 +20,8 @@ _OWN_UP_TO = {1: 2500, 2: 3000, 3: 2000}
 _CURVED_ALLOWANCE = 6
 #: A point is looked for in this many of the nearest coarse cells. One flatter than this fraction is a sliver.
 _CELLS_TRIED, _SLIVER = 24, 1e-4
+#: Points that follow each other are mostly near each other, so this many are first tried in one cell.
+_RUN = 12
 #: Moves the vertices of a regular mesh off their common circles, by this fraction of a coarse cell.
 _TIE_BREAK = 1e-7
 
@@ -125,14 +127,19 @@ class _Simplices:
         self.corners, self._inverses = corners[solid], np.linalg.inv(edges[solid])
         self._origins, self._tree = x[self.corners[:, 0]], cKDTree(x[self.corners].mean(axis=1))
 
+    def _coordinates(self, x: Array, cells: Array) -> Array:
+        others = np.einsum("pi,pij->pj", x - self._origins[cells], self._inverses[cells])
+        return np.column_stack([1 - others.sum(axis=1), others])
+
     def locate(self, x: Array) -> tuple[Array, Array]:
         """The cell of each point, or one close by, and its barycentric coordinates there."""
-        cells, barycentric = np.zeros(len(x), dtype=int), np.full((len(x), x.shape[1] + 1), -np.inf)
+        cells = np.repeat(self._tree.query(x[::_RUN])[1], _RUN)[: len(x)]
+        barycentric = self._coordinates(x, cells)
+        left = np.arange(len(x))
         for place in range(1, min(_CELLS_TRIED, len(self.corners)) + 1):
-            left = np.flatnonzero(barycentric.min(axis=1) < -_SLIVER)
+            left = left[barycentric[left].min(axis=1) < -_SLIVER]
             tried = self._tree.query(x[left], [place])[1][:, 0]
-            others = vecmat(x[left] - self._origins[tried], self._inverses[tried])
-            new = np.column_stack([1 - others.sum(axis=1), others])
+            new = self._coordinates(x[left], tried)
             better = new.min(axis=1) > barycentric[left].min(axis=1)
             cells[left[better]], barycentric[left[better]] = tried[better], new[better]
         barycentric = barycentric.clip(0.0)
