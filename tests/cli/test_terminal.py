@@ -6,7 +6,7 @@ import subprocess
 import sys
 
 import pytest
-from support import CASES, run, slow
+from support import CASES, run, script, slow
 
 
 @slow
@@ -33,3 +33,14 @@ def test_help_imports_neither_dolfinx_nor_sympy(arguments):
     assert done.returncode == 0
     assert "argparse" in imported
     assert not imported & {"dolfinx", "sympy", "petsc4py"}
+
+
+def test_a_small_solve_does_not_import_scipy():
+    """Importing it would add a fifth to the time."""
+    source = f"""
+        import sys
+        from lyapschmidt.cli.main import main
+        main(["solve", "{CASES / "ambrosetti-prodi.toml"}"])
+        answer([name for name in sys.modules if name.startswith(("scipy.sparse", "scipy.linalg"))])
+    """
+    assert script(source) == []
