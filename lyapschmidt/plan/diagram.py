@@ -8,7 +8,7 @@ import numpy as np
 
 from ..decomposition.limits import MAX_DIM, TooLarge
 from ..decomposition.split import IDecomposition
-from ..discrete.factorisation import can_factorise, why_no_factorisation
+from ..discrete.factorisation import can_factorise, nominal_cost, why_no_factorisation
 from ..discrete.space import Space
 from ..fiber.walker import FiberWalker
 from ..support.arrays import Array
@@ -16,11 +16,13 @@ from ..support.errors import InputError
 from ..support.log import logger
 from ..support.parallel import extent
 from .engine import lowest_count
-from .plan import Plan
+from .plan import LARGEST_REDUCED, Plan
 from .request import Request
 
 #: Where one part of the domain stiffens this many times more than another, factorising beats one fixed preconditioner.
 _RESHAPED = 30.0
+#: Where a factorisation takes more nominal seconds than this, iterating on a moderate fiber is quicker.
+_SLOW_JACOBIAN = 0.1
 #: If the shape or the weight varies, the upper slope is raised by at most this factor, for the modes of other values.
 _MOST_WIDENING = 3.0
 
@@ -50,6 +52,13 @@ def walker_on_lowest_modes(walker: FiberWalker, fiber_dim: int, highest_index: i
     split = IDecomposition.lowest(F, max(lowest_count(space) + 2 * highest_index, fiber_dim))
     logger.info("plan: the branches are corrected by factorisations")
     return walker.on(replace(walker.equation, slopes=(-np.inf, np.inf)), split, True)
+
+
+def _is_worth_factorising(walker: FiberWalker, request: Request) -> bool:
+    """A branch takes hundreds of Jacobians, so it turns to the preconditioner on a smaller mesh than a search does."""
+    plan, space = Plan.of(walker, request), walker.split.space
+    can_iterate = plan.reduced_basis and walker.dim <= LARGEST_REDUCED
+    return plan.factorises and not (can_iterate and nominal_cost(space.dofs.size, space.dim, 0) > _SLOW_JACOBIAN)
 
 
 def walker_for_all(
@@ -90,6 +99,6 @@ def walker_for_all(
         split = split.for_slopes((min(slopes[0], nearest), max(slopes[1], nearest)))
     equation = replace(walker.equation, slopes=slopes)
     reshaped = remeasured or any(greatest[0] > _RESHAPED * least[0] for least, greatest in ratios)
-    direct = (reshaped and factorisable) or Plan.of(walker.on(equation, split), request).factorises
+    direct = (reshaped and factorisable) or _is_worth_factorising(walker.on(equation, split), request)
     logger.info("plan: the branches are corrected by %s", "factorisations" if direct else "the preconditioner of K")
     return walker.on(equation, split, direct)
