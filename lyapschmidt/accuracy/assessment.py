@@ -79,8 +79,9 @@ def assess(
     first_cycle = estimator.space.dofs.cycles
     result = Assessment(list(search.solutions), doubts=list(about_the_data(estimator)))
     try:
-        for root in filter(search.solutions.in_range, filter(search.wants, search.solutions)):
-            search.monitor("estimating the errors")
+        listed = list(filter(search.solutions.in_range, filter(search.wants, search.solutions)))
+        for number, root in enumerate(listed):
+            search.monitor("estimating the errors", number / len(listed))
             result.estimates[id(root)] = estimator.of(root, estimator.locates or bool(result.resolved))
         if u_range := search.walker.equation.u_range:
             result.doubts += () if lenient else _about_those_inside(search, estimator, result, u_range)

@@ -75,7 +75,7 @@ def diagram(
         max_dim: As for `solve`, over the whole range.
         rtol: As for `solve`.
         seed: As for `solve`.
-        progress: As for `solve`.
+        progress: As for `solve`. It gets a line for each special point as that is found.
 
     Raises:
         Interrupted: On Ctrl-C or SIGTERM. Its attribute ``diagram`` holds any branches followed so far.

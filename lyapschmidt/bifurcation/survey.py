@@ -10,8 +10,10 @@ from collections.abc import Iterator
 import numpy as np
 from dolfinx import fem
 
+from ..records.diagram import BRANCH, FOLD, HOPF
 from ..support.arrays import Array
 from ..support.errors import InputError
+from ..support.progress import FOUND
 from .coincidences import Coincidences
 from .family import FiberFamily
 from .following import Arc
@@ -20,11 +22,13 @@ from .recording import Recorder, Records
 from .sampling import Sample, Sampler, Seed
 from .stability import Stability
 from .tracer import Tracer
+from .vertices import Vertex
 
 #: A gap in p that is narrower than this is not searched, and a search within the second of its end does not count.
 _NARROWEST, _MARGIN = 1e-6, 0.02
 #: The most searches in gaps.
 _MOST_GAPS = 80
+_NAMES = {FOLD: "fold", BRANCH: "branch point", HOPF: "Hopf point"}
 _STAGE = "checking between the special points"
 _STRAY = (
     "At {} a solution of the mesh lies on no branch. Either a branch is missing, or the mesh's lack of symmetry has "
@@ -60,6 +64,16 @@ class Survey:
         self.doubts: list[str] = []
         """Where the branches and the searches disagree, as notes."""
         self._stray: list[tuple[float, Seed]] = []
+        self._reported: set[Vertex] = set()
+        family.monitor = family.monitor.with_news(self._news)
+
+    def _news(self) -> list[str]:
+        """Return a line for each special point that has been found since the last call."""
+        family, fresh = self.family, [vertex for vertex in self.tracer.vertices if vertex not in self._reported]
+        self._reported.update(fresh)
+        return [
+            f"{FOUND}a {_NAMES[z.event.kind]} at {family.parameters.text(family.place(z.node.y[-1]))}" for z in fresh
+        ]
 
     def run(self) -> None:
         """Follow the branches from the samples, and then from a search in each gap, until no gap is left."""
@@ -74,6 +88,7 @@ class Survey:
             family.fraction_done = len(self.samples) / (len(self.samples) + len(gaps))
             self.samples[p] = self._sampler.at(family.place(p), self._guesses(p), _STAGE, family.fraction_done)
             self._start_from({p: self.samples[p]})
+        family.monitor(_STAGE, 1.0)
         if gaps:
             widest = " and ".join(family.parameters.text(family.place(p)) for p in gaps[0])
             self.doubts.append(

@@ -81,8 +81,8 @@ class MeshSystem(EllipticSystem):
 
     def __exit__(self, *_: object) -> None:
         while self._factors:
-            (_, pivoting), factors = entry = self._factors.popitem()
-            if pivoting or self._spare.setdefault(*entry) is not factors:
+            (symmetric, pivoting), factors = self._factors.popitem()
+            if pivoting or self._spare.setdefault((symmetric, pivoting), factors) is not factors:
                 factors.free()
 
     @property

@@ -55,6 +55,8 @@ class Search:
         self.rng = np.random.default_rng(seed)
         self.ending = ""
         """Why the search stopped, as the end of a sentence."""
+        self.report: Callable[[float], None] = lambda fraction: None
+        """A strategy that knows about how far it has come calls this."""
 
     def wants(self, root: Root, margin: int = 0) -> bool:
         """Say whether a root's Morse index is at most the highest of interest, plus a margin."""

@@ -75,7 +75,7 @@ class FiberSearch(Search):
             if (measures := self.solutions.measured(root)[1]).in_range:
                 self._shown += 1
                 lines.append(
-                    f"{FOUND} {self._shown}: Morse index {root.morse_index}, L2 norm {measures.l2_norm:.6g}, "
+                    f"{FOUND}solution {self._shown}: Morse index {root.morse_index}, L2 norm {measures.l2_norm:.6g}, "
                     f"values from {measures.min:.6g} to {measures.max:.6g}"
                 )
         return lines

@@ -52,7 +52,7 @@ class MultiStart:
         f: The map.
         scales: The distances between which its zeros are sought.
         rng: The source of the random starts.
-        pause: Is called before each batch of runs.
+        pause: Is called before each batch of runs, with about the fraction of the zeros that have been explored.
         symmetries: Orthogonal matrices that about commute with f, the identity among them. The neighbours of only one
             zero of each orbit are then sought.
     """
@@ -62,7 +62,7 @@ class MultiStart:
         f: ReducedMap,
         scales: Scales,
         rng: np.random.Generator,
-        pause: Callable[[], None] = lambda: None,
+        pause: Callable[[float], None] = lambda fraction: None,
         symmetries: Array | None = None,
     ) -> None:
         self._f, self._scales, self._pause = f, scales, pause
@@ -184,7 +184,7 @@ class MultiStart:
             self._descend(middles[chosen], reach[chosen])
 
     def _descend(self, t: Array, radius: Array, index: Array | None = None) -> None:
-        self._pause()
+        self._pause(float(self._explored.sum()) / (len(self._explored) + 1))
         self._batches -= 1
         f, known = self._f, self._zeros.t
         capture = _CAPTURE * self._size(known) * np.minimum(1, newton_steps(self._zeros)[1] / (_REGULAR * f.width))

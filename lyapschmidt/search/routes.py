@@ -138,6 +138,8 @@ def on_coarse_space(search: FiberSearch) -> Iterator[None]:
     model = CoarseModel(semilinear(walker.equation))
     inner, roots = _search_of(search, model, model.from_mesh, *images_on(model.nodes, model.unknowns, walker))
 
+    inner.report = partial(search.monitor.alone, "searching")
+
     def following() -> tuple[Root, float] | None:
         root = next(roots, None)
         return None if root is None else (root, model.excess(root.v))
@@ -160,6 +162,7 @@ def on_the_mesh(search: FiberSearch) -> Iterator[None]:
     """Search the mesh's own equation, on all ranks. This needs nothing but a residual, a Jacobian and some modes."""
     with MeshSystem(search.walker.equation) as system:
         inner, roots = _search_of(search, system, np.copy, *images_on_the_mesh(search.walker))
+        inner.report = partial(search.monitor, "searching")
         for root in roots:
             search.solutions.add(search.solutions.settle(root.v))
             yield

@@ -56,6 +56,11 @@ def towards_its_neighbours(search: SystemSearch, root: Root) -> Iterator[None]:
         yield
 
 
+def _fraction_done(explored: int, waiting: int, idleness: float) -> float:
+    """The random starts that end the search count as much as one root."""
+    return (explored + min(idleness, 1.0) * (not waiting)) / (explored + waiting + 1)
+
+
 def until_nothing_is_new(search: SystemSearch) -> Iterator[None]:
     """Alternate between the homotopy paths that leave each root, those of low index first, and random starts."""
     left: set[int] = set()
@@ -68,6 +73,9 @@ def until_nothing_is_new(search: SystemSearch) -> Iterator[None]:
         elif search.lacks_a_root():
             patience *= _WHILE_MISSING
         fresh = [root for root in search.originals if id(root) not in left]
+        search.report(
+            _fraction_done(len(left), len(fresh) * (not exhausted), (starts - starts_at_last_news) / patience)
+        )
         if fresh and not exhausted:
             root = min(fresh, key=lambda root: (root.morse_index or 0, root.size))
             left.add(id(root))

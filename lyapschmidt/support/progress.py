@@ -13,8 +13,8 @@ from .parallel import anywhere, shared_errors
 type Progress = Callable[[str, float | None], None]
 """Called with the stage of the work, and the fraction of it that is done where that is known."""
 
-#: How the stage begins that tells of a new solution.
-FOUND = "found solution"
+#: How a line begins that tells of a new solution, branch or special point.
+FOUND = "found "
 
 
 class _Stopwatch:
@@ -69,8 +69,8 @@ class Monitor:
         monitor._fixed = self._fixed or (stage, fraction)
         return monitor
 
-    def alone(self, stage: str) -> None:
+    def alone(self, stage: str, fraction: float | None = None) -> None:
         """Report from within work that `stoppable_on_root` runs, which is not collective."""
         if self._progress is not None:
-            self._progress(*self._fixed or (stage, None))
+            self._progress(*self._fixed or (stage, fraction))
         signals.pause()

@@ -55,7 +55,7 @@ def polygon(sides):
     ids=range(8),
 )
 def test_the_group_of_a_domain_on_a_mesh_that_has_none(tmp_path, text, order):
-    assert len(Shape(ls.FlatMap(drawn(tmp_path, text), lambda x, u: -u).state().space).symmetries()) == order
+    assert len(Shape(ls.FlatMap(drawn(tmp_path, text), lambda x, u: -u).state().space).symmetries) == order
 
 
 @pytest.mark.parametrize(
