@@ -39,6 +39,8 @@ _BYTES_PER_ENTRY = 16
 _FILL = {1: 10, 2: 5, 3: 12}
 #: The nominal seconds of a Newton step: for each flop of the factorisation, for each quadrature point, and fixed.
 _FLOP_COST, _POINT_COST, _OVERHEAD = 2e-9, 7e-8, 3e-4
+#: MUMPS takes this fraction of that time for each flop.
+_BY_MUMPS = 0.1
 #: MUMPS's controls for a count: no ScaLAPACK, which hides the root's pivots, and the detection of null pivots.
 _FOR_COUNTING = {13: 1, 24: 1}
 #: The entry of MUMPS's report that counts them.
@@ -62,6 +64,12 @@ def _factor_entries(size: int, dim: int) -> float:
 def nominal_cost(size: int, dim: int, points: int, entries: float | None = None) -> float:
     """Estimate the seconds of a Newton step with so many unknowns, quadrature points and entries of the factor."""
     return _FLOP_COST * (entries or _factor_entries(size, dim)) ** 2 / size + _POINT_COST * points + _OVERHEAD
+
+
+def step_cost(size: int, dim: int, points: int, entries: float | None = None) -> float:
+    """Do as `nominal_cost` does for a step that reuses the symbolic analysis. MUMPS takes the large ones, in blocks."""
+    by_mumps = has_mumps() and not is_quick_without_pivoting(size, dim)
+    return nominal_cost(size, dim, points, (entries or _factor_entries(size, dim)) * _BY_MUMPS ** (by_mumps / 2))
 
 
 def is_quick_without_pivoting(size: int, dim: int) -> bool:

@@ -13,7 +13,7 @@ from ..support.signals import check
 from .assembly import symmetrised
 from .dofs import FreeDofs
 from .equation import Equation
-from .factorisation import Factors, is_quick_without_pivoting, nominal_cost, solve_by
+from .factorisation import Factors, is_quick_without_pivoting, solve_by, step_cost
 
 #: With no pivoting, a count may be that of a matrix this far from DF(u). It is far below what counts as degenerate.
 _BACKWARD_ERROR = 1e-9
@@ -102,7 +102,7 @@ class MeshSystem(EllipticSystem):
         """`time_shift` adds a multiple of the matrix on v_t."""
         equation, space = self._equation, self._space
         check(space.comm)
-        self.work += nominal_cost(space.dofs.size, space.dim, space.quadrature.size)
+        self.work += step_cost(space.dofs.size, space.dim, space.quadrature.size)
         J = jacobian_matrix(equation, v, stiffness_shift)
         for shift, mass in ((mass_shift, space.M), (time_shift, equation.time_mass)):
             if shift:

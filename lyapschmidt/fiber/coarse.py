@@ -6,7 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from ..discrete.factorisation import nominal_cost
+from ..discrete.factorisation import step_cost
 from ..discrete.rounding import AnyNonlinearity
 from ..discrete.semilinear import SemilinearEquation
 from ..discrete.space import Space
@@ -87,7 +87,7 @@ class CoarseModel(EllipticSystem):
         self._diagonal = np.repeat(np.eye(count).ravel(), points)
         unknowns = [self.B[i * points : (i + 1) * points] for i in range(count)]
         self._jacobian = SparseJacobian(self.K, unknowns, aggregates.weights, equation.symmetric, space.dim)
-        self._cost = nominal_cost(self.size, space.dim, len(self.weights), self._jacobian.fill)
+        self._cost = step_cost(self.size, space.dim, len(self.weights), self._jacobian.fill)
         self.work = 0.0
         self._last = np.zeros(self.size), np.zeros(self.B.shape[0])
         self._scale = equation.scale
