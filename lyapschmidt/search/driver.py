@@ -197,11 +197,14 @@ class SystemSearch(Search):
         images = self.images
         if self.continuous and root.near_singular:  # the other images lie on the same two orbits
             images = images[:1]
-        self._imaging = True
+        self._imaging, tried = True, [root.v]
         for start in (self.solutions.representative(image(root.v)) for image in images):
             reach = max(self.solutions.radius(root), DEGENERATE_RADIUS * root.size)
             if root.near_singular and self.system.norm(start - root.v) <= reach:
                 self._centred.add(id(root))
+            if any(self.system.largest(start - other) <= _NEAR * self.system.largest(start) for other in tried):
+                continue  # a root that has symmetries of its own has each image several times
+            tried.append(start)
             # The conditions may lack a symmetry that the domain and the formulas have. The run then ends elsewhere.
             if (new := self.attempt(start)) and self.system.norm(new.v - start) <= 2 * _NEAR * root.size:
                 self._derived.add(id(new))
