@@ -112,8 +112,8 @@ class IDecomposition:
         space = F.state().space
         count = min(count, space.dofs.size)
         with numerics():
-            highest = lowest_modes(space, space.factorised(), count).values[count - 1] - space.shift
-        return cls(F, (-np.inf, highest), max_dim=space.dofs.size)
+            highest = lowest_modes(space, space.poisson(), count, counted=False).values[count - 1] - space.shift
+        return cls(F, (-np.inf, highest), max_dim=space.dofs.size, count=False)
 
     def for_slopes(self, slopes: tuple[float, float]) -> "IDecomposition":
         """Return the decomposition that `of` would give on this space for other slopes, which include the shift."""

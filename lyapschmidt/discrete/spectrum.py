@@ -195,8 +195,11 @@ def modes_up_to(space: Space, poisson: Poisson, upper: float, count: bool = True
     return modes
 
 
-def lowest_modes(space: Space, poisson: Poisson, count: int) -> Modes:
-    """Return at least the lowest `count` eigenpairs, with every copy of the last."""
+def lowest_modes(space: Space, poisson: Poisson, count: int, counted: bool = True) -> Modes:
+    """Return at least the lowest `count` eigenpairs, with every copy of the last.
+
+    Without `counted`, no factorisation is made only to count them.
+    """
     modes: Modes | None = space.cache.get("modes")
     if modes is None or len(modes.values) < count:
         pairs = _extended(space, poisson, np.empty((0, space.dofs.local_size)), count, 0.0)
@@ -206,7 +209,7 @@ def lowest_modes(space: Space, poisson: Poisson, count: int) -> Modes:
         modes = space.cache["modes"] = Modes(values, vectors, vectors, -np.inf, None, poisson.exact)
     # A Ritz value lies above its eigenvalue.
     last = float(modes.values[min(count, len(modes.values)) - 1])
-    return modes_up_to(space, poisson, last * (1 + PAST_COPIES))
+    return modes_up_to(space, poisson, last * (1 + PAST_COPIES), counted)
 
 
 def _by_unknown(space: Space, cluster: Array, vectors: Array, mass_vectors: Array) -> list[Array]:
