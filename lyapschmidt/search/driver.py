@@ -29,6 +29,8 @@ NEARLY_INSIDE, FAR_OUT = 0.1, 0.2
 _STEPS_OUT = 4
 #: A vector within this fraction of its own length of a known root is heading there, or is that root's image.
 _NEAR = 0.05
+#: Two images that differ by less than this fraction are one start. Just past a pitchfork, they may differ little more.
+_SAME_IMAGE = 1e-6
 #: Two directions are taken for one if their cosine is above this, and if the equation agrees along them to the second
 #: fraction, at these multiples of the size of their base.
 _PARALLEL, _SAME_PROBE, _PROBED = 0.98, 0.1, (1.0, 30.0)
@@ -202,7 +204,7 @@ class SystemSearch(Search):
             reach = max(self.solutions.radius(root), DEGENERATE_RADIUS * root.size)
             if root.near_singular and self.system.norm(start - root.v) <= reach:
                 self._centred.add(id(root))
-            if any(self.system.largest(start - other) <= _NEAR * self.system.largest(start) for other in tried):
+            if any(self.system.largest(start - other) <= _SAME_IMAGE * self.system.largest(start) for other in tried):
                 continue  # a root that has symmetries of its own has each image several times
             tried.append(start)
             # The conditions may lack a symmetry that the domain and the formulas have. The run then ends elsewhere.

@@ -220,3 +220,12 @@ def test_rounding_in_a_varying_diffusion_does_not_bend_a_straight_branch():
     ).branches
     assert (branch.parameter.min(), branch.parameter.max()) == (1, 4)
     assert np.median(abs(np.diff(branch.parameter))) == pytest.approx(3 / 20, rel=1e-6)
+
+
+def test_progress_names_each_special_point():
+    """Bratu's problem on the unit interval has its fold at 3.5138."""
+    V, stages = line(200, length=1.0)[0], []
+    p = fem.Constant(V.mesh, 1.0)
+    F = ls.FlatMap(V, lambda x, u: p * ufl.exp(u), u_range=(0, 2))
+    ls.diagram(F, 0, p, (3, 4), samples=2, name="p", progress=lambda stage, _: stages.append(stage))
+    assert [stage[:24] for stage in stages if stage.startswith("found")] == ["found a fold at p = 3.51"]

@@ -145,8 +145,10 @@ def test_a_solution_stays_in_its_tube_all_the_way_down(make):
 def test_the_symmetries_of_the_discrete_equation(diagonal, f, count):
     equation = walker_of(ls.FlatMap(square(4, diagonal=mesh.DiagonalType[diagonal])[0], f, u_range=(-3, 3))).equation
     symmetries, v = permutations_of(equation), np.random.default_rng(0).uniform(-1, 1, equation.space.dofs.size)
-    assert 1 + len(symmetries) == count
-    for symmetry in symmetries:
+    by_products = permutations_of(equation, each_tested=False)
+    assert 1 + len(symmetries) == 1 + len(by_products) == count
+    for symmetry, same in zip(symmetries, by_products):
+        assert np.array_equal(symmetry(v), same(v))
         assert symmetry(equation.residual(v[None])[0][0]) == pytest.approx(equation.residual(symmetry(v)[None])[0][0])
 
 

@@ -36,3 +36,17 @@ def test_search_finds_every_zero(dim, unit, seed):
         zeros, _ = MultiStart(f, find_scales(f, 1.0), np.random.default_rng(seed)).run(1.5)
     found = np.round(zeros.t @ f.axes / unit / 1.915008, 3)  # the root of z = 2 tanh z
     assert sorted(map(tuple, found)) == sorted(itertools.product([-1, 0, 1], repeat=dim))
+
+
+def test_symmetries_spare_the_work_on_images():
+    """The 384 signed permutations of the axes leave five orbits of the 81 zeros."""
+    f, counts = Wells(4, 1.0), []
+    orders, signs = itertools.permutations(np.eye(4)), itertools.product((1, -1), repeat=4)
+    group = np.array([f.axes @ (np.array(order) * sign) @ f.axes.T for order, sign in itertools.product(orders, signs)])
+    for symmetries in (None, group):
+        batches = []
+        with np.errstate(all="ignore"):
+            search = MultiStart(f, find_scales(f, 1.0), np.random.default_rng(0), batches.append, symmetries)
+            assert len(search.run(1.5)[0]) == 81
+        counts.append(len(batches))
+    assert counts[1] < counts[0] / 2

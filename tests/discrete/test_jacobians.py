@@ -1,0 +1,39 @@
+"""Factors of the Jacobian that are used again for new entries, against dense linear algebra."""
+
+import numpy as np
+import pytest
+import scipy.linalg
+import ufl
+from support import line, rectangle, walker_of
+
+import lyapschmidt as ls
+from lyapschmidt.discrete.mesh_system import MeshSystem
+from lyapschmidt.support.compat import has_mumps
+
+
+def dense_jacobian(equation, v):
+    return equation.derivative(equation.linearise(v[None]), np.zeros(len(v), dtype=int), np.eye(len(v)))
+
+
+def test_each_solve_and_count_is_that_of_the_latest_jacobian():
+    equation = walker_of(ls.FlatMap(rectangle((7, 9))[0], lambda x, u: 60 * ufl.sin(u))).equation
+    rng, size = np.random.default_rng(0), equation.space.dofs.size
+    for amplitude in (0.0, 0.5, 3.0, 1.0):
+        with MeshSystem(equation) as outer, MeshSystem(equation) as inner:
+            points, b = amplitude * rng.standard_normal((2, size)), rng.standard_normal(size)
+            outer.linearise(2 * points[0])
+            for v, jacobian in zip(points, [outer.linearise(points[0]), inner.linearise(points[1])]):
+                J = dense_jacobian(equation, v)
+                assert jacobian.solve(b) == pytest.approx(np.linalg.solve(J, b))
+                assert jacobian.negatives() == np.sum(np.linalg.eigvalsh(J) < 0)
+
+
+@pytest.mark.skipif(not has_mumps(), reason="only MUMPS pivots")
+def test_a_jacobian_with_no_diagonal_is_pivoted():
+    """With the slope 3/h^2 the diagonal of K - slope M vanishes, and half of its eigenvalues are negative."""
+    equation = walker_of(ls.FlatMap(line(9, length=9.0)[0], lambda x, u: 3 * u)).equation
+    b = np.arange(8.0)
+    with MeshSystem(equation) as system:
+        jacobian = system.linearise(0 * b)
+        assert jacobian.solve(b) == pytest.approx(scipy.linalg.solve(dense_jacobian(equation, 0 * b), b))
+        assert jacobian.negatives() == 4
