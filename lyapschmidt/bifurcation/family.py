@@ -23,6 +23,7 @@ from ..support.progress import Monitor
 from ..symmetry.action import EXACT, Action
 from .arcs import Node
 from .equivariance import equivariant
+from .loads import Loads
 from .parameters import GENERIC
 from .problem import Problem
 from .sampling import Sampler
@@ -57,6 +58,7 @@ class FiberFamily:
         self.problem, self.parameters, self.monitor = problem, problem.parameters, monitor
         self.split, self.action, self.group = walker.split, action, action.group
         self._first, self._space, self._state = walker, walker.split.space, walker.solver.F.state()
+        self._loads = Loads(problem, walker.source, self._space)
         self._at = functools.lru_cache(_KEPT)(self._new_walker)
         self._line = np.zeros(len(self.parameters)), np.eye(len(self.parameters))[0]
         self.flat = walker.flat
@@ -104,7 +106,7 @@ class FiberFamily:
         first = self._first
         with self.parameters.at(self.parameters.values(np.array(place))):
             state = first.solver.F.resampled(self._state, first.equation.slopes, self.problem.changing)
-            load = first.source.load_vector(state.space)
+            load = self._loads(state.space)
             return first.on(state.equation(load, first.equation.poisson, first.equation.rtol)), state
 
     def guess(self, place: Array, u: fem.Function) -> Points:
@@ -139,7 +141,7 @@ class FiberFamily:
 
         def quotient(*steps: float) -> Array:
             before, after = (np.clip(place + step * direction, 0.0, 1.0) for step in steps)
-            residuals = [self.at(side)[0].equation.residual(point.state[:, 0])[0] for side in (before, after)]
+            residuals = [self.at(side)[0].equation.value(point.state[:, 0]) for side in (before, after)]
             change = (residuals[1] - residuals[0]) / ((after - before) @ direction)
             if not (equation := self.at(place)[0].equation).symmetric:
                 change = vertical_remainder(equation, self.split, point.state[0], change)
@@ -188,7 +190,7 @@ class FiberFamily:
         if k > count and misfit <= EXACT:
             basis, levels = t / lengths(t)[:, None], np.resize([-0.7, 0.3, 1.1, 0.5, -0.2], (3, count))
             v = levels * (self.least_size / lengths(t)) @ constants
-            r = np.vstack([dofs.gram(equation.residual(v)[0], self.split.phi) for equation in equations])
+            r = np.vstack([dofs.gram(equation.value(v), self.split.phi) for equation in equations])
             r = r[np.isfinite(r).all(axis=1)]
             if len(r) and abs(r - r @ basis.T @ basis).max() <= max(NUMERICAL_ZERO, 4 * misfit) * abs(r).max():
                 bases.append(basis)

@@ -159,8 +159,15 @@ class Equation(abc.ABC):
         """Return the vector v = u - lift of a Function."""
         return self.space.dofs.vector(u, self.lift)
 
+    def value(self, rows: Array) -> Array:
+        """Return F(u) - g for each row."""
+        result = self.stiffness(rows)
+        result -= self.reaction(rows)
+        result -= self.load
+        return result
+
     def residual(self, rows: Array) -> tuple[Array, Array]:
-        """Return F(u) - g for each row, and the size |K v| + |b| in H^-1 to measure it against."""
+        """Return the `value` for each row, and the size |K v| + |b| in H^-1 to measure it against."""
         result = self.stiffness(rows)
         sizes = self.sizes(rows, result)
         result -= self.reaction(rows)
@@ -202,7 +209,7 @@ class Equation(abc.ABC):
     @functools.cached_property
     def scale(self) -> float:
         """The scale of the nonlinearity, as a maximum norm of v. Only searches and step lengths rest on it."""
-        force = self.residual(self.space.dofs.zeros())[0]
+        force = self.value(self.space.dofs.zeros())
         response = extent(self.space.comm, abs(self.poisson.cycle(force)[0]))[1] * (not self.zero_solves)
         if self.linear_radius:
             return float(max(self.linear_radius, _LEAST_SCALE * response))

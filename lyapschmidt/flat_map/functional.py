@@ -155,6 +155,11 @@ class Source:
         return space.assembler.vector(self._system_form[1])
 
     @property
+    def is_sampled(self) -> bool:
+        """Whether g is an expression that has never been so rough as to be projected."""
+        return self.field is not None and self._integrated is self.field
+
+    @property
     def unresolved(self) -> Array:
         """This rank's cells on which the last load vector could not be integrated well enough."""
         integrator = self._form[1] if self._form else self._projected

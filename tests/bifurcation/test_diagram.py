@@ -229,3 +229,13 @@ def test_progress_names_each_special_point():
     F = ls.FlatMap(V, lambda x, u: p * ufl.exp(u), u_range=(0, 2))
     ls.diagram(F, 0, p, (3, 4), samples=2, name="p", progress=lambda stage, _: stages.append(stage))
     assert [stage[:24] for stage in stages if stage.startswith("found")] == ["found a fold at p = 3.51"]
+
+
+@pytest.mark.parametrize("factor", [lambda p: 3 - 2 * p, lambda p: p**2, lambda p: ufl.max_value(p, 0.9)])
+def test_a_source_follows_the_parameter_whether_or_not_it_is_affine(factor):
+    """-u'' - 2 u = c sin(x) has the solution -c sin(x)."""
+    V, x = line(60, 2)
+    p = fem.Constant(V.mesh, 1.0)
+    (branch,) = ls.diagram(ls.FlatMap(V, lambda x, u: 2 * u), factor(p) * ufl.sin(x), p, (0.5, 1.2), samples=2).branches
+    expected = [float(factor(value)) * np.sqrt(np.pi / 2) for value in branch.parameter]
+    assert branch.l2_norm == pytest.approx(expected, rel=1e-5)
