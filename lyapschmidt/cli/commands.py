@@ -12,8 +12,6 @@ from dolfinx import fem
 
 from ..accuracy.eigenvalues import for_eigenvalues
 from ..accuracy.goal import Goal, checked_tolerance
-from ..bifurcation.diagram import diagram
-from ..bifurcation.phase import phase_diagram
 from ..decomposition.eigenpairs import eigenpairs
 from ..discrete.dofs import dofs_of
 from ..flat_map.map import FlatMap
@@ -189,6 +187,9 @@ def run_spectrum(options: Namespace, comm: MPI.Comm, emit: Emit) -> None:
 
 def run_diagram(options: Namespace, comm: MPI.Comm, emit: Emit) -> None:
     """Compute a bifurcation diagram, print its branches and special points, and save it."""
+    from ..bifurcation.diagram import diagram  # the other commands start sooner without these
+    from ..bifurcation.phase import phase_diagram
+
     file = read_file(options.path, dict(options.set), comm)
     names = [varied_parameter(file, name) for name in options.parameter]
     ranges = [as_interval(ends, "--range") for ends in options.range]
