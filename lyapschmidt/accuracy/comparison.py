@@ -166,7 +166,7 @@ class Comparison:
         """Return about the vector near v whose residual lies along the `fixed` directions alone."""
 
         def residual(x: Array, _: Array) -> Array:
-            return self._walker.equation.residual(self.v + x)[0]
+            return self._walker.equation.value(self.v + x)
 
         return (
             self.v + _iterated(residual, _Inverse(self.inverse()), self.space, 1, ROUNDING / _GOAL * self._size)[0][0]
@@ -230,7 +230,7 @@ class Comparison:
             return 0 * self.start, True
 
         def residual(x: Array, _: Array) -> Array:
-            return rich.residual(self.start + x)
+            return rich.equation.value(self.start + x)
 
         def iteration(inverse: _Inverse) -> tuple[Array, bool]:
             change, converged = _iterated(residual, inverse, rich.space, 1, ROUNDING / _GOAL * self._size)

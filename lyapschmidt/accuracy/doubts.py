@@ -106,7 +106,7 @@ def _eroded(estimator: Estimator, point: Comparison, Z: Array, r: Array) -> Arra
     The point is held in the directions that are `fixed`, and R(v) vanishes in all others.
     """
     rich, (change, converged) = estimator.rich, point.change
-    along_r = rich.space.dofs.dots(rich.prolonged(r[None] @ Z), rich.residual(point.start + change))[0]
+    along_r = rich.space.dofs.dots(rich.prolonged(r[None] @ Z), rich.equation.value(point.start + change))[0]
     if converged and along_r < (1 - estimator.erosion) * r @ r:
         return of_approximation(rich, change[0], change[0], point.diagonal)
     return None
@@ -155,7 +155,7 @@ def about_lost_solutions(search: FiberSearch, estimator: Estimator, carried: Arr
             continue
         with estimator.comparison(v, True) as point:
             point.fixed = Z
-            indicators = _eroded(estimator, point, Z, space.dofs.gram(Z, equation.residual(v[None])[0])[:, 0])
+            indicators = _eroded(estimator, point, Z, space.dofs.gram(Z, equation.value(v[None]))[:, 0])
         if indicators is not None or residual < DEGENERATE:
             text = (
                 f"A solution of L2 norm {_norm(estimator, v):.4g} was lost in the refinement, and the PDE may have it. "

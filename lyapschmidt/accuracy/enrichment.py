@@ -189,10 +189,6 @@ class Enrichment:
         """Return load vectors of the richer space as those of the poorer."""
         return self._times(loads, True)
 
-    def residual(self, rows: Array) -> Array:
-        """Return F(u) - g for each row."""
-        return self.equation.stiffness(rows) - self.equation.reaction(rows) - self.equation.load
-
     def diagonal(self, slope_values: Array) -> Array:
         """Return the diagonal of the Jacobian with these values of df/du, leaving out those that are positive."""
         quadrature, dofs = self.space.quadrature, self.space.dofs

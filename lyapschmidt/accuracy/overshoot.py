@@ -31,7 +31,7 @@ def with_uncut_f(estimator: Estimator, root: Root, radius: float) -> Root | None
             if (residual := float(stated.relative_residuals(v)[0])) <= equation.rtol:
                 t = estimator.walker.split.coordinates(v)[0]
                 return replace(root, v=v[0], size=float(space.l2_norms(v)[0]), residual=residual, t=t)
-            v = v - point.solve(stated.residual(v)[0])
+            v = v - point.solve(stated.value(v))
             if not space.dofs.largest(v[0] - root.v) <= radius:
                 break
     return None

@@ -74,9 +74,7 @@ def scalar_at(walker: FiberWalker, u: fem.Function, z: fem.Function, fold: bool)
             point.fixed = null
             v = point.settled()
     image = (
-        equation.residual(v[None])[0]
-        if fold
-        else equation.derivative(equation.linearise(v[None]), np.zeros(1, int), null)
+        equation.value(v[None]) if fold else equation.derivative(equation.linearise(v[None]), np.zeros(1, int), null)
     )
     return v, float(dofs.dots(null, image)[0])
 
@@ -95,7 +93,7 @@ def shift_of(walker: FiberWalker, u: fem.Function, fold: bool) -> Shift:
         change, start = point.change[0], rich.prolonged(null)
         image = rich.equation.derivative(rich.equation.linearise(point.start + change), np.zeros(1, int), start)
         lack = point.solve_rich(image)[0]
-        better = rich.space.dofs.dots(start - lack, rich.residual(point.start + change) if fold else image)[0]
+        better = rich.space.dofs.dots(start - lack, rich.equation.value(point.start + change) if fold else image)[0]
         if not (fold or walker.equation.symmetric):  # z is then no left eigenvector
             image = rich.equation.derivative(
                 rich.equation.linearise(point.start + change), np.zeros(1, int), start - lack

@@ -140,7 +140,7 @@ class Inexactness:
             v, residuals, norms = given.vectors, given.residuals, self._excess * given.errors
         else:
             v = self._split.moved_to(_vectors(given), t)
-            residuals = self._equation.residual(v)[0]
+            residuals = self._equation.value(v)
             norms = self._weighted(residuals)
         r = self._split.space.dofs.gram(residuals, self._split.phi)
         negligible = NEGLIGIBLE * lengths(r) / self.kappa

@@ -94,7 +94,7 @@ class MeshSystem(EllipticSystem):
         return self._space.dofs.coordinates()
 
     def residual(self, v: Array) -> Array:
-        return self._equation.residual(v[None])[0][0]
+        return self._equation.value(v[None])[0]
 
     def linearise(
         self, v: Array, stiffness_shift: float = 0.0, mass_shift: float = 0.0, time_shift: float = 0.0

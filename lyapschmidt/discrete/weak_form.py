@@ -214,7 +214,7 @@ class FormEquation(Equation):
 
     @functools.cached_property
     def zero_solves(self) -> bool:
-        residual = self.residual(self.space.dofs.zeros())[0]
+        residual = self.value(self.space.dofs.zeros())
         return not anywhere(self.space.comm, not (abs(residual) <= self._rounding_at_lift).all())
 
     def solves_uncut(self, v: Array, negligible: bool) -> bool:

@@ -84,7 +84,7 @@ class ReducedModel:
                 return
             points = self.evaluate(t[batch])
             points = points[np.isfinite(points.size) & (points.size > 0)]
-            residuals = equation.residual(points.state[:, 0] @ self._basis)[0]
+            residuals = equation.value(points.state[:, 0] @ self._basis)
             new = self._solver.parts(equation, residuals / points.size[:, None]).correction
             new -= space.dofs.gram(space.mass(new), self._basis) @ self._basis
             squares, axes = np.linalg.eigh(np.nan_to_num(space.dofs.gram(new, space.mass(new))))

@@ -175,7 +175,7 @@ class HorizontalSolver(Rebuildable):
         """Return a vector as a point of the fiber, with its heights and its image."""
         split, roots = self.split, self.split.sqrt_eigenvalues
         heights = split.origin(equation) + split.coordinates(v[None])[0] * roots
-        image = split.space.dofs.gram(equation.residual(v[None])[0] + equation.source, split.phi)[0] / roots
+        image = split.space.dofs.gram(equation.value(v[None]) + equation.source, split.phi)[0] / roots
         return FiberPoint(equation.function(v), heights, image, np.array(errors))
 
     def parts(self, equation: Equation, residuals: Array, weighted: bool = False) -> Parts:
@@ -206,7 +206,7 @@ class HorizontalSolver(Rebuildable):
             start[~t.any(axis=1)] = 0.0
         if self._factorises:
             vectors = np.array([correct_by_factors(equation, self.split, v, share) for v in start])
-            return Solved(vectors, equation.residual(vectors)[0], np.full(len(t), np.nan))
+            return Solved(vectors, equation.value(vectors), np.full(len(t), np.nan))
         residuals, errors = np.empty_like(start), np.empty(len(t))
 
         def step(v: Array, rows: Array) -> Step:
@@ -289,7 +289,7 @@ class HorizontalSolver(Rebuildable):
         """
         if self._factorises:
             vectors, converged = map(np.array, zip(*(polish_by_factors(equation, v) for v in start)))
-            return Solved(vectors, equation.residual(vectors)[0], np.full(len(start), np.nan)), converged
+            return Solved(vectors, equation.value(vectors), np.full(len(start), np.nan)), converged
         dofs, inverse = self.split.space.dofs, np.linalg.pinv(S, hermitian=equation.symmetric)
         residuals, vertical_weights = np.empty_like(start), 1 / self.split.shifted_eigenvalues
         limit = equation.rtol / 2  # multigrid only estimates the norm

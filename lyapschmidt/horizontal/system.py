@@ -56,7 +56,7 @@ class HorizontalSystem(System):
         """The H^-1 norm of the vertical part of the last residual."""
 
     def residual(self, v: Array) -> Array:
-        split, whole = self._split, self._equation.residual(v[None])[0]
+        split, whole = self._split, self._equation.value(v[None])
         vertical = split.space.dofs.gram(whole, split.phi)
         self.vertical_norm = float(lengths(vertical[0] / split.sqrt_eigenvalues))
         return whole[0] - vertical[0] @ split.mass_phi

@@ -92,7 +92,7 @@ class Medium:
     def residual(self, v: Array) -> float:
         """Bound the L2 norm of the residual that v leaves on the mesh, with K changed to fit the eigenpairs."""
         equation, space = self.equation, self.modes.space
-        computed = SAFETY * dual_l2_norms(space, equation.residual(v[None])[0]) + equation.rounding.of_f(v[None])
+        computed = SAFETY * dual_l2_norms(space, equation.value(v[None])) + equation.rounding.of_f(v[None])
         return float(computed[0]) + self.rounding(v, float(space.l2_norms(v[None])[0]))
 
     def tangent(self, v: Array) -> Tangent:
