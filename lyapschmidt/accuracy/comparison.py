@@ -128,7 +128,11 @@ class Comparison:
         return self._walker.equation.linearise(self.v[None])
 
     def _factors(self, equation: Equation, v: Array) -> Linear:
-        return self._held.enter_context(MeshSystem(equation)).linearise(v, self._shift).solve
+        return (
+            self._held.enter_context(MeshSystem(equation, few_solves=equation is self._walker.equation))
+            .linearise(v, self._shift)
+            .solve
+        )
 
     @functools.cached_property
     def _inverse(self) -> Linear:

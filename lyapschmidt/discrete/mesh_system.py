@@ -1,5 +1,6 @@
-"""The mesh's whole equation as a `System` on single vectors, whose Jacobian is a factorised sparse matrix."""
+"""The mesh's whole equation as a `System` on single vectors, whose Jacobian is a sparse matrix."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Self
 
@@ -14,18 +15,28 @@ from .assembly import symmetrised
 from .dofs import FreeDofs
 from .equation import Equation
 from .factorisation import Factors, is_quick_without_pivoting, solve_by, step_cost
+from .poisson import conjugate_gradients, set_shell_preconditioner, solve_each
+from .semilinear import SemilinearEquation
 
 #: With no pivoting, a count may be that of a matrix this far from DF(u). It is far below what counts as degenerate.
 _BACKWARD_ERROR = 1e-9
 #: The term of low rank may cancel the sparse part by this factor.
 _MOST_CANCELLATION = 1e13
+#: MINRES solves to this relative tolerance, in at most so many steps.
+_KRYLOV_TOLERANCE, _MOST_KRYLOV_STEPS = 1e-5, 150
+#: The iterations of one Newton step take up to about this many nominal seconds for each unknown.
+_ITERATIONS_COST = 2e-5
 
 
 def jacobian_matrix(equation: Equation, v: Array, stiffness_shift: float = 0.0) -> PETSc.Mat:
     """Assemble the sparse part of the Jacobian at v, plus a multiple of K. The caller destroys it."""
     J = equation.reaction_matrix(equation.linearise(v[None])[0])
     J.scale(-1.0)
-    J.axpy(1 + stiffness_shift, equation.space.K if equation.K is None else equation.K, PETSc.Mat.Structure.DIFFERENT)
+    K = equation.K
+    if K is None:
+        is_small = isinstance(equation, SemilinearEquation) and not equation.space.matrix_free.large
+        K = equation.space.padded_stiffness if is_small else equation.space.K
+    J.axpy(1 + stiffness_shift, K, PETSc.Mat.Structure.UNKNOWN)
     return J
 
 
@@ -64,11 +75,60 @@ class FactorisedJacobian(Linearisation):
         return self.factors.has_null_pivot()
 
 
-class MeshSystem(EllipticSystem):
-    """Every call is collective. Each Jacobian overwrites the factors of the last, and a `with` block frees them."""
+class IteratedJacobian(Linearisation):
+    """A symmetric Jacobian that is solved with by MINRES, with the preconditioner of K.
 
-    def __init__(self, equation: Equation) -> None:
+    Few eigenvalues of K^-1 J lie far from 1, so that converges fast. J is factorised only for its inertia, or if the
+    iteration fails.
+    """
+
+    def __init__(self, J: PETSc.Mat, equation: Equation, factorise: Callable[[], FactorisedJacobian]) -> None:
+        self._J, self._equation, self._factorise = J, equation, factorise
+        self._factorised: FactorisedJacobian | None = None
+
+    def _factors(self) -> FactorisedJacobian:
+        self._factorised = self._factorised or self._factorise()
+        return self._factorised
+
+    def solve(self, b: Array) -> Array:
+        """Return J^-1 times a vector, or times each row of an array."""
+        dofs = self._equation.space.dofs
+        if self._factorised is None:
+            ksp = conjugate_gradients(self._J, dofs, _KRYLOV_TOLERANCE, _MOST_KRYLOV_STEPS)
+            ksp.setType("minres")
+            ksp.setNormType(PETSc.KSP.NormType.PRECONDITIONED)
+            pc = set_shell_preconditioner(self._equation.poisson.cycle, dofs, ksp)
+            try:
+                x, failure, _ = solve_each(ksp, dofs, np.atleast_2d(b))
+            finally:
+                pc.destroy()
+                ksp.destroy()
+            if not failure:
+                return x.reshape(b.shape)
+        return self._factors().solve(b)
+
+    def negatives(self) -> int | None:
+        return self._factors().negatives()
+
+    def has_null_pivot(self) -> bool:
+        return self._factors().has_null_pivot()
+
+
+class MeshSystem(EllipticSystem):
+    """Every call is collective. Each Jacobian overwrites the factors of the last, and a `with` block frees them.
+
+    Args:
+        equation: The equation.
+        few_solves: Whether each Jacobian serves so few solves that an iteration may beat a factorisation.
+    """
+
+    def __init__(self, equation: Equation, few_solves: bool = False) -> None:
         self._equation = equation
+        size = equation.space.dofs.size
+        is_costly = few_solves and step_cost(size, equation.space.dim, 0) > _ITERATIONS_COST * size
+        self._iterates = is_costly and not equation.poisson.exact and equation.has_inertia
+        self._matrix: PETSc.Mat | None = None
+        """The last Jacobian."""
         self._space = equation.space
         self._factors: dict[tuple[bool, bool], Factors] = {}
         """By whether they are symmetric, and whether they pivot."""
@@ -80,10 +140,16 @@ class MeshSystem(EllipticSystem):
         return self
 
     def __exit__(self, *_: object) -> None:
+        self._hold(None)
         while self._factors:
             (symmetric, pivoting), factors = self._factors.popitem()
             if pivoting or self._spare.setdefault((symmetric, pivoting), factors) is not factors:
                 factors.free()
+
+    def _hold(self, J: PETSc.Mat | None) -> None:
+        if self._matrix is not None:
+            self._matrix.destroy()
+        self._matrix = J
 
     @property
     def scale(self) -> float:
@@ -98,7 +164,7 @@ class MeshSystem(EllipticSystem):
 
     def linearise(
         self, v: Array, stiffness_shift: float = 0.0, mass_shift: float = 0.0, time_shift: float = 0.0
-    ) -> FactorisedJacobian:
+    ) -> FactorisedJacobian | IteratedJacobian:
         """`time_shift` adds a multiple of the matrix on v_t."""
         equation, space = self._equation, self._space
         check(space.comm)
@@ -108,24 +174,28 @@ class MeshSystem(EllipticSystem):
             if shift:
                 J.axpy(shift, mass, PETSc.Mat.Structure.DIFFERENT)
         symmetric = equation.has_inertia if time_shift else equation.symmetric
-        factors = self._factorised(symmetrised(J) if symmetric else J, symmetric)
-        return FactorisedJacobian(factors, space.dofs, *equation.low_rank(v))
+        self._hold(symmetrised(J) if symmetric else J)
+        U, W = equation.low_rank(v)
+
+        def factorise() -> FactorisedJacobian:
+            factors = self._factorised(J, symmetric)
+            self._hold(None)
+            return FactorisedJacobian(factors, space.dofs, U, W)
+
+        return IteratedJacobian(J, equation, factorise) if self._iterates and not len(U) else factorise()
 
     def _factorised(self, J: PETSc.Mat, symmetric: bool) -> Factors:
-        """Factorise J and destroy it. Small factors are tried without pivoting first."""
+        """Return the factors of a copy of J. Small ones are tried without pivoting first."""
         space = self._space
         is_small = space.comm.size == 1 and is_quick_without_pivoting(space.dofs.size, space.dim)
-        try:
-            for pivoting in (False, True) if is_small else (True,):
-                factors = self._factors.pop(kind := (symmetric, pivoting), None) or self._spare.pop(kind, None)
-                if factors is not None and not factors.refactorise(J):
-                    factors.free()
-                    factors = None
-                self._factors[kind] = factors = factors or Factors(J.copy(), space.dim, symmetric, pivoting)
-                if pivoting or factors.is_reliable():
-                    break
-        finally:
-            J.destroy()
+        for pivoting in (False, True) if is_small else (True,):
+            factors = self._factors.pop(kind := (symmetric, pivoting), None) or self._spare.pop(kind, None)
+            if factors is not None and not factors.refactorise(J):
+                factors.free()
+                factors = None
+            self._factors[kind] = factors = factors or Factors(J.copy(), space.dim, symmetric, pivoting)
+            if pivoting or factors.is_reliable():
+                break
         assert factors is not None
         return factors
 

@@ -319,6 +319,14 @@ class Space:
         """
         return self.matrix_free.matrix(np.split(values, self.components.count**2))
 
+    @property
+    def padded_stiffness(self) -> PETSc.Mat:
+        """K, with zeros stored wherever a `weighted_mass` has an entry, so that the two are added quickly."""
+        if "padded K" not in self.cache:
+            self.cache["padded K"] = padded = self.matrix_free.matrix([0.0] * self.components.count**2)
+            padded.axpy(1.0, self.K, PETSc.Mat.Structure.DIFFERENT)
+        return self.cache["padded K"]
+
     def poisson(self, exact: bool = False, options: Options | None = None, prefix: str = "") -> Poisson:
         """Return the shared inverse of K, or one for these options. `exact` asks for a factorisation, if they allow."""
         return self._inverses.poisson(exact, options, prefix)

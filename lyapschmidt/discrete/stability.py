@@ -13,13 +13,14 @@ import numpy as np
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
+from ..nonlinear.system import Linearisation
 from ..support.arrays import NUMERICAL_ZERO, Array
 from ..support.errors import ConvergenceError
 from ..support.parallel import offset
 from .assembly import asymmetry, symmetrised
 from .equation import Equation
 from .factorisation import Factors, can_factorise, why_no_factorisation
-from .mesh_system import FactorisedJacobian, MeshSystem, jacobian_matrix
+from .mesh_system import MeshSystem, jacobian_matrix
 from .options import OWN_PREFIX
 
 if TYPE_CHECKING:
@@ -62,7 +63,7 @@ class Spectrum(NamedTuple):
 class _Inverse:
     """The context of the shell matrix T = (J + R B)^-1 B, with an invariant subspace deflated."""
 
-    def __init__(self, equation: Equation, jacobian: FactorisedJacobian) -> None:
+    def __init__(self, equation: Equation, jacobian: Linearisation) -> None:
         self._jacobian, self._B, self.dofs = jacobian, equation.time_mass, equation.space.dofs
         self.basis = self.dofs.zeros()[:0]
         """Orthonormal rows that span that subspace."""

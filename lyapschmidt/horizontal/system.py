@@ -11,7 +11,7 @@ import numpy as np
 
 from ..decomposition.split import IDecomposition
 from ..discrete.equation import Equation
-from ..discrete.mesh_system import FactorisedJacobian, MeshSystem
+from ..discrete.mesh_system import MeshSystem
 from ..nonlinear.newton import Iterate, newton
 from ..nonlinear.roots import DEGENERATE
 from ..nonlinear.steps import HomotopySteps, chord_step
@@ -123,7 +123,7 @@ def follow_segment(
     return end.v, [first.residual_norm, *stages.norms]
 
 
-def tangents_from_factors(split: IDecomposition, system: MeshSystem, v: Array) -> tuple[Array, FactorisedJacobian]:
+def tangents_from_factors(split: IDecomposition, system: MeshSystem, v: Array) -> tuple[Array, Linearisation]:
     """Return the fiber's tangents Z = J^-1 M Phi S at v as rows, and the factors of J.
 
     At a fold or a branch point J is singular, though the horizontal equation is not. K is then made a little stiffer.

@@ -1,4 +1,4 @@
-"""Newton's method on the mesh's whole equation, with the heights free. It factorises each Jacobian."""
+"""Newton's method on the mesh's whole equation, with the heights free."""
 
 from dataclasses import replace
 
@@ -40,7 +40,7 @@ def solve_whole(equation: Equation, start: Array, most_steps: int, step_bound: f
         return following if residual_of(following) < residual_of(here) / 2 else None
 
     chord_steps = 0 if is_quick_without_pivoting(equation.space.dofs.size, equation.space.dim) else _MOST_CHORD_STEPS
-    with MeshSystem(equation) as system:
+    with MeshSystem(equation, few_solves=True) as system:
         if (end := converge(system, start, most_steps, step_bound, None, chord_steps)) is None:
             return None
         if equation.zero_solves and system.largest(end.v) <= 2 * ACCURACY * system.scale:
