@@ -28,10 +28,10 @@ def _against_the_degree(search: FiberSearch) -> str:
     degree = search.solutions.degree
     if not search.walker.solver.F.is_plain:
         return "The count is not checked against the topological degree."
-    if degree is None:
-        return f"{cannot} the behaviour of f for large u does not determine it."
     if search.max_index is not None and search.reduced is None:
         return f"{cannot} solutions of a higher Morse index were not sought."
+    if degree is None:
+        return f"{cannot} the behaviour of f for large u does not determine it."
     if (signs := search.solutions.index_sum()) is None:
         return f"{cannot} a solution is degenerate, or stays at a kink of f over a region."
     cut_off = bool(search.walker.equation.u_range)

@@ -27,8 +27,9 @@ from .solution_set import MOST_COPIES, Period, SolutionSet
 _KINK = 1e-3
 #: Two solutions whose norms agree to this fraction suggest that the mesh has a symmetry.
 _SAME_NORM = 1e-6
-#: A model's root stands for a solution of the mesh that lies within this fraction of its norm.
-_MODEL_DISTANCE = 0.1
+#: A model's root stands for a solution of the mesh that lies within the first fraction of its norm. That grows, up to
+#: the second, to this multiple of the distances that have been seen.
+_MODEL_ERRORS, _MARGIN = (0.1, 0.5), 1.5
 
 
 class MeshSolutions(SolutionSet):
@@ -55,6 +56,7 @@ class MeshSolutions(SolutionSet):
         """The positions of the solutions that were added as images."""
         self.unclaimed: list[Root] = []
         """The solutions that a model has not led to, and that none of its roots has been matched with."""
+        self._model_error = _MODEL_ERRORS[0]
         self._measures: dict[int, tuple[Root, Measures]] = {}
         roots = list(roots)
         self._counted = {id(root.v) for root in roots}
@@ -105,13 +107,22 @@ class MeshSolutions(SolutionSet):
 
         A solution that is wrongly taken for an image of another is still found, through its own images.
         """
-        t = self.system.dot(self.walker.split.mass_phi, v)
+        t, alike = self.system.dot(self.walker.split.mass_phi, v), []
         for number, root in enumerate(self.unclaimed):
-            near = _MODEL_DISTANCE * root.size
-            if root.morse_index == morse_index and lengths(root.t - t) < near and self.system.norm(root.v - v) < near:
-                del self.unclaimed[number]
-                return True
-        return False
+            if root.morse_index == morse_index and lengths(root.t - t) < self._model_error * root.size:
+                alike.append((self.system.norm(root.v - v) / root.size, number))
+        distance, number = min(alike, default=(np.inf, 0))
+        if is_near := bool(distance < self._model_error):
+            del self.unclaimed[number]
+        return is_near
+
+    def add_from_model(self, v: Array) -> Root | None:
+        """Add the solution that Newton's method reaches from a model's root. Return it, new or not, or None."""
+        root = self.settle(v)
+        if self.add(root) and root is not None and root.size:
+            error = _MARGIN * self.system.norm(root.v - v) / root.size
+            self._model_error = max(self._model_error, error * (error < _MODEL_ERRORS[1]))
+        return root
 
     def append(self, root: Root) -> Root:
         """Where there is no inertia, a solution that is near the range gets its number of growing modes here."""

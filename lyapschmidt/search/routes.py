@@ -134,7 +134,7 @@ def on_coarse_space(search: FiberSearch) -> Iterator[None]:
     from ..fiber.coarse import CoarseModel  # SciPy is slow to import
 
     walker, space = search.walker, search.walker.split.space
-    search.solutions.degree = degree(walker)
+    search.solutions.degree = degree(walker) if walker.flat or search.max_index is None else None  # it takes counts
     model = CoarseModel(semilinear(walker.equation))
     inner, roots = _search_of(search, model, model.from_mesh, *images_on(model.nodes, model.unknowns, walker))
 
@@ -151,9 +151,7 @@ def on_coarse_space(search: FiberSearch) -> Iterator[None]:
         # A few of those that leave the range are taken too, for the result to mention.
         if search.wants(root, 1) and (excess <= NEARLY_INSIDE or outside <= MOST_COPIES):
             if not search.solutions.claim(start := model.on_mesh(root.v), root.morse_index):
-                solution = search.solutions.settle(start)
-                search.lost += solution is None and not excess
-                search.solutions.add(solution)
+                search.lost += search.solutions.add_from_model(start) is None and not excess
             yield
     search.ending, search.passed_over = space.comm.bcast((inner.ending, inner.passed_over))
 
