@@ -21,6 +21,8 @@ from .stability import Stability
 
 #: The mesh's own solution stands for a node if it is no farther than its least eigenvalue, nor than this.
 _FARTHEST = 0.05
+#: One image is taken for another's if it misses that by less than this fraction of their distance.
+_SAME_IMAGE = 0.01
 #: A point whose symmetry the mesh lacks may have a relative residual of up to this many times the asymmetry, plus the
 #: second.
 _ASYMMETRIES, _OF_SPECIAL_POINTS = 10.0, 1e-3
@@ -71,27 +73,40 @@ class Recorder:
     ) -> tuple[Array, Array]:
         """Return the vector of each image, and its residual. Each is the mesh's own solution, if that is near."""
         assert node.point is not None
-        action, equation, split = self._family.action, walker.equation, self._split
+        action, equation, is_isolated = self._family.action, walker.equation, regular and not stratum.orbit_dimension
         vectors = np.vstack([action.image(number, v) for number in stratum.images])
         residuals = equation.relative_residuals(vectors)
         if not len(rows := np.flatnonzero(~(residuals <= equation.rtol))):
             return vectors, residuals
-        matrices = action.group.matrices[stratum.images][rows]
-        t, polished = matrices @ node.t, np.zeros(len(rows), dtype=bool)
-        if regular and not stratum.orbit_dimension:
-            Z = matrices @ np.array([action.image(stratum.images[row], node.point.state[0, 1:]) for row in rows])
-            S = matrices @ node.point.S[0] @ matrices.swapaxes(1, 2)
-            solved, polished = walker.solver.polish(
-                equation, vectors[rows], Z, S, np.full(len(rows), ACCURACY * node.size)
-            )
-            polished &= (
-                lengths(split.coordinates(solved.vectors) - t) <= min(node.least_eigenvalue, _FARTHEST) * node.size
-            )
-            vectors[rows[polished]] = solved.vectors[polished]
-        if len(left := np.flatnonzero(~polished & (rows > 0))):
-            vectors[rows[left]] = walker.correct(t[left], vectors[rows[left]]).vectors
-        residuals[rows] = equation.relative_residuals(vectors[rows])
+        t, left = action.group.matrices[stratum.images] @ node.t, list(rows)
+        while left:
+            row = left.pop(0)
+            polished = self._polished(walker, node, stratum.images[row], vectors[row]) if is_isolated else None
+            if polished is not None:
+                vectors[row] = polished
+            elif row:
+                vectors[row] = walker.correct(t[[row]], vectors[[row]]).vectors[0]
+            residuals[row] = equation.relative_residuals(vectors[[row]])[0]
+            # Its images under the mesh's own symmetries are solutions too, and good starts at the least.
+            images = action.group.matrices[action.of_the_mesh] @ t[row]
+            for other in left if polished is not None else ():
+                distances = lengths(images - t[other])
+                if distances.min() <= _SAME_IMAGE * lengths(t[other] - t[row]):
+                    vectors[other] = action.image(action.of_the_mesh[np.argmin(distances)], vectors[[row]])[0]
+                    residuals[other] = equation.relative_residuals(vectors[[other]])[0]
+            left = [other for other in left if not residuals[other] <= equation.rtol]
         return vectors, residuals
+
+    def _polished(self, walker: FiberWalker, node: Node, number: int, v: Array) -> Array | None:
+        """Return the mesh's own solution near the image v of a node under one of the symmetries, if there is one."""
+        assert node.point is not None
+        action, h = self._family.action, self._family.group.matrices[number]
+        Z, S = h @ action.image(number, node.point.state[0, 1:]), h @ node.point.S[0] @ h.T
+        tolerances = np.array([ACCURACY * node.size])
+        solved, converged = walker.solver.polish(walker.equation, v[None].copy(), Z[None], S[None], tolerances)
+        distance = lengths(self._split.coordinates(solved.vectors)[0] - h @ node.t)
+        is_near = distance <= min(node.least_eigenvalue, _FARTHEST) * node.size
+        return solved.vectors[0] if converged[0] and is_near else None
 
     def _check_residual(self, node: Node, stratum: Stratum, residual: float, regular: bool) -> None:
         """Raise a `ConvergenceError` unless a residual is below rtol, or the mesh's asymmetry explains it."""

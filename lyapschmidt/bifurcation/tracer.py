@@ -112,9 +112,11 @@ class Tracer[Record]:
         for basis in self.family.homogeneous:
             if lengths(t - t @ basis.T @ basis) <= _TOLERANCES[-1] * max(size, self.family.least_size):
                 yield Stratum(group, group.isotropy(t @ basis.T @ basis, _TOLERANCES[2]), basis)
+        nearly = group
         for tolerance in (*_TOLERANCES, 0.0):
             if tolerance <= max(_ASYMMETRIES * self.family.asymmetry(t), _TOLERANCES[-2]):
-                fixed = group.isotropy(t, tolerance).fixed
+                nearly = nearly.isotropy(t, tolerance)  # each is a subgroup of the last
+                fixed = nearly.fixed
                 if len(fixed) not in dims:
                     dims.add(len(fixed))
                     least = _TOLERANCES[2] if tolerance and self.family.asymmetry(t) else 0.0

@@ -122,6 +122,7 @@ class Action:
         self.misfits = np.zeros(split.dim)
         """For each mode, the largest relative distance of its image from the vertical space."""
         self._most_misfit = most_misfit
+        exact = list[bool]()
         symmetries, matrices, generators = list[Symmetry](), list[Array](), list[Array]()
         is_nodal = split.space.components.elements[0].interpolation_is_identity
         for symmetry in self._fit.symmetries.discrete:
@@ -131,6 +132,7 @@ class Action:
                 if self._accepts(fitted):
                     symmetries.append(symmetry)
                     matrices.append(fitted[0][0])
+                    exact.append(all(misfits.max() <= EXACT for _, misfits in fitted))
         for field in self._fit.symmetries.fields if is_nodal else ():
             fields = [fit.like_field(field) for fit in fits]
             if all(fields):
@@ -143,6 +145,8 @@ class Action:
         self._symmetries = [symmetries[number] for number in kept]
         self.group = Group(group.matrices[kept], group.generators)
         """The symmetries as matrices on the coordinates."""
+        self.of_the_mesh = np.flatnonzero(np.array(exact)[kept])
+        """The positions of those that the mesh seems to have too."""
 
     def _differs(self, fit: Fit) -> bool:
         """Say whether a fit must be made: it is the first, or its nodes lie elsewhere."""

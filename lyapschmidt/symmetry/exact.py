@@ -84,6 +84,6 @@ class ExactSymmetries:
         y = (self._rule[0] - centre) / self.loose.shape.radius
         directions = np.random.default_rng(0).standard_normal((len(centre), _POLYNOMIALS))
         directions /= np.linalg.norm(directions, axis=0)
-        moments = [self._rule[1] @ (1 + z @ directions) ** _DEGREE for z in (y, y @ symmetry.Q.T)]
+        moments = [self._rule[1] @ abs(1 + z @ directions) ** _DEGREE for z in (y, y @ symmetry.Q.T)]
         before, after = total(self.loose.space.comm, np.array(moments))
         return bool((abs(after - before) <= _SAME_INTEGRAL * before).all())
