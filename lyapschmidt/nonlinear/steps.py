@@ -1,5 +1,6 @@
 """Step rules for `newton`. Each takes an iterate, and gives the next one or None."""
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -106,9 +107,14 @@ def inverse_iteration(system: EllipticSystem, jacobian: Linearisation, start: Ar
     return z / system.norm(z), system.dot(z, load / size) / system.dot(z, system.stiffness(z))
 
 
+@functools.lru_cache(2)
+def _random_signs(size: int) -> Array:
+    return np.random.default_rng(0).choice([-1.0, 1.0], size).astype(np.int8)
+
+
 def rounding_errors(system: EllipticSystem, v: Array) -> Array:
     """Return a vector as large as the rounding of the residual: from K v with random signs, so that nothing cancels."""
-    return _ROUNDING * system.stiffness(np.random.default_rng(0).choice([-1.0, 1.0], len(v)) * v)
+    return _ROUNDING * system.stiffness(_random_signs(len(v)) * v)
 
 
 class BoundedSteps:

@@ -105,7 +105,7 @@ def shared_by_key(comm: MPI.Comm, keys: Array, flags: Array) -> Array:
 
 def anywhere(comm: MPI.Comm, condition: object) -> bool:
     """Say whether the condition holds on any rank."""
-    return bool(lasting(comm).allreduce(bool(condition), MPI.LOR))
+    return bool(condition if comm.size == 1 else lasting(comm).allreduce(bool(condition), MPI.LOR))
 
 
 def extent(comm: MPI.Comm, values: Array) -> tuple[Array, Array]:
