@@ -43,7 +43,7 @@ _NOT_ISOLATED = (
 def by_tubes(search: FiberSearch, work: Work) -> Verdict | None:
     """Return the verdict, or None if tubes do not apply. Any solution that the search has missed is added to it."""
     request, space = search.plan.request, search.walker.split.space
-    equation, bounds = _within_barriers(search)
+    equation, bounds = _within_barriers(search, work)
     bounded = has_finite_range(equation)
     upper = highest_mode(space, equation.slopes)
     line = None if bounded else NearLine.of(equation)
@@ -79,10 +79,10 @@ def by_tubes(search: FiberSearch, work: Work) -> Verdict | None:
     return replace(_unfinished(search, work.spent + branching.work_left()), points=branching.steps)
 
 
-def _within_barriers(search: FiberSearch) -> tuple[SemilinearEquation, Interval | None]:
+def _within_barriers(search: FiberSearch, work: Work) -> tuple[SemilinearEquation, Interval | None]:
     """Return the equation, on a narrower range if that has much milder slopes, and bounds on v at the nodes."""
     equation = semilinear(search.walker.equation)
-    if not has_barriers(equation):
+    if not has_barriers(equation) or work.left < _FEWEST_STEPS * contraction_cost(equation, 0):  # no tube would follow
         return equation, None
     space, bounds = equation.space, barriers(equation, search.monitor)
     lift = 0.0 if equation.scalar_f.lift is None else equation.scalar_f.lift
