@@ -183,8 +183,8 @@ class Field:
         `nodes` returns the coordinates of its dofs. With them a formula in x needs no compiler.
         """
         V = u.function_space
-        if not self.translation.sources:
-            u.x.array[:] = evaluate(self.translation.expr, float)
+        if not self.varies:
+            u.x.array[:] = self.at(np.zeros((1, 3)))
         elif isinstance(self.expression, fem.Function) and self.expression.function_space == V:
             u.x.array[:] = self.expression.x.array
         elif nodes and _needs_only_x(self.translation) and V.element.basix_element.interpolation_is_identity:
