@@ -28,9 +28,9 @@ _NATIVE = {1: np.inf, 2: 300_000, 3: 2_500}
 _QUICK_WITHOUT_PIVOTING = 0.02
 #: Below this condition number no pivot is near to being null.
 _WELL_CONDITIONED = 1e9
-#: MUMPS's setting for the approximate minimum degree ordering. It is used in the plane, on one rank, up to this many
-#: unknowns, where nested dissection takes longer to find than it saves.
-_MINIMUM_DEGREE, _DISSECTED = {7: 0}, 1_500_000
+#: MUMPS's setting for the approximate minimum degree ordering. It is used in the plane, where nested dissection takes
+#: longer to find than it saves: up to this many unknowns on one rank, and up to fewer on so many ranks.
+_MINIMUM_DEGREE, _DISSECTED, _FEW_RANKS = {7: 0}, 1_500_000, 2
 #: The tolerance for a zero pivot. PETSc's default is absolute, and so depends on the units.
 _NO_PIVOT_TOLERANCE = 1e-300
 #: The bytes for an entry of a factor, with its index and the work space.
@@ -101,7 +101,7 @@ def cholesky_options(dofs: FreeDofs, dim: int) -> Options | None:
 
 
 def _ordering(comm: MPI.Comm, size: int, dim: int) -> dict[int, int]:
-    return _MINIMUM_DEGREE if dim == 2 and comm.size == 1 and size <= _DISSECTED else {}
+    return _MINIMUM_DEGREE if dim == 2 and comm.size <= _FEW_RANKS and size <= _DISSECTED / comm.size**2 else {}
 
 
 def solve_by(pc: PETSc.PC, dofs: FreeDofs, rows: Array) -> Array:
