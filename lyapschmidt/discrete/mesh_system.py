@@ -15,7 +15,7 @@ from .assembly import symmetrised
 from .dofs import FreeDofs
 from .equation import Equation
 from .factorisation import Factors, is_quick_without_pivoting, solve_by, step_cost
-from .poisson import conjugate_gradients, set_shell_preconditioner, solve_each
+from .poisson import conjugate_gradients, set_shell_preconditioner
 from .semilinear import SemilinearEquation
 
 #: With no pivoting, a count may be that of a matrix this far from DF(u). It is far below what counts as degenerate.
@@ -24,8 +24,9 @@ _BACKWARD_ERROR = 1e-9
 _MOST_CANCELLATION = 1e13
 #: MINRES solves to this relative tolerance, in at most so many steps.
 _KRYLOV_TOLERANCE, _MOST_KRYLOV_STEPS = 1e-5, 150
-#: The iterations of one Newton step take up to about this many nominal seconds for each unknown.
-_ITERATIONS_COST = 2e-5
+#: The iterations of one Newton step take up to about this many nominal seconds for each unknown. Their fixed cost
+#: is that of the second number of unknowns.
+_ITERATIONS_COST, _FIXED_COST = 2e-5, 1000
 
 
 def jacobian_matrix(equation: Equation, v: Array, stiffness_shift: float = 0.0) -> PETSc.Mat:
@@ -92,20 +93,28 @@ class IteratedJacobian(Linearisation):
 
     def solve(self, b: Array) -> Array:
         """Return J^-1 times a vector, or times each row of an array."""
-        dofs = self._equation.space.dofs
-        if self._factorised is None:
-            ksp = conjugate_gradients(self._J, dofs, _KRYLOV_TOLERANCE, _MOST_KRYLOV_STEPS)
-            ksp.setType("minres")
-            ksp.setNormType(PETSc.KSP.NormType.PRECONDITIONED)
-            pc = set_shell_preconditioner(self._equation.poisson.cycle, dofs, ksp)
-            try:
-                x, failure, _ = solve_each(ksp, dofs, np.atleast_2d(b))
-            finally:
-                pc.destroy()
-                ksp.destroy()
-            if not failure:
-                return x.reshape(b.shape)
+        if self._factorised is None and (x := self._by_minres(np.atleast_2d(b))) is not None:
+            return x.reshape(b.shape)
         return self._factors().solve(b)
+
+    def _by_minres(self, rows: Array) -> Array | None:
+        dofs, results = self._equation.space.dofs, np.empty_like(rows)
+        ksp = conjugate_gradients(self._J, dofs, _KRYLOV_TOLERANCE, _MOST_KRYLOV_STEPS)
+        ksp.setType("minres")
+        ksp.setNormType(PETSc.KSP.NormType.PRECONDITIONED)
+        pc = set_shell_preconditioner(self._equation.poisson.cycle, dofs, ksp)
+        x, b = self._J.createVecs()  # the preconditioner may need those of `dofs.apply`
+        try:
+            for row, result in zip(rows, results):
+                b.array[:] = row
+                ksp.solve(b, x)
+                if ksp.getConvergedReason() < 0:
+                    return None
+                result[:] = x.array_r
+        finally:
+            for owned in (pc, ksp, x, b):
+                owned.destroy()
+        return results
 
     def negatives(self) -> int | None:
         return self._factors().negatives()
@@ -125,7 +134,7 @@ class MeshSystem(EllipticSystem):
     def __init__(self, equation: Equation, few_solves: bool = False) -> None:
         self._equation = equation
         size = equation.space.dofs.size
-        is_costly = few_solves and step_cost(size, equation.space.dim, 0) > _ITERATIONS_COST * size
+        is_costly = few_solves and step_cost(size, equation.space.dim, 0) > _ITERATIONS_COST * (size + _FIXED_COST)
         self._iterates = is_costly and not equation.poisson.exact and equation.has_inertia
         self._matrix: PETSc.Mat | None = None
         """The last Jacobian."""

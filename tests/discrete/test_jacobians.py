@@ -7,6 +7,7 @@ import ufl
 from support import line, rectangle, walker_of
 
 import lyapschmidt as ls
+from lyapschmidt.discrete import mesh_system
 from lyapschmidt.discrete.mesh_system import MeshSystem
 from lyapschmidt.support.compat import has_mumps
 
@@ -37,3 +38,17 @@ def test_a_jacobian_with_no_diagonal_is_pivoted():
         jacobian = system.linearise(0 * b)
         assert jacobian.solve(b) == pytest.approx(scipy.linalg.solve(dense_jacobian(equation, 0 * b), b))
         assert jacobian.negatives() == 4
+
+
+@pytest.mark.parametrize("preconditioner", ["gamg", "jacobi"])
+def test_minres_solves_with_an_indefinite_jacobian(monkeypatch, preconditioner):
+    monkeypatch.setattr(mesh_system, "_ITERATIONS_COST", 0.0)
+    F = ls.FlatMap(rectangle((12, 14))[0], lambda x, u: 45 * ufl.sin(u))
+    equation = ls.HorizontalSolver(F, ls.IDecomposition.of(F), petsc_options={"pc_type": preconditioner}).equation(0.0)
+    b = np.random.default_rng(0).standard_normal(equation.space.dofs.size)
+    J = dense_jacobian(equation, 0 * b)
+    with MeshSystem(equation, few_solves=True) as system:
+        jacobian = system.linearise(0 * b)
+        assert isinstance(jacobian, mesh_system.IteratedJacobian)
+        assert jacobian.solve(b) == pytest.approx(np.linalg.solve(J, b), abs=1e-2)
+        assert jacobian.negatives() == np.sum(np.linalg.eigvalsh(J) < 0) > 0
