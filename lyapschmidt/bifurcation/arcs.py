@@ -18,6 +18,7 @@ from ..support.arrays import TINY, Array, lengths
 from ..symmetry.representation import Group
 from .blocks import NULL, Block, is_symmetric
 from .defect import Defect
+from .predictor import Predictor
 
 #: The most that a curve may turn between two nodes, in radians.
 MOST_TURN = 0.25
@@ -233,6 +234,8 @@ class Corrector(Curve[Node]):
     def __init__(self, family: Family, stratum: Stratum, defect: Defect | None = None) -> None:
         self.family, self.stratum, self.defect = family, stratum, defect or Defect()
         self._least_size = family.least_size
+        self.predictor = Predictor()
+        """While a curve is being followed, this gives Newton's method its starts."""
 
     def metric(self, size: float) -> Array:
         """Return the metric at a solution of this size."""
@@ -265,6 +268,8 @@ class Corrector(Curve[Node]):
         Its tangent is turned to agree with `heading`. The result is None if Newton's method does not converge.
         """
         y = self.stratum.projected(y)
+        if across is not None and near is not None:
+            y, near = self.predictor.on_plane(y, across, self.metric(float(near.size[0]))) or (y, near)
         system, last = BorderedSystem(self, y, across, near), np.inf
 
         def stop(here: Iterate) -> bool:

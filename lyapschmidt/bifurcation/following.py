@@ -142,6 +142,13 @@ class Follower[Record]:
 
     def follow(self, corrector: Corrector, start: Node, first: Record) -> Arc[Record]:
         """Follow the curve from a node along its tangent."""
+        corrector.predictor.add(start.y, start.point)
+        try:
+            return self._follow(corrector, start, first)
+        finally:
+            corrector.predictor.clear()
+
+    def _follow(self, corrector: Corrector, start: Node, first: Record) -> Arc[Record]:
         arc, control = Arc(corrector, [Stop(replace(start, point=None), first)]), _SMOOTH
         control = control if corrector.family.is_smooth else _WITH_KINKS
         moving, growth, retraced = Continuation(corrector, start, control), self.growth(), 0
@@ -184,6 +191,7 @@ class Follower[Record]:
             arc.closed = returning
             retraced = retraced + 1 if moving.step > 10 * ON_CURVE and self.covers(new, corrector) else 0
             moving.accept(new)
+            corrector.predictor.add(new.y, new.point)
             if retraced >= _RETRACED:
                 del arc.stops[1 - _RETRACED :]
             if returning or retraced >= _RETRACED or (ending := growth.ending(new)):
