@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +20,9 @@ from ..support.errors import ConvergenceError, InputError, LyapschmidtError
 from ..support.progress import Monitor
 from .parameters import GENERIC
 from .problem import Problem
+
+#: A branch that passes one value mostly passes its two neighbours too, so the three share one search's random starts.
+_SHARING = 3
 
 
 class Seed(NamedTuple):
@@ -54,24 +57,29 @@ class Sampler:
         self._problem, self._monitor = problem, monitor
         self.samples: dict[tuple[float, ...], Sample] = {}
 
-    def at(self, place: Array, guesses: Sequence[fem.Function], stage: str, fraction: float | None) -> Sample:
+    def at(
+        self, place: Array, guesses: Sequence[fem.Function], stage: str, fraction: float | None, sharing: int = 1
+    ) -> Sample:
         """Return the sample at a place. It is searched for, also from the guesses, unless that has been done."""
         if (key := tuple(place.round(12))) not in self.samples:
-            self.samples[key] = self._searched(place, guesses, self._monitor.as_stage(stage, fraction), True)
+            self.samples[key] = self._searched(place, guesses, self._monitor.as_stage(stage, fraction), True, sharing)
         return self.samples[key]
 
     def near(self, place: Array, guesses: Sequence[fem.Function], stage: str) -> Sample:
         """Return the solutions that Newton's method reaches from some guesses, with no further search."""
         return self._searched(place, guesses, self._monitor.as_stage(stage, None), False)
 
-    def _searched(self, place: Array, guesses: Sequence[fem.Function], monitor: Monitor, whole: bool) -> Sample:
+    def _searched(
+        self, place: Array, guesses: Sequence[fem.Function], monitor: Monitor, whole: bool, sharing: int = 1
+    ) -> Sample:
         problem, sample = self._problem, Sample(place)
+        request = replace(problem.request, seed=problem.request.seed + len(self.samples))  # no start is tried twice
         try:
             unknowns = self._unknowns if "measure" in problem.changing else None
             with problem.parameters.at(problem.parameters.values(place)):
                 slopes, walker = problem.slopes(), without_unreachable_values(problem.walker(), problem.request)
                 _check_unknowns(walker, unknowns)
-                search = FiberSearch(walker, Plan.of(walker, problem.request), monitor)
+                search = FiberSearch(walker, Plan.of(walker, request), monitor, sharing)
                 hints = guess_vectors(guesses if search.plan.factorises or not whole else [], walker.solver.F.state())
                 (find_all if whole else find_near)(search, hints)
                 sample.slopes, sample.stiffness = slopes, Stiffness.of(walker.split.space)
@@ -105,7 +113,8 @@ class Sampler:
         samples: list[Sample] = []
         for number, place in enumerate(places):
             last = [seed.u for sample in samples[-1:] for seed in sample.solutions]
-            samples.append(self.at(place, last, "solving at each value", number / len(places)))
+            sharing = _SHARING if 0 < number < len(places) - 1 else 1
+            samples.append(self.at(place, last, "solving at each value", number / len(places), sharing))
             failed = [sample for sample in samples if sample.failure]
             if len(failed) > len(places) / 2:
                 assert failed[0].failure is not None

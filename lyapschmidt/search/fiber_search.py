@@ -27,13 +27,15 @@ class FiberSearch(Search):
 
     solutions: MeshSolutions
 
-    def __init__(self, walker: FiberWalker, plan: Plan, monitor: Monitor) -> None:
+    def __init__(self, walker: FiberWalker, plan: Plan, monitor: Monitor, sharing: int = 1) -> None:
         request, lift = plan.request, walker.solver.F.state().lift
         period = None if plan.period is None else Period(plan.period, -lift.offset)
         super().__init__(
             MeshSolutions(walker, (), period, plan.images), request.effort, request.max_index, request.seed
         )
         self.plan = plan
+        self.sharing = sharing
+        """As for `SystemSearch`."""
         self.monitor = monitor.with_news(self._news)
         """A monitor that reports each solution as it is found."""
         self.reduced: ReducedBasis | None = None

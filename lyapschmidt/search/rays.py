@@ -36,8 +36,11 @@ _WAVES = 1e4
 _LOCALISED = 0.1
 
 
-def on_ray(search: SystemSearch, base: Array, direction: Array, whole: bool = False) -> list[Array]:
-    """Return the points of a ray, within the range, at which the residual's component along it changes sign."""
+def on_ray(search: SystemSearch, base: Array, direction: Array, whole: bool = False) -> Iterator[Array]:
+    """Yield the points of a ray, within the range, at which the residual's component along it changes sign.
+
+    The nearest comes first, and the ray is followed only as far as points are asked for.
+    """
     system = search.system
     direction = direction * max(system.scale, system.largest(base)) / system.largest(direction)
     multiples = _ALL_MULTIPLES if whole else _NEAR_MULTIPLES
@@ -45,19 +48,21 @@ def on_ray(search: SystemSearch, base: Array, direction: Array, whole: bool = Fa
     def sign_at(multiple: float) -> float:
         return np.sign(system.dot(direction, system.residual(base + multiple * direction)))
 
-    signs = []
-    for multiple in multiples:
-        signs.append(sign_at(multiple))
-        if system.excess(base + multiple * direction) > FAR_OUT:
-            break
-    points = []
-    for (lo, hi), (before, after) in zip(itertools.pairwise(multiples), itertools.pairwise(signs)):
+    after = sign_at(multiples[0])
+    for lo, hi in itertools.pairwise(multiples):
+        if system.excess(base + lo * direction) > FAR_OUT:
+            return
+        before, after = after, sign_at(hi)
         if before and before * after <= 0:
             while hi > 2 * lo:
                 middle = np.sqrt(lo * hi)
                 lo, hi = (middle, hi) if sign_at(middle) == before else (lo, middle)
-            points.append(base + np.sqrt(lo * hi) * direction)
-    return points
+            yield base + np.sqrt(lo * hi) * direction
+
+
+def _from_nearest_on_ray(search: SystemSearch, base: Array, direction: Array) -> None:
+    if (start := next(on_ray(search, base, direction), None)) is not None:
+        search.attempt(start)
 
 
 def _highest_index(search: SystemSearch) -> int:
@@ -82,9 +87,8 @@ def along_the_modes(search: SystemSearch) -> Iterator[None]:
     zero, numbered = np.zeros_like(search.modes[0]), with_mixtures(search, search.eigenvalues, search.modes)
     directions = (sign * z for number, z in numbered if number <= _highest_index(search) + 1 for sign in (1, -1))
     for direction in search.inequivalent(zero, directions):
-        for start in on_ray(search, zero, direction)[:1]:
-            search.attempt(start)
-            yield
+        _from_nearest_on_ray(search, zero, direction)
+        yield
 
 
 def _stable_roots(search: SystemSearch) -> list[Root]:
@@ -114,11 +118,13 @@ def spikes(search: SystemSearch) -> Iterator[None]:
     offsets = axes.T - system.dot(axes, system.mass(ones)) / volume
     used = [axis for axis in offsets.T if system.largest(axis)]
     corners = [np.dot(signs, used) for signs in itertools.product((1, -1), repeat=len(used)) if used]
-    for root, score in itertools.product(_stable_roots(search)[:_MOST_BUMPS], [-lengths(offsets), *corners]):
+    fresh = [root for root in _stable_roots(search)[:_MOST_BUMPS] if id(root) not in search.spiked]
+    search.spiked.update(map(id, fresh))
+    for root, score in itertools.product(fresh, [-lengths(offsets), *corners]):
         bump = _bump(system, system.linearise(root.v), _point_source(system, score))
         if system.norm(bump) ** 2 < _LOCALISED * volume * system.largest(bump) ** 2:
-            for start in [*on_ray(search, root.v, bump)[:1], *on_ray(search, root.v, -bump)[:1]]:
-                search.attempt(start)
+            for sign in (1, -1):
+                _from_nearest_on_ray(search, root.v, sign * bump)
                 yield
 
 
@@ -148,7 +154,7 @@ def random_start(search: SystemSearch) -> None:
     else:
         direction = _random_direction(search)
         size = max(system.scale, system.largest(base)) * rng.choice(_NEAR_MULTIPLES[: len(_NEAR_MULTIPLES) // 2])
-        starts = on_ray(search, base, direction) or [base + size * direction / system.largest(direction)]
+        starts = list(on_ray(search, base, direction)) or [base + size * direction / system.largest(direction)]
         start = starts[rng.integers(len(starts))]
     if rng.random() < _DESCENDING:
         descend(search, start)
