@@ -4,6 +4,7 @@ import copy
 import functools
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -107,7 +108,10 @@ class FiberFamily:
         with self.parameters.at(self.parameters.values(np.array(place))):
             state = first.solver.F.resampled(self._state, first.equation.slopes, self.problem.changing)
             load = self._loads(state.space)
-            return first.on(state.equation(load, first.equation.poisson, first.equation.rtol)), state
+            equation = state.equation(load, first.equation.poisson, first.equation.rtol)
+        if not equation.poisson.exact:  # each digit costs a cycle, and the error of a point enters r squared
+            equation = replace(equation, aim=equation.rtol / 4)
+        return first.on(equation), state
 
     def guess(self, place: Array, u: fem.Function) -> Points:
         """Return a Function as a rough point of the fiber, from which those near it can be predicted."""

@@ -28,8 +28,8 @@ type Range = tuple[Any, Any]
 GOAL = 1e-12
 #: A solution that passes an end of the range by its own error may have this many times that residual with the uncut f.
 UNCUT_MARGIN = 100
-#: The tolerances of the solves behind the norms of b and of a residual, whose relative errors are about their squares.
-_LOAD_TOLERANCE, _RESIDUAL_TOLERANCE = 1e-2, 0.15
+#: The tolerance of the solve behind the norm of a residual, whose relative error is about its square.
+_RESIDUAL_TOLERANCE = 0.15
 #: The scale of the nonlinearity counts as no less than this fraction of the response to the load.
 _LEAST_SCALE = 1e-3
 
@@ -61,6 +61,8 @@ class Equation(abc.ABC):
     """Whether N' is known to be symmetric. Only then is there an energy, and an inertia."""
     rtol: float = RTOL
     """The largest relative residual of a solution."""
+    aim: float = GOAL
+    """The relative residual that an iteration aims for, unless `rtol` needs less."""
 
     # What a back end supplies.
 
@@ -135,7 +137,7 @@ class Equation(abc.ABC):
     @property
     def goal(self) -> float:
         """The relative residual that an iteration aims for."""
-        return min(GOAL, self.rtol / 2)
+        return min(self.aim, self.rtol / 2)
 
     def stiffness(self, rows: Array) -> Array:
         """Return K v for each row v."""
@@ -159,20 +161,18 @@ class Equation(abc.ABC):
         """Return the vector v = u - lift of a Function."""
         return self.space.dofs.vector(u, self.lift)
 
-    def value(self, rows: Array) -> Array:
-        """Return F(u) - g for each row."""
-        result = self.stiffness(rows)
+    def value(self, rows: Array, stiff: Array | None = None) -> Array:
+        """Return F(u) - g for each row. `stiff` holds each K v if that is known, and is overwritten."""
+        result = self.stiffness(rows) if stiff is None else stiff
         result -= self.reaction(rows)
         result -= self.load
         return result
 
     def residual(self, rows: Array) -> tuple[Array, Array]:
         """Return the `value` for each row, and the size |K v| + |b| in H^-1 to measure it against."""
-        result = self.stiffness(rows)
-        sizes = self.sizes(rows, result)
-        result -= self.reaction(rows)
-        result -= self.load
-        return result, sizes
+        stiff = self.stiffness(rows)
+        sizes = self.sizes(rows, stiff)
+        return self.value(rows, stiff), sizes
 
     def sizes(self, rows: Array, stiff: Array | None = None) -> Array:
         """Return the sizes that `residual` gives, without the residuals. `stiff` holds each K v, if that is known."""
@@ -192,14 +192,16 @@ class Equation(abc.ABC):
         reaction = np.maximum(laplacian - 2 * dots(rows, self.load[None]) + self.load_norm**2, 0.0)
         sizes = np.sqrt(abs(laplacian)) + np.sqrt(reaction) + self.load_norm
         sizes += self.size_floor(rows, sizes)
-        norms = self.poisson.dual_norms(stiff - self.reaction(rows) - self.load, _RESIDUAL_TOLERANCE)
+        norms = self.poisson.dual_norms(self.value(rows, stiff), _RESIDUAL_TOLERANCE)
         norms = np.maximum(norms, self.resolution(rows, sizes))
-        return np.where((laplacian == 0) & self.zero_solves, 0.0, norms / (sizes + TINY))
+        if not laplacian.all() and self.zero_solves:
+            norms[laplacian == 0] = 0.0
+        return norms / (sizes + TINY)
 
     @functools.cached_property
     def load_norm(self) -> float:
         """The norm of b in H^-1."""
-        return float(self.poisson.dual_norms(self.load[None], _LOAD_TOLERANCE)[0])
+        return self.poisson.load_norm(self.load)
 
     @functools.cached_property
     def lift_norm(self) -> float:

@@ -191,6 +191,7 @@ class Factors:
         self._new_solver()
 
     def _factorise(self) -> None:
+        vars(self).pop("_tested", None)
         while True:
             with long_call(self._size > SLOW[self._dim]):
                 self.pc.setUp()
@@ -208,23 +209,34 @@ class Factors:
             self._replace_solver()
         self._factorise()
 
-    def refactorise(self, A: PETSc.Mat) -> bool:
-        """Take over the entries of another matrix and `update`, if it has the same pattern. Say whether it has."""
+    def refactorise(self, A: PETSc.Mat, negligible: Array | None = None) -> bool:
+        """Take over the entries of another matrix and `update`, if it has the same pattern. Say whether it has.
+
+        The factors stay as they are if no entry changes by more than `negligible`, which has a number for each row.
+        """
         if not self.pc:  # the memory has run out before
             return False
-        patterns = (matrix.getValuesCSR()[:2] for matrix in (A, self._A))
-        if anywhere(A.comm.tompi4py(), not all(map(np.array_equal, *patterns))):
+        (starts, columns, entries), old = A.getValuesCSR(), self._A.getValuesCSR()
+        comm = A.comm.tompi4py()
+        if anywhere(comm, not (np.array_equal(starts, old[0]) and np.array_equal(columns, old[1]))):
             return False
-        A.copy(self._A, PETSc.Mat.Structure.SAME)
-        self.update()
+        if negligible is None or anywhere(
+            comm, not (abs(entries - old[2]) <= negligible.repeat(np.diff(starts))).all()
+        ):
+            A.copy(self._A, PETSc.Mat.Structure.SAME)
+            self.update()
         return True
 
     def is_reliable(self) -> bool:
         """Say whether a test solve shows that the factors are accurate, and that the matrix is far from singular."""
         if self.pc.getFailedReason():
             return False
-        backward_error, condition = _test_solve(self._A, self.pc)
+        backward_error, condition = self._tested
         return backward_error <= BACKWARD_ERROR and condition <= _WELL_CONDITIONED
+
+    @functools.cached_property
+    def _tested(self) -> tuple[float, float]:
+        return _test_solve(self._A, self.pc)
 
     def _mumps_error(self) -> int:
         """Return MUMPS's error code, which is the same on all ranks, or 0 if there was no error."""
@@ -249,7 +261,7 @@ class Factors:
         if self.pc.getFailedReason() and self._pivoting:
             cause = self._factor.getMumpsInfog(1)
             raise ConvergenceError(f"MUMPS could not count the eigenvalues: its error is {cause}")
-        if not self._pivoting and (self.pc.getFailedReason() or not _test_solve(self._A, self.pc)[0] <= backward_error):
+        if not self._pivoting and (self.pc.getFailedReason() or not self._tested[0] <= backward_error):
             raise UnstableCount("counting the eigenvalues needs pivoting here, and this PETSc lacks MUMPS")
         return self.negative_pivots
 

@@ -14,7 +14,7 @@ from ..support.signals import check
 from .assembly import symmetrised
 from .dofs import FreeDofs
 from .equation import Equation
-from .factorisation import Factors, is_quick_without_pivoting, solve_by, step_cost
+from .factorisation import SLOW, Factors, is_quick_without_pivoting, solve_by, step_cost
 from .poisson import conjugate_gradients, set_shell_preconditioner
 from .semilinear import SemilinearEquation
 
@@ -27,6 +27,8 @@ _KRYLOV_TOLERANCE, _MOST_KRYLOV_STEPS = 1e-5, 150
 #: The iterations of one Newton step take up to about this many nominal seconds for each unknown. Their fixed cost
 #: is that of the second number of unknowns.
 _ITERATIONS_COST, _FIXED_COST = 2e-5, 1000
+#: On one rank, factors outlive their system up to this fraction of the size at which a factorisation is slow.
+_SPARE_FRACTION = 0.1
 
 
 def jacobian_matrix(equation: Equation, v: Array, stiffness_shift: float = 0.0) -> PETSc.Mat:
@@ -143,6 +145,7 @@ class MeshSystem(EllipticSystem):
         """By whether they are symmetric, and whether they pivot."""
         self._spare: dict[tuple[bool, bool], Factors] = self._space.cache.setdefault("spare factors", {})
         """Small factors that earlier systems have left, so that their symbolic analysis serves again."""
+        self._keeps_spares = self._space.comm.size == 1 and size < _SPARE_FRACTION * SLOW[self._space.dim]
         self.work = 0.0
 
     def __enter__(self) -> Self:
@@ -151,14 +154,19 @@ class MeshSystem(EllipticSystem):
     def __exit__(self, *_: object) -> None:
         self._hold(None)
         while self._factors:
-            (symmetric, pivoting), factors = self._factors.popitem()
-            if pivoting or self._spare.setdefault((symmetric, pivoting), factors) is not factors:
+            kind, factors = self._factors.popitem()
+            if not self._keeps_spares or self._spare.setdefault(kind, factors) is not factors:
                 factors.free()
 
     def _hold(self, J: PETSc.Mat | None) -> None:
         if self._matrix is not None:
             self._matrix.destroy()
         self._matrix = J
+
+    @property
+    def symmetric(self) -> bool:
+        """Whether the Jacobian is."""
+        return self._equation.symmetric
 
     @property
     def scale(self) -> float:
@@ -172,9 +180,17 @@ class MeshSystem(EllipticSystem):
         return self._equation.value(v[None])[0]
 
     def linearise(
-        self, v: Array, stiffness_shift: float = 0.0, mass_shift: float = 0.0, time_shift: float = 0.0
+        self,
+        v: Array,
+        stiffness_shift: float = 0.0,
+        mass_shift: float = 0.0,
+        time_shift: float = 0.0,
+        slack: float = 0.0,
     ) -> FactorisedJacobian | IteratedJacobian:
-        """`time_shift` adds a multiple of the matrix on v_t."""
+        """Return J + stiffness_shift K + mass_shift M + time_shift B at v, where B is the matrix on v_t.
+
+        The last factors serve again if their matrix differs from that by less than about `slack` times M.
+        """
         equation, space = self._equation, self._space
         check(space.comm)
         self.work += step_cost(space.dofs.size, space.dim, space.quadrature.size)
@@ -183,23 +199,26 @@ class MeshSystem(EllipticSystem):
             if shift:
                 J.axpy(shift, mass, PETSc.Mat.Structure.DIFFERENT)
         symmetric = equation.has_inertia if time_shift else equation.symmetric
-        self._hold(symmetrised(J) if symmetric else J)
+        if symmetric and (time_shift or not (isinstance(equation, SemilinearEquation) and space.is_simple)):
+            symmetrised(J)  # the Jacobian of one pointwise f is symmetric as it stands
+        J.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
+        self._hold(J)
         U, W = equation.low_rank(v)
 
         def factorise() -> FactorisedJacobian:
-            factors = self._factorised(J, symmetric)
+            factors = self._factorised(J, symmetric, slack * space.diagonals[1] if slack else None)
             self._hold(None)
             return FactorisedJacobian(factors, space.dofs, U, W)
 
         return IteratedJacobian(J, equation, factorise) if self._iterates and not len(U) else factorise()
 
-    def _factorised(self, J: PETSc.Mat, symmetric: bool) -> Factors:
+    def _factorised(self, J: PETSc.Mat, symmetric: bool, negligible: Array | None) -> Factors:
         """Return the factors of a copy of J. Small ones are tried without pivoting first."""
         space = self._space
         is_small = space.comm.size == 1 and is_quick_without_pivoting(space.dofs.size, space.dim)
         for pivoting in (False, True) if is_small else (True,):
             factors = self._factors.pop(kind := (symmetric, pivoting), None) or self._spare.pop(kind, None)
-            if factors is not None and not factors.refactorise(J):
+            if factors is not None and not factors.refactorise(J, negligible):
                 factors.free()
                 factors = None
             self._factors[kind] = factors = factors or Factors(J.copy(), space.dim, symmetric, pivoting)

@@ -30,6 +30,8 @@ ROUGH_TOLERANCE = 1e-4
 #: The relative tolerance of an iteration that is to reach the accuracy of a factorisation.
 FINE_TOLERANCE = 1e-13
 _MOST_ITERATIONS = 10_000
+#: The tolerance of the solve behind the norm of a load, and the angle within which two loads count as parallel.
+_LOAD_TOLERANCE, _PARALLEL = 1e-2, 1e-6
 
 
 def _defaults(dofs: FreeDofs, dim: int, exact: bool) -> Options:
@@ -108,6 +110,8 @@ class Poisson:
         pc.setOptionsPrefix(prefix)
         pc.setOperators(K)
         self._iterated = False
+        self._last_load = dofs.zeros(), 0.0
+        """The last load vector whose norm was computed, scaled to the maximum norm 1, and that norm."""
         self.configured = configured = bool(options) or in_database(prefix)
         """Whether the user has given options for the preconditioner."""
         with using_options(prefix, options, {} if "pc_type" in (options or {}) else _defaults(dofs, dim, exact)):
@@ -188,3 +192,15 @@ class Poisson:
     def dual_norms(self, rows: Array, tolerance: float = ROUGH_TOLERANCE) -> Array:
         """Return the H^-1 norm sqrt(b' K^-1 b) of each row b. Its relative error is about the tolerance squared."""
         return np.sqrt(abs(self._dofs.dots(rows, self.solve(rows, tolerance))))
+
+    def load_norm(self, load: Array) -> float:
+        """Return the H^-1 norm of a load vector. A multiple of the last one, as along a diagram, takes no solve."""
+        largest = float(self._dofs.largest(load))
+        if self.exact or not 0 < largest < np.inf:
+            return float(self.dual_norms(load[None], _LOAD_TOLERANCE)[0])
+        scaled, (last, norm) = load[None] / largest, self._last_load
+        distances = (self._dofs.dots(z, z)[0] for z in (scaled - last, scaled + last))
+        if not min(distances) < _PARALLEL**2 * self._dofs.dots(scaled, scaled)[0]:
+            norm = float(self.dual_norms(scaled, _LOAD_TOLERANCE)[0])
+            self._last_load = scaled, norm
+        return largest * norm

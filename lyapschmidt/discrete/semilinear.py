@@ -24,6 +24,8 @@ from .rounding import HEADROOM, LIFT_CANCELLATION, AnyNonlinearity, Pointwise, R
 _FLOOR_MATTERS = 0.1
 #: v = 0 is no solution if rounding could hide a force that moves it by this fraction of the nonlinearity's scale.
 _NOTICEABLE = 1e-6
+#: Under NumPy, assembling N' takes less time than so many matrix-free products with it.
+_WORTH_ASSEMBLING = 6
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,6 +68,11 @@ class SemilinearEquation(Equation):
         return np.split(slope_values, self.space.components.count**2, axis=-1)
 
     def reaction_derivative(self, slope_values: Array, owners: Array, rows: Array) -> Array:
+        if len(rows) >= _WORTH_ASSEMBLING and not np.ptp(owners) and not self.space.matrix_free.large:
+            matrix = self.space.weighted_mass(slope_values[owners[0]])
+            products = self.space.dofs.apply(matrix.mult, rows)
+            matrix.destroy()
+            return products
         padded, entries = self.space.matrix_free.padded(rows), self._entries(slope_values)
         return self.space.matrix_free.load_vectors(
             lambda block: self.f.times([block.lookup(z, owners) for z in entries], values_on(block, padded)), len(rows)

@@ -202,7 +202,7 @@ class HorizontalSolver(Rebuildable):
             share: The relative error that may be left in r. With 0, the iteration goes on to the level of rounding.
         """
         start, weight = self.split.moved_to(guess, t), self._weight(equation)
-        if equation.zero_solves:
+        if not t.any(axis=1).all() and equation.zero_solves:
             start[~t.any(axis=1)] = 0.0
         if self._factorises:
             vectors = np.array([correct_by_factors(equation, self.split, v, share) for v in start])

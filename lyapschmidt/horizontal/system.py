@@ -127,9 +127,11 @@ def tangents_from_factors(split: IDecomposition, system: MeshSystem, v: Array) -
     """Return the fiber's tangents Z = J^-1 M Phi S at v as rows, and the factors of J.
 
     At a fold or a branch point J is singular, though the horizontal equation is not. K is then made a little stiffer.
+    If J is symmetric, an error in Z enters r and S squared, so the factors of any Jacobian that is as near will do.
     """
+    slack = STIFFER / 3 * split.shifted_eigenvalues[-1] if system.symmetric else 0.0
     for stiffness_shift in (0.0, STIFFER):
-        jacobian = system.linearise(v, stiffness_shift)
+        jacobian = system.linearise(v, stiffness_shift, slack=slack)
         responses = jacobian.solve(split.mass_phi)
         inverse = split.coordinates(responses)
         scaled = abs(inverse * np.outer(split.sqrt_eigenvalues, split.sqrt_eigenvalues))
