@@ -13,6 +13,7 @@ import basix
 import numpy as np
 from dolfinx import fem, la
 
+from ..discrete.equation import Equation
 from ..discrete.expressions import Expression
 from ..discrete.fields import Field
 from ..discrete.operator import Operator
@@ -59,6 +60,13 @@ class Surplus(NamedTuple):
     """The square of the L2 norm of b, for each unknown."""
     energy: float
     """The square of its energy norm."""
+
+    def under_jacobian(self, equation: Equation, slope_values: Array) -> Array:
+        """Return J b, tested with each free basis function, as one row. `slope_values` are those of J. Collective."""
+        space, means = equation.space, self.means[None]
+        shifts = space.shift + space.dofs.spread(space.scaling.shifts)
+        reaction = equation.reaction_derivative(slope_values, np.zeros(1, int), means)
+        return self.load - reaction + shifts * space.mass(means)
 
 
 def _minus_dots(corners: Array, ends: Array) -> Array:

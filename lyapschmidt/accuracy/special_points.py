@@ -13,7 +13,9 @@ from dolfinx import fem
 from ..discrete.equation import Equation
 from ..discrete.stability import spectrum_at
 from ..fiber.walker import FiberWalker
+from ..plan.request import SMALL_FIBER
 from ..support.arrays import Array
+from .bubbles import Bubbles, suits_bubbles
 from .estimator import Estimator
 from .indicators import of_a_solution, of_approximation
 
@@ -30,7 +32,8 @@ class Shift(NamedTuple):
     """The scalar on the present mesh, and what the enrichment adds to it."""
     error: float
     """The estimated error of the scalar."""
-    indicators: Array
+    indicators: Array | None
+    """The share of each of this rank's cells in that error. The bubbles give none."""
     frequency: float | None = None
     """That of a Hopf point."""
 
@@ -105,3 +108,34 @@ def shift_of(walker: FiberWalker, u: fem.Function, fold: bool) -> Shift:
             indicators += of_approximation(rich, lack[0], lack[0], point.diagonal)
     gain = float(better - scalar)
     return Shift(walker.equation.function(v), z, scalar, gain, estimator.safety * abs(gain), indicators)
+
+
+def bubbles_suffice(walker: FiberWalker) -> bool:
+    """Say whether `shift_by_bubbles` applies: the mesh suits them, and a small fiber holds the null vector."""
+    return walker.flat and walker.symmetric and 0 < walker.dim <= SMALL_FIBER and suits_bubbles(walker)
+
+
+def shift_by_bubbles(walker: FiberWalker, u: fem.Function, fold: bool) -> Shift:
+    """Do as `shift_of` does, to first order and with no richer space. Collective.
+
+    Let b be the bubbles that u lacks. The residual along z gains z' J b. The eigenvalue loses the energy of the bubbles
+    that z lacks, and changes with u, which moves by b less J^-1 of what b leaves.
+    """
+    estimator, equation, space = Estimator(walker), walker.equation, walker.split.space
+    near = walker.evaluate_from(equation.unknowns(u)[None])
+    values, axes = np.linalg.eigh(near.S[0])
+    null = axes.T[[np.argmin(abs(values))]] @ near.state[0, 1:]
+    null /= space.l2_norms(null)
+    z, bubbles = space.dofs.function(null[0]), Bubbles(space)
+    v, scalar = scalar_at(walker, u, z, fold)
+    u = equation.function(v)
+    with estimator.comparison(v, True) as point:
+        point.fixed, surplus = null, bubbles.surplus(u)
+        load = surplus.under_jacobian(equation, point.slope_values)
+        if fold:
+            gain = float(space.dofs.dots(null, load)[0])
+        else:
+            slope_values = equation.linearise(v + surplus.means - point.solve(load))
+            image = equation.derivative(slope_values, np.zeros(1, int), null)
+            gain = float(space.dofs.dots(null, image)[0]) - scalar - bubbles.energy(z)
+    return Shift(u, z, scalar, gain, estimator.safety * abs(gain), None)

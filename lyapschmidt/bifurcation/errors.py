@@ -8,7 +8,15 @@ import numpy as np
 from dolfinx import fem
 
 from ..accuracy.resolution import polytope
-from ..accuracy.special_points import Shift, damping_at, scalar_at, shift_of, shift_of_oscillation
+from ..accuracy.special_points import (
+    Shift,
+    bubbles_suffice,
+    damping_at,
+    scalar_at,
+    shift_by_bubbles,
+    shift_of,
+    shift_of_oscillation,
+)
 from ..fiber.walker import FiberWalker
 from ..meshes.background import background_of
 from ..records.diagram import FOLD, SpecialPoint
@@ -59,15 +67,28 @@ def for_each_class[Error](
     return [errors[point.symmetry_class] for point in points]
 
 
+def _with_model(walker: FiberWalker) -> FiberWalker:
+    """Give a walker its reduced basis, through which its Jacobian is inverted with no factorisation."""
+    if walker.flat:
+        walker.add_model()
+    return walker
+
+
 def with_errors(diagram: Diagram, problem: Problem, monitor: Monitor) -> Diagram:
     """Return a diagram on the user's own mesh with the errors of its special points, and notes on them. Collective."""
+    ends = problem.parameters.ends[0]
 
     def error_of(point: SpecialPoint, u: fem.Function) -> float | None:
         monitor("estimating the errors")
         # The memory may not hold the enrichment.
         with contextlib.suppress(ConvergenceError, InputError), problem.walkers() as walker_at:
-            shift = shift_at(point, walker_at(point.parameter), u)
-            factor = sensitivity(point, shift, walker_at, problem.parameters.ends[0])
+            walker = walker_at(point.parameter)
+            if not point.frequency and bubbles_suffice(walker):
+                shift = shift_by_bubbles(_with_model(walker), u, point.kind == FOLD)
+                factor = sensitivity(point, shift, lambda value: _with_model(walker_at(value)), ends)
+            else:
+                shift = shift_at(point, walker, u)
+                factor = sensitivity(point, shift, walker_at, ends)
             return float(np.fmin((shift.error + abs(shift.scalar)) * factor, 1.0))
         return None
 
