@@ -7,8 +7,6 @@ import numpy as np
 from dolfinx import fem
 
 from ..accuracy.goal import Goal
-from ..decomposition.limits import MAX_DIM
-from ..decomposition.split import IDecomposition
 from ..fiber.walker import FiberWalker
 from ..flat_map.functional import RightHandSide
 from ..flat_map.map import FlatMap
@@ -141,10 +139,9 @@ def _on_one_mesh(problem: Problem, samples: int, monitor: Monitor) -> Diagram:
 def _thresholds(problem: Problem) -> Array | None:
     if not problem.F.is_plain:
         return None
-    max_dim = MAX_DIM if problem.request.max_dim is None else problem.request.max_dim
     try:
-        split = IDecomposition(problem.F, problem.slopes(), max_dim=min(max_dim, 1))
-        return problem.walker(split).thresholds() if split.dim == 1 else None
+        walker = problem.walker()
+        return walker.thresholds() if walker.flat and walker.dim == 1 else None
     except (InputError, ConvergenceError):  # the second, far out in a very wide u_range
         return None
 

@@ -15,6 +15,8 @@ _OF_CHANGE, _OF_WIDTH, _OF_VALUE = 0.03, 1e-5, 0.1
 _FINEST = 1e-3
 #: A derivative below this fraction of the width has no sign to go by.
 _FLAT = 1e-6
+#: A model's derivative has a clear sign above this fraction of the width. One in so many of those is tested.
+_CLEAR, _TESTED = 0.15, 8
 #: A turn is located to this fraction of its bracket. The value there is off by the square.
 _TURN_TOLERANCE = 1e-7
 
@@ -46,6 +48,21 @@ def scan(f: ReducedMap, scales: Scales, everywhere: bool = False) -> Points:
         flags = np.zeros(len(suspect), dtype=bool)
         flags[suspect] = again
         suspect = np.repeat(flags, 1 + suspect)
+    return points
+
+
+def guided_scan(f: ReducedMap, model: ReducedMap, scales: Scales) -> Points:
+    """Do as `scan` does everywhere, but take dr/dt from a cheap model wherever that leaves no doubt of its sign.
+
+    The model is tested at some of those points too. If it fails there, f itself is scanned.
+    """
+    points = scan(model, scales, everywhere=True)
+    in_doubt = abs(points.S[:, 0, 0]) < _CLEAR * f.width
+    chosen = in_doubt | (np.arange(len(points)) % _TESTED == 0)
+    exact = Points.joined([f.evaluate(t[None]).bare() for t in points.t[chosen]])
+    if not (abs(exact.S - points.S[chosen]) < _CLEAR / 3 * f.width).all():
+        return scan(f, scales, everywhere=True)
+    points[chosen] = exact
     return points
 
 

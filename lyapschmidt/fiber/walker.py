@@ -24,7 +24,7 @@ from ..support.parallel import numerics
 from ..support.signals import stoppable_on_root
 from .reduced_model import ReducedModel
 from .scales import Scales, find_scales
-from .scan import scan, turning_points
+from .scan import guided_scan, scan, turning_points
 
 #: The errors that `evaluate` leaves: in r, relative to |r|, and in S, relative to its least singular value.
 _R_TOLERANCE, _S_TOLERANCE = 0.02, 0.03
@@ -98,8 +98,11 @@ class FiberWalker:
             scales = self.scales()
             if self.model:
                 self.model.enrich(np.outer([-1, 1], scales).reshape(-1, 1))
-            turns = turning_points(self, scan(self, scales, everywhere=True)).t
-        return np.sort([point.image[0] for point in self.trace(self.heights(turns))])
+            is_cheap = self.equation.poisson.exact
+            points = scan(self, scales, True) if is_cheap or not self.model else guided_scan(self, self.model, scales)
+            turns = turning_points(self, points).t
+            vectors = (self.correct(t[None], self.predict(t[None])[0]).vectors[0] for t in turns)
+            return np.sort([self.solver.point(self.equation, v, []).image[0] for v in vectors])
 
     def _checked(self, heights: ArrayLike) -> Array:
         try:
