@@ -261,11 +261,18 @@ class Corrector(Curve[Node]):
         return system.node(y, heading) if np.isfinite(system.residual(y := system.retract(y))).all() else None
 
     def node(
-        self, y: Array, across: Array | None, heading: Array, near: Points | None = None, most_steps: int = 8
+        self,
+        y: Array,
+        across: Array | None,
+        heading: Array,
+        near: Points | None = None,
+        most_steps: int = 8,
+        accuracy: float = 0.0,
     ) -> Node | None:
         """Return the zero on the hyperplane through y that is normal to `across`, or with None the nearest one.
 
-        Its tangent is turned to agree with `heading`. The result is None if Newton's method does not converge.
+        Its tangent is turned to agree with `heading`. The result is None if Newton's method does not converge. With
+        an `accuracy`, the method stops as soon as its step is below that, in the metric.
         """
         y = self.stratum.projected(y)
         if across is not None and near is not None:
@@ -276,7 +283,7 @@ class Corrector(Curve[Node]):
             if not np.isfinite(here.residual).all() or (point := system.point) is None:
                 return False
             small = system.beyond_noise <= self.family.tolerance * point.size[0]
-            return system.beyond_noise <= 0 or (small and system.largest(here.step) <= NEGLIGIBLE_STEP)
+            return system.beyond_noise <= 0 or system.largest(here.step) <= max(NEGLIGIBLE_STEP * small, accuracy)
 
         def bounded_step(here: Iterate) -> Iterate | None:
             nonlocal last

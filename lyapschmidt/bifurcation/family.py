@@ -41,6 +41,11 @@ _KEPT = 8
 _SCALES = 10.0
 
 
+def _aiming(equation: Equation) -> Equation:
+    """Where each digit costs a cycle of multigrid, aim only a little below rtol. The error enters r squared."""
+    return equation if equation.poisson.exact else replace(equation, aim=equation.rtol / 4)
+
+
 class FiberFamily:
     """r(t, p), where p runs from 0 to 1 along a line of places. Every call is collective.
 
@@ -67,7 +72,7 @@ class FiberFamily:
         self.eigenvalues, self.lower_modes = self.split.shifted_eigenvalues, self.split.positions.start
         self.scale, equation = float(self.eigenvalues[-1]), walker.equation
         # On a large fiber the scales of the directions lie far apart, and the least of them sets the residual.
-        self.tolerance = min(equation.goal * self.scale, equation.rtol / 10 * float(self.eigenvalues[0]))
+        self.tolerance = min(_aiming(equation).goal * self.scale, equation.rtol / 10 * float(self.eigenvalues[0]))
         self.is_smooth = not isinstance(equation, SemilinearEquation) or not equation.f.switches
         self.linear_size = equation.linear_radius * self._space.root_volume or np.inf
         """The size from which f is no longer nearly linear. It is infinite if f has no such size."""
@@ -108,10 +113,7 @@ class FiberFamily:
         with self.parameters.at(self.parameters.values(np.array(place))):
             state = first.solver.F.resampled(self._state, first.equation.slopes, self.problem.changing)
             load = self._loads(state.space)
-            equation = state.equation(load, first.equation.poisson, first.equation.rtol)
-        if not equation.poisson.exact:  # each digit costs a cycle, and the error of a point enters r squared
-            equation = replace(equation, aim=equation.rtol / 4)
-        return first.on(equation), state
+            return first.on(_aiming(state.equation(load, first.equation.poisson, first.equation.rtol))), state
 
     def guess(self, place: Array, u: fem.Function) -> Points:
         """Return a Function as a rough point of the fiber, from which those near it can be predicted."""
@@ -145,7 +147,9 @@ class FiberFamily:
 
         def quotient(*steps: float) -> Array:
             before, after = (np.clip(place + step * direction, 0.0, 1.0) for step in steps)
-            residuals = [self.at(side)[0].equation.value(point.state[:, 0]) for side in (before, after)]
+            equations = [self.at(side)[0].equation for side in (before, after)]
+            # If only g holds the parameters, all the other terms cancel.
+            residuals = [z.value(point.state[:, 0]) if self.problem.changing else -z.load[None] for z in equations]
             change = (residuals[1] - residuals[0]) / ((after - before) @ direction)
             if not (equation := self.at(place)[0].equation).symmetric:
                 change = vertical_remainder(equation, self.split, point.state[0], change)

@@ -146,7 +146,9 @@ class Recorder:
         assert node.point is not None
         family, parameters = self._family, self._family.parameters
         walker, state = family.at(place := family.place(node.y[-1]))
-        equation, v = walker.equation, walker.correct(node.point.t, node.point.state[:, 0]).vectors
+        equation, v = walker.equation, node.point.state[:, 0]
+        if lengths(node.point.r[0]) > family.tolerance * node.point.size[0]:  # v is only as accurate as that r needs
+            v = walker.correct(node.point.t, v).vectors
         self._check_slopes(walker, v)
         vectors, residuals = self._on_the_mesh(walker, node, stratum, v, regular)
         self._check_residual(node, stratum, float(residuals.max()), regular)

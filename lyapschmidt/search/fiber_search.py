@@ -1,5 +1,7 @@
 """The search for the solutions of a walker's equation on the mesh. `routes.py` has its strategies."""
 
+import functools
+import weakref
 from collections.abc import Callable
 
 from ..decomposition.split import IDecomposition
@@ -36,7 +38,8 @@ class FiberSearch(Search):
         self.plan = plan
         self.sharing = sharing
         """As for `SystemSearch`."""
-        self.monitor = monitor.with_news(self._news)
+        # A cycle of references would keep the vectors of each search of a diagram until the next garbage collection.
+        self.monitor = monitor.with_news(functools.partial(FiberSearch._news, weakref.proxy(self)))
         """A monitor that reports each solution as it is found."""
         self.reduced: ReducedBasis | None = None
         """The search of the whole fiber through a reduced basis, if one has been made."""
