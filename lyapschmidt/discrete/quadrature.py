@@ -53,10 +53,14 @@ def measure_of(edges: list[Array]) -> Array:
 
 
 def rule_degree(V: fem.FunctionSpace) -> int:
-    """Return the degree that is exact for the mass matrix: two basis functions and the Jacobian's determinant."""
+    """Return the degree that is exact for the mass matrix: two basis functions and the Jacobian's determinant.
+
+    On tetrahedra the rule of degree 4 has no symmetry, and would break those of the mesh. That of degree 5 has all.
+    """
     dim, order = V.mesh.topology.dim, V.mesh.ufl_domain().ufl_coordinate_element().basix_element.degree
     simplex = len(basix.geometry(V.mesh.basix_cell())) == dim + 1
-    return int(2 * degree_of(V) + (dim * (order - 1) if simplex else dim * order - 1))
+    degree = int(2 * degree_of(V) + (dim * (order - 1) if simplex else dim * order - 1))
+    return 5 if simplex and dim == 3 and degree == 4 else degree
 
 
 def measure_for(V: fem.FunctionSpace, extra_degree: int = 0) -> ufl.Measure:
