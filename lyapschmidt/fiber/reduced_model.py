@@ -98,7 +98,10 @@ class ReducedModel:
         self._basis = np.vstack([self._basis, new])
         rows = space.dofs.gram(space.stiffness(new), self._basis)
         self._stiffness = np.block([[self._stiffness, rows[:, :count].T], [rows]])
-        self._values = np.vstack([self._values, self._aggregates.averages(new)])
+        # The averages must be as orthogonal as the vectors, or a linear f would couple them and move the eigenvalues.
+        averages = self._aggregates.averages(new)
+        overlaps = np.linalg.lstsq(self._gram, self._values * self._weights @ averages.T, rcond=_INDEPENDENT)[0]
+        self._values = np.vstack([self._values, averages - overlaps.T @ self._values])
         self._project()
 
     def evaluate(self, t: Array, near: Points | None = None) -> Points:
