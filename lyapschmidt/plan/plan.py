@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..discrete.factorisation import can_factorise, is_quick_without_pivoting, why_no_factorisation
+from ..discrete.factorisation import can_factorise, is_quick_without_pivoting, step_cost, why_no_factorisation
 from ..discrete.semilinear import SemilinearEquation
 from ..fiber.singular import is_singular
 from ..fiber.walker import FiberWalker
@@ -14,12 +14,14 @@ from ..flat_map.systems import NO_BOUND
 from ..support.errors import InputError
 from ..support.log import logger
 from .request import SMALL_FIBER, Request
-from .work import cover_cost, forecast
+from .work import cover_cost, forecast, solve_cost
 
 #: A reduced basis is used for a fiber of up to this dimension. Beyond it, it costs more than the mesh.
 LARGEST_REDUCED = 10
 #: By the dimension of the cells: with more unknowns than this, a reduced basis is quicker than factorisations.
 _SLOW_TO_FACTORISE = {1: np.inf, 2: 100_000, 3: 3000}
+#: A tangent of the fiber takes about so many steps of the horizontal solver.
+_STEPS_FOR_A_TANGENT = 4
 
 
 class Route(enum.Enum):
@@ -126,6 +128,18 @@ def _images_pay(walker: FiberWalker) -> bool:
     equation, space = walker.equation, walker.split.space
     is_costly = walker.dim > SMALL_FIBER and not is_quick_without_pivoting(space.dofs.size, space.dim)
     return is_costly and isinstance(equation, SemilinearEquation) and equation.has_inertia
+
+
+def factorises_roots(walker: FiberWalker) -> bool:
+    """Say whether a reduced basis's roots go to the mesh by factorisations, and not by iterating on the fiber.
+
+    An iteration needs k tangents at each step, and so loses on a large fiber unless the mesh is large too.
+    """
+    equation, space = walker.equation, walker.split.space
+    if walker.dim <= SMALL_FIBER or not isinstance(equation, SemilinearEquation):
+        return False
+    is_cheaper = step_cost(space.dofs.size, space.dim, 0) < _STEPS_FOR_A_TANGENT * walker.dim * solve_cost(equation)
+    return is_cheaper and can_factorise(space.dofs, space.dim)
 
 
 def _has_shortcuts(walker: FiberWalker, request: Request) -> bool:

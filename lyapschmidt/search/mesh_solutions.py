@@ -52,9 +52,9 @@ class MeshSolutions(SolutionSet):
             self.most_degenerate = MOST_COPIES
         self.images = images
         self._permutations: list[Permutation] | None = None
-        self.derived: set[int] = set()
+        self.image_positions: set[int] = set()
         """The positions of the solutions that were added as images."""
-        self.unclaimed: list[Root] = []
+        self.unmatched: list[Root] = []
         """The solutions that a model has not led to, and that none of its roots has been matched with."""
         self._model_error = _MODEL_ERRORS[0]
         self._measures: dict[int, tuple[Root, Measures]] = {}
@@ -85,7 +85,11 @@ class MeshSolutions(SolutionSet):
         return None if root.degenerate and not balances(self.walker.equation, root.v) else root
 
     def add(self, root: Root | None) -> Root | None:
-        """The symmetries are looked for only once two solutions have the same norm, since that takes time."""
+        """Keep a solution and, with `images`, its images under the mesh's exact symmetries. Return it if it is new.
+
+        An image is kept only if its own residual is small. It has the Morse index of the original, since the two
+        Jacobians differ by a permutation. The symmetries are looked for once two solutions have the same norm.
+        """
         new = super().add(root)
         if new is None or not self.images:
             return new
@@ -98,22 +102,22 @@ class MeshSolutions(SolutionSet):
             if not original.degenerate and not self.find(image):
                 residual = float(self.walker.equation.relative_residuals(image.v[None])[0])
                 if residual <= self.walker.equation.rtol:
-                    self.unclaimed.append(self.append(replace(image, residual=residual)))
-                    self.derived.add(len(self) - 1)
+                    self.unmatched.append(self.append(replace(image, residual=residual)))
+                    self.image_positions.add(len(self) - 1)
         return new
 
-    def claim(self, v: Array, morse_index: int | None) -> bool:
-        """Say whether a model's root, as a vector of the mesh, stands for one of the `unclaimed`, and strike that out.
+    def match(self, v: Array, morse_index: int | None) -> bool:
+        """Say whether a model's root, as a vector of the mesh, stands for one of the `unmatched`, and strike that out.
 
         A solution that is wrongly taken for an image of another is still found, through its own images.
         """
         t, alike = self.system.dot(self.walker.split.mass_phi, v), []
-        for number, root in enumerate(self.unclaimed):
+        for number, root in enumerate(self.unmatched):
             if root.morse_index == morse_index and lengths(root.t - t) < self._model_error * root.size:
                 alike.append((self.system.norm(root.v - v) / root.size, number))
         distance, number = min(alike, default=(np.inf, 0))
         if is_near := bool(distance < self._model_error):
-            del self.unclaimed[number]
+            del self.unmatched[number]
         return is_near
 
     def add_from_model(self, v: Array) -> Root | None:

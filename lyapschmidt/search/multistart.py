@@ -19,7 +19,7 @@ _NEAR_MISS = 0.2
 #: This many near misses are kept, beside two for each dimension. Each may cost a solve on the mesh.
 _MISSES = 2
 #: A continuum, or a valley that the model has roughened, would give new zeros without end. So zeros whose Jacobian
-#: is near-singular are not progress, and only so many of each index are kept.
+#: is near-singular are not progress, and only so many orbits of each index are kept.
 _MOST_FLAT = 12
 #: For an effort of 1: the most batches of starts in one run, and the random starts in a batch for each dimension.
 _MOST_BATCHES, _STARTS_PER_DIM = 40, 8
@@ -73,7 +73,7 @@ class MultiStart:
         self._visited = self._middles = np.empty((0, f.dim))
         self._sharp = self._batches = 0
         self.explored_radius = 0.0
-        """No neighbours are sought of a zero within this distance of 0, nor does it count as progress."""
+        """An earlier search has covered this distance from 0. A run that heads there ends."""
 
     def run(self, effort: float) -> tuple[Points, Points]:
         """The zeros found so far, and a few near misses. The map may have been improved since the last run."""
@@ -103,6 +103,12 @@ class MultiStart:
         direction = np.sqrt(np.arange(1.0, 1 + self._f.dim))
         return matvec(self._symmetries[np.argmax(t @ (direction @ self._symmetries).T, axis=1)], t)
 
+    def _one_of_each_orbit(self, t: Array, radii: Array) -> Array:
+        """Return the rows that lie farther than their radius from the images of the earlier ones."""
+        if len(self._symmetries) == 1:
+            return np.arange(len(t))
+        return np.array(distinct(self._folded(t), radii, t[:0]), dtype=int)
+
     def _is_visited(self, t: Array) -> Array:
         near = lengths(self._folded(t)[:, None] - self._visited) <= _MOVED * self._size(t)[:, None]
         return near.any(axis=1) | (lengths(t) < self.explored_radius)
@@ -131,9 +137,7 @@ class MultiStart:
             fresh = np.flatnonzero(~self._explored)
             fresh = fresh[np.argsort(-newton_steps(self._zeros[fresh])[1], kind="stable")]
             t = self._zeros.t[fresh]
-            if len(self._symmetries) > 1:
-                fresh = fresh[distinct(self._folded(t), _MOVED * self._size(t), t[:0])]
-            fresh = fresh[:_ZEROS_AT_ONCE]
+            fresh = fresh[self._one_of_each_orbit(t, _MOVED * self._size(t))][:_ZEROS_AT_ONCE]
             if not len(fresh) or self._batches <= 0:
                 return
             self._explored[fresh] = True
@@ -177,8 +181,7 @@ class MultiStart:
             lengths(a[:, None] - b).min(axis=1, initial=np.inf) for a, b in ((middles, t), (folded, self._middles))
         ]
         chosen = np.flatnonzero(np.minimum(*nearest) > reach / 2)
-        if len(self._symmetries) > 1:
-            chosen = chosen[distinct(folded[chosen], reach[chosen] / 2, t[:0])]
+        chosen = chosen[self._one_of_each_orbit(middles[chosen], reach[chosen] / 2)]
         if len(chosen := chosen[: _STARTS_PER_DIM * self._f.dim]):
             self._middles = np.vstack([self._middles, folded[chosen]])
             self._descend(middles[chosen], reach[chosen])
@@ -188,7 +191,8 @@ class MultiStart:
         self._batches -= 1
         f, known = self._f, self._zeros.t
         capture = _CAPTURE * self._size(known) * np.minimum(1, newton_steps(self._zeros)[1] / (_REGULAR * f.width))
-        ends, absorbed = iterate(f, f.evaluate(t), radius, TOLERANCE, STEPS + 2 * f.dim, index, (known, capture))
+        goals = np.vstack([known, np.zeros(f.dim)]), np.append(capture, self.explored_radius or -1.0)
+        ends, absorbed = iterate(f, f.evaluate(t), radius, TOLERANCE, STEPS + 2 * f.dim, index, goals)
         ends = ends[~absorbed].bare()
         converged = settled(ends, TOLERANCE) | (lengths(newton_steps(ends)[0]) <= TOLERANCE**2 * self._scales.inner)
         self._add(ends[converged])
@@ -201,7 +205,8 @@ class MultiStart:
         values = np.linalg.eigvalsh(zeros.S) if f.symmetric else np.linalg.eigvals(zeros.S).real
         flat = abs(values).min(axis=1) < IN_VALLEY / 2 * f.width
         alike = flat[:, None] & ((values < 0).sum(axis=1)[:, None] == np.arange(f.dim + 1))
-        place_among_alike = (np.cumsum(alike, axis=0) * alike).sum(axis=1)
+        is_first = np.isin(np.arange(len(zeros)), self._one_of_each_orbit(zeros.t, _MOVED * self._size(zeros.t)))
+        place_among_alike = (np.cumsum(alike & is_first[:, None], axis=0) * alike).sum(axis=1)
         self._zeros = zeros[place_among_alike <= _MOST_FLAT] if f.dim > 1 else zeros
         self._sharp = int(np.sum(~flat & (lengths(zeros.t) >= self.explored_radius)))
         # A zero that has only moved with the model has been explored already.

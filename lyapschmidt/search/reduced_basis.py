@@ -13,6 +13,7 @@ from ..fiber.scan import near_zeros, scan
 from ..horizontal.points import Solved
 from ..nonlinear.batched import distinct, newton_steps
 from ..nonlinear.reduced import Points
+from ..plan.plan import factorises_roots
 from ..plan.request import SMALL_FIBER
 from ..support.arrays import Array, lengths
 from ..support.progress import Monitor
@@ -91,7 +92,7 @@ class ReducedBasis:
         starts = MultiStart(self._model, self.scales, rng, pause, self._symmetries())
         if explored:
             starts.explored_radius = _BEYOND_KNOWN * float(lengths(self._solutions.t).max(initial=0.0))
-            self._solutions.unclaimed, self._paired = list(self._solutions), len(self._solutions)
+            self._solutions.unmatched, self._paired = list(self._solutions), len(self._solutions)
         # A great effort is reached by doubling, so that an interruption finds the easy solutions already on the mesh.
         present = min(effort, 1.0)
         leads = stoppable_on_root(space.comm, partial(starts.run, present / 2))
@@ -148,6 +149,16 @@ class ReducedBasis:
 
     def _take_to_mesh(self, t: Array) -> None:
         self._tried = np.vstack([self._tried, t])
+        if factorises_roots(self._walker):
+            for number, one in enumerate(t):
+                self._monitor("polishing", number / len(t))
+                v, morse_index = self._predicted(one)
+                if not self._solutions.match(v, morse_index):
+                    self._solutions.add_from_model(v)
+        else:
+            self._polish_in_batches(t)
+
+    def _polish_in_batches(self, t: Array) -> None:
         dofs, waiting = self._walker.split.space.dofs, list(t)
         while waiting:
             self._monitor("polishing", 1 - len(waiting) / len(t))
@@ -157,15 +168,16 @@ class ReducedBasis:
                 rows = distinct(sizes[:, None], MODEL_ERROR * sizes, np.empty((0, 1)))
             rows = rows[dofs.batches(len(rows), self._walker.dim)[0]]
             batch = [waiting.pop(row) for row in reversed(rows)][::-1]
-            if new := [one for one in batch if not self._is_known(one)]:
-                self.newton.polish(np.array(new))
+            if self._solutions.unmatched:
+                batch = [one for one in batch if not self._solutions.match(*self._predicted(one))]
+            if batch:
+                self.newton.polish(np.array(batch))
 
-    def _is_known(self, t: Array) -> bool:
-        if not self._solutions.unclaimed or not self._walker.symmetric:
-            return False
+    def _predicted(self, t: Array) -> tuple[Array, int]:
+        """Return the model's point at some coordinates as a vector of the mesh, and its Morse index, or else -1."""
         point = self._model.evaluate(t[None])
         index = self._walker.split.positions.start + int(np.sum(np.linalg.eigvalsh(point.S[0]) < 0))
-        return self._solutions.claim(self._model.on_mesh(point)[0][0], index)
+        return self._model.on_mesh(point)[0][0], index if self._walker.symmetric else -1
 
     def _doubtful(self, misses: Points) -> Points:
         natural = self._walker.width * np.minimum(misses.size, self.scales.outer)
@@ -188,7 +200,7 @@ class ReducedBasis:
     def _pair(self) -> None:
         """Look for a close partner of each new zero."""
         while self._paired < min(len(self._solutions), _MOST_PAIRED):
-            root, is_image = self._solutions[self._paired], self._paired in self._solutions.derived
+            root, is_image = self._solutions[self._paired], self._paired in self._solutions.image_positions
             self._paired += 1
             for t in () if is_image else likely_partners(self._walker, root, self.scales.inner):
                 self._monitor("polishing")

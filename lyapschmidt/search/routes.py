@@ -150,7 +150,7 @@ def on_coarse_space(search: FiberSearch) -> Iterator[None]:
         outside += excess > NEARLY_INSIDE
         # A few of those that leave the range are taken too, for the result to mention.
         if search.wants(root, 1) and (excess <= NEARLY_INSIDE or outside <= MOST_COPIES):
-            if not search.solutions.claim(start := model.on_mesh(root.v), root.morse_index):
+            if not search.solutions.match(start := model.on_mesh(root.v), root.morse_index):
                 search.lost += search.solutions.add_from_model(start) is None and not excess
             yield
     search.ending, search.passed_over = space.comm.bcast((inner.ending, inner.passed_over))
