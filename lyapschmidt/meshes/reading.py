@@ -13,7 +13,7 @@ from dolfinx import mesh
 from ..support.arguments import as_count, as_path
 from ..support.errors import MeshError
 from ..support.memory import check_fits, memory_of
-from ..support.parallel import anywhere, shared_errors, warn_all
+from ..support.parallel import anywhere, lasting, shared_errors, warn_all
 from .background import Background, TrueShape, with_background
 from .cells import SIMPLICES, Block, Cells, refined, unified, vertex_hashes
 from .checks import COORDINATE_ROUNDING, Allowed, check_cells
@@ -108,10 +108,10 @@ def read_for_degree(
                 cells = refined(cells)
                 labels = labels and refined_labels(cells.shape, labels)
                 true_shape = true_shape and true_shape.refined(true_shape.order if count < _MANY_CURVED else 2)
-    for note in comm.bcast(notes):
+    for note in lasting(comm).bcast(notes):
         warn_all(comm, f"{path.name}: {note}")
     domain = distribute(comm, cells)
-    if order := comm.bcast(true_shape and true_shape.order):
+    if order := lasting(comm).bcast(true_shape and true_shape.order):
         x = scatter_by_cell(domain, true_shape.x if true_shape else None)
         with_background(domain, Background(TrueShape(domain.topology.cell_name(), order, x)))
     return domain, mesh_data(domain, labels) if with_groups else None

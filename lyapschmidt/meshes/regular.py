@@ -9,7 +9,7 @@ from dolfinx import mesh
 
 from ..support.arrays import Array
 from ..support.compat import Numbered, cell_nodes, numbered_mesh, partitioner, takes_numbered_meshes
-from ..support.parallel import offset
+from ..support.parallel import lasting, offset
 from .cells import SIMPLICES, Cells
 from .transfer import distribute
 
@@ -61,7 +61,7 @@ def symmetric_mesh(comm: MPI.Comm, lo: Array, hi: Array, counts: list[int]) -> m
 
 def _slabs(comm: MPI.Comm, parts: int, cells: Array) -> Array:
     """Give each rank a contiguous run of the cells, in order of creation. On a few ranks Scotch is no better."""
-    return (offset(comm, len(cells)) + np.arange(len(cells))) * parts // comm.allreduce(len(cells))
+    return (offset(comm, len(cells)) + np.arange(len(cells))) * parts // lasting(comm).allreduce(len(cells))
 
 
 def _stacked(comm: MPI.Comm, brick: mesh.Mesh, lo: Array, hi: Array, counts: list[int]) -> mesh.Mesh:

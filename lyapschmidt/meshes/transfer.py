@@ -27,7 +27,7 @@ WORTH_NUMBERING = 100_000
 def distribute(comm: MPI.Comm, cells: Cells | None) -> mesh.Mesh:
     """Build a distributed DOLFINx mesh from the cells on rank 0. The other ranks pass None. Collective."""
     header = cells and (cells.shape, cells.order, cells.variant, cells.x.shape[1], len(cells.nodes))
-    shape, order, variant, gdim, count = comm.bcast(header)
+    shape, order, variant, gdim, count = lasting(comm).bcast(header)
     element = basix.ufl.element("P", shape, order, basix.LagrangeVariant(variant), shape=(gdim,))
     with long_call(count > MANY_CELLS):
         if cells is None:

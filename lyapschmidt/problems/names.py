@@ -14,7 +14,7 @@ from ..discrete.quadrature import measure_for
 from ..formulas.parser import Formula, Value
 from ..support.compat import cell_nodes
 from ..support.errors import InputError, position
-from ..support.parallel import shared_errors
+from ..support.parallel import lasting, shared_errors
 from .domain import Domain
 from .file import REST, ProblemFile
 from .piecewise import by_cell
@@ -58,7 +58,7 @@ class Names:
             return 0.0
         form = integrand * (1.0 if self.weight is None else self.weight) * measure_for(self.u.ufl_function_space())
         if not self.varies_with_u(integrand) and not form.constants() and not (self.constants and self._file.moves):
-            return float(self.mesh.comm.allreduce(fem.assemble_scalar(compile_form(form))))
+            return float(lasting(self.mesh.comm).allreduce(fem.assemble_scalar(compile_form(form))))
         if not any(form.equals(known) for _, known in self.integrals):
             self.integrals.append((ufl.Coefficient(fem.functionspace(self.mesh, ("DG", 0))), form))
         return next(number for number, known in self.integrals if form.equals(known))

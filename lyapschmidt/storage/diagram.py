@@ -19,7 +19,7 @@ from ..records.phase import PhaseDiagramRecord
 from ..support.arrays import Array
 from ..support.compat import cell_nodes
 from ..support.errors import InputError
-from ..support.parallel import shared_errors
+from ..support.parallel import lasting, shared_errors
 from ..support.signals import held
 from . import phase
 from .diagram_files import ARCHIVE, BRANCHES, FORMAT, INDEX, PHASE_FORMAT, SPECIAL, save_diagram_files
@@ -162,7 +162,7 @@ def load(folder: Path, comm: MPI.Comm) -> DiagramRecord | PhaseDiagramRecord:
     with shared_errors(comm):
         if comm.rank == 0:
             read, stored, moved = _read(folder.parent if folder.name in (INDEX, ARCHIVE) else folder)
-    diagram, has_functions, moves = comm.bcast((read, stored is not None, moved is not None))
+    diagram, has_functions, moves = lasting(comm).bcast((read, stored is not None, moved is not None))
     if not has_functions:
         return diagram
     V, plain = distributed(comm, stored)

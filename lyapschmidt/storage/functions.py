@@ -15,6 +15,7 @@ from ..discrete.components import Components
 from ..meshes.cells import Cells, lagrange, with_values
 from ..meshes.transfer import distribute, gather_by_cell, gather_cells, gather_values, nodal_variant, scatter_values
 from ..support.arrays import Array
+from ..support.parallel import lasting
 
 
 @dataclass(frozen=True)
@@ -106,7 +107,7 @@ def unpacked(archive: Mapping[str, Array], description: dict[str, Any], count: i
 
 def distributed(comm: MPI.Comm, stored: Stored | None) -> tuple[fem.FunctionSpace, list[fem.Function]]:
     """Build the distributed space and Functions from rank 0's `stored`. The other ranks pass None. Collective."""
-    degree, variant, count, m = comm.bcast(
+    degree, variant, count, m = lasting(comm).bcast(
         stored and (stored.degree, stored.variant, len(stored.values), stored.unknowns)
     )
     domain = distribute(comm, stored.cells if stored else None)

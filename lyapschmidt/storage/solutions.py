@@ -145,7 +145,7 @@ def load(folder: Path, comm: MPI.Comm) -> SolutionsRecord:
     with shared_errors(comm):
         if comm.rank == 0:
             summary, stored, pde_stored = _read(folder)
-    record: dict[str, Any] = comm.bcast(summary)
+    record: dict[str, Any] = lasting(comm).bcast(summary)
     V, functions = distributed(comm, stored)
     entries = [{**entry, "heights": np.array(entry["heights"], dtype=float)} for entry in record["solutions"]]
     for entry in entries:

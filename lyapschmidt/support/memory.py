@@ -13,6 +13,7 @@ from mpi4py import MPI
 import psutil
 
 from .errors import InputError
+from .parallel import lasting
 
 #: The settings for mallopt. M_MMAP_MAX = 0 takes large blocks from the heap too, and M_TRIM_THRESHOLD = -1 keeps the
 #: heap from shrinking.
@@ -69,7 +70,7 @@ def memory_of(comm: MPI.Comm) -> int:
 
     A limit is divided equally among the ranks that it applies to, and each rank counts with its tightest limit.
     """
-    ranks = comm.allgather((_shared_limits(), _room_in_process()))
+    ranks = lasting(comm).allgather((_shared_limits(), _room_in_process()))
     sharers = Counter(name for limits, _ in ranks for name in limits)
     return int(sum(min(room, *(limit / sharers[name] for name, limit in limits.items())) for limits, room in ranks))
 

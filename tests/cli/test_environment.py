@@ -74,3 +74,10 @@ def test_a_slip_that_drops_a_problem_is_an_error_and_does_not_hang(name):
     slip = f"import lyapschmidt as ls; F, g = ls.read_problem({str(CASES / name)!r} + '.toml')"
     done = run("timeout", 20, sys.executable, "-c", slip)
     assert done.returncode == 1 and done.stderr.endswith("cannot unpack non-iterable Problem object\n")
+
+
+@slow
+def test_the_same_slip_does_not_hang_after_an_integral_was_summed_over_the_ranks(problem):
+    problem.write_text(PLAIN.replace("g = 1", 'g = "integral(x)"'))
+    done = run("timeout", 60, sys.executable, "-c", f"import lyapschmidt as ls; F, g = ls.read_problem('{problem}')")
+    assert done.returncode == 1 and done.stderr.endswith("cannot unpack non-iterable Problem object\n")
