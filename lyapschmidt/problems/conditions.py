@@ -83,6 +83,26 @@ def _parts(file: ProblemFile, unknown: Unknown, domain: Domain, operator: Operat
     return {REST: np.setdiff1d(rest, np.concatenate([rest[:0], *parts.values()])), **parts}
 
 
+def is_singular_neumann(file: ProblemFile, domain: Domain, operator: Operator) -> bool:
+    """Say whether an unknown has only fluxes, and neither they nor its f hold any unknown. Collective.
+
+    Its equation then has a solution only if its sources balance.
+    """
+    names = {unknown.name for unknown in file.unknowns}
+    for unknown in file.unknowns:
+        conditions = unknown.conditions.values()
+        formulas = [unknown.formulas.get("f"), *(formula for z in conditions for formula in z.formulas)]
+        if any(formula and names & set(formula.names) for formula in formulas):
+            continue
+        if any(condition.kind != "neumann" for condition in conditions):
+            continue
+        if REST in unknown.conditions:
+            return True
+        if not anywhere(domain.mesh.comm, len(_parts(file, unknown, domain, operator)[REST])):
+            return True
+    return False
+
+
 def _common_parts(domain: mesh.Mesh, partitions: list[dict[str, Array]]) -> dict[Piece, Array]:
     """Return the facets on which each unknown has one condition. A form can have only one set of tags."""
     facets = np.unique(np.concatenate([part for parts in partitions for part in parts.values()]))

@@ -17,6 +17,7 @@ from ..support.errors import InputError, position
 from ..support.parallel import lasting, shared_errors
 from .domain import Domain
 from .file import REST, ProblemFile
+from .integrals import accurate_integral
 from .piecewise import by_cell
 from .unknowns import Unknown
 
@@ -40,6 +41,8 @@ class Names:
         """The unknown, or the vector of the unknowns."""
         self.integrals: list[tuple[ufl.Coefficient, ufl.Form]] = []
         """A placeholder for each integral that can change, with its form."""
+        self.sources_must_balance = False
+        """Whether to integrate by the mesh's own rule, so that h - mean(h) sums to 0 in a singular Neumann problem."""
         for unknown, u in zip(file.unknowns, entries_of(self.u)):
             self._values[unknown.name] = u
             self._values |= {name: u.dx(i) for i, name in enumerate(unknown.derivatives[: domain.mesh.geometry.dim])}
@@ -52,16 +55,30 @@ class Names:
                 self._values[name] = self._by_region(name, given)
         self.weight = self.field(file.unknowns[0], "weight")
 
-    def _integral(self, integrand: Value) -> Value:
-        """Return the integral over the domain, with the weight: as a number, or a placeholder if it can change."""
+    def _integral(self, integrand: Value, on_each_mesh: bool = False) -> Value:
+        """Return the integral over the domain, with the weight.
+
+        The result is a number, unless it can change or is wanted `on_each_mesh`. It is then a placeholder, whose form
+        is assembled along with the residual.
+        """
         if not isinstance(integrand, ufl.core.expr.Expr) and not integrand:
             return 0.0
-        form = integrand * (1.0 if self.weight is None else self.weight) * measure_for(self.u.ufl_function_space())
-        if not self.varies_with_u(integrand) and not form.constants() and not (self.constants and self._file.moves):
-            return float(lasting(self.mesh.comm).allreduce(fem.assemble_scalar(compile_form(form))))
+        weighted = ufl.as_ufl(integrand * (1.0 if self.weight is None else self.weight))
+        form = weighted * measure_for(self.V)
+        can_change = self.varies_with_u(integrand) or form.constants() or (self.constants and self._file.moves)
+        if not can_change and not on_each_mesh:
+            by_own_rule = float(lasting(self.mesh.comm).allreduce(fem.assemble_scalar(compile_form(form))))
+            if self.sources_must_balance or not np.isfinite(by_own_rule):
+                return by_own_rule
+            return accurate_integral(weighted, self.V)
         if not any(form.equals(known) for _, known in self.integrals):
             self.integrals.append((ufl.Coefficient(fem.functionspace(self.mesh, ("DG", 0))), form))
         return next(number for number, known in self.integrals if form.equals(known))
+
+    def _mean(self, integrand: Value) -> Value:
+        """Return the integral over the volume. Both are taken alike, so that the mean of a constant is exact."""
+        integral = self._integral(integrand)
+        return integral / self._integral(1.0, on_each_mesh=not isinstance(integral, float))
 
     def varies_with_u(self, value: Value | None) -> bool:
         """Say whether a value holds an unknown, or the placeholder of an integral."""
@@ -104,7 +121,7 @@ class Names:
         for number, axis in enumerate(AXES):
             names = [axis, *(unknown.derivatives[number] for unknown in self._file.unknowns)]
             absent |= dict.fromkeys(names, f"the domain has no coordinate {axis}: it lies in {self.mesh.geometry.dim}D")
-        over_the_domain = {"integral(": self._integral, "mean(": lambda z: self._integral(z) / self._integral(1.0)}
+        over_the_domain = {"integral(": self._integral, "mean(": self._mean}
         with self._file.at(section, key):
             formula.check_names(self._values, absent)
             return formula.value(self._values | over_the_domain)

@@ -23,7 +23,7 @@ from ..meshes.scripts import constants_in
 from ..support.arguments import as_path
 from ..support.errors import InputError, MeshError
 from ..support.parallel import on_root, warn_all
-from .conditions import conditions_of
+from .conditions import conditions_of, is_singular_neumann
 from .domain import domain_of
 from .file import SHAPES, ProblemFile
 from .names import Names
@@ -117,6 +117,7 @@ class _Builder:
         self.diffusions = list(map(names.diffusion, file.unknowns))
         with _located_errors(file):
             self.operator = Operator.checked(self.V, None, None, names.weight, file.periodic)
+        names.sources_must_balance = is_singular_neumann(file, domain, self.operator)
         self.conditions = conditions_of(file, domain, self.V, names, self.operator) if file.has_conditions else None
 
     def flat_map(self, f: list[Value], linear: bool, slopes: Ends | None = None) -> FlatMap:
