@@ -24,7 +24,7 @@ from ..support.signals import held
 from . import phase
 from .diagram_files import ARCHIVE, BRANCHES, FORMAT, INDEX, PHASE_FORMAT, SPECIAL, save_diagram_files
 from .functions import Stored, distributed, packed, unpacked
-from .saving import check_version, explained_damage
+from .saving import check_version, explained_damage, summary_in
 
 VERSION = 5
 
@@ -139,7 +139,7 @@ def _read(folder: Path) -> tuple[DiagramRecord | PhaseDiagramRecord, Stored | No
     """Read a diagram, its Functions, and any moved nodes. Without an archive, read the index, which has neither."""
     if (path := folder / ARCHIVE).exists():
         with explained_damage(path, "compute it again"), np.load(path, allow_pickle=False) as archive:
-            record = json.loads(archive["summary"].tobytes())
+            record = summary_in(archive)
             diagram = _without_functions(record)
             count = sum(len(branch["points"]) for branch in record.get("branches", ()))
             stored, moved = unpacked(archive, record, count) if "mesh" in record else None, archive.get("moved_x")

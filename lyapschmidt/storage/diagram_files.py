@@ -15,7 +15,7 @@ from ..records.diagram import COLUMNS
 from ..support.parallel import on_root
 from .folder import DAMAGE, Layout, check_writable
 from .provenance import provenance
-from .saving import Drawing, save_files, write_summary
+from .saving import Drawing, save_files, summary_in, write_summary
 
 FORMAT, PHASE_FORMAT = "lyapschmidt-diagram", "lyapschmidt-phase-diagram"
 INDEX, BRANCHES, SPECIAL, ARCHIVE = "diagram.json", "diagram.csv", "special-points.csv", "diagram.npz"
@@ -24,7 +24,7 @@ INDEX, BRANCHES, SPECIAL, ARCHIVE = "diagram.json", "diagram.csv", "special-poin
 def _recovered_names(folder: Path) -> tuple[str, ...]:
     """The files of the diagram saved in the folder, found without its index: from the archive, or by the CSV header."""
     with contextlib.suppress(*DAMAGE), np.load(folder / ARCHIVE, allow_pickle=False) as archive:
-        record = json.loads(archive["summary"].tobytes())
+        record = summary_in(archive)
         if record["format"] in (FORMAT, PHASE_FORMAT):
             return tuple(record["files"])
     with (folder / BRANCHES).open(encoding="utf-8") as table:  # version 1 has no archive

@@ -3,7 +3,8 @@
 A failed picture never loses the numerical results, and an interrupted result never replaces an earlier one.
 """
 
-from collections.abc import Callable, Iterator
+import json
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,6 +16,7 @@ import numpy as np
 
 from ..meshes.cells import Cells
 from ..support.arguments import PICTURE_FORMATS
+from ..support.arrays import Array
 from ..support.errors import InputError, Interrupted
 from ..support.parallel import warn_all
 from ..support.signals import stoppable_on_root
@@ -68,6 +70,11 @@ def write_summary(text: str, index: Path, archive: Path, arrays: dict[str, Any])
     """Write the JSON summary to `index`, and the arrays to `archive` with a copy of it, so that each is complete."""
     index.write_text(text + "\n", encoding="utf-8")
     np.savez(archive, summary=np.frombuffer(f"{text}\n".encode(), np.uint8), **arrays)
+
+
+def summary_in(archive: Mapping[str, Array]) -> dict[str, Any]:
+    """Return the copy of the summary that `write_summary` has put into an archive."""
+    return json.loads(archive["summary"].tobytes())
 
 
 class Drawing:

@@ -21,7 +21,7 @@ from ..support.signals import held
 from .folder import Layout, check_writable
 from .functions import Stored, distributed
 from .provenance import provenance
-from .saving import Drawing, Picture, Stage, check_version, explained_damage, save_files, write_summary
+from .saving import Drawing, Picture, Stage, check_version, explained_damage, save_files, summary_in, write_summary
 from .vtu import straight_grid, write_vtu
 
 FORMAT, VERSION = "lyapschmidt-solutions", 7
@@ -34,7 +34,7 @@ _PDE = "pde_"
 def _listed_in_archive(folder: Path) -> list[str]:
     """The files of the result saved in the folder, according to the archive's copy of the summary."""
     with np.load(folder / ARCHIVE, allow_pickle=False) as archive:
-        summary = json.loads(archive["summary"].tobytes())
+        summary = summary_in(archive)
     return summary["files"] if summary["format"] == FORMAT else []
 
 
@@ -102,7 +102,7 @@ def _read(folder: Path) -> tuple[dict[str, Any], Stored, Stored | None]:
             f"{folder} holds no saved solutions: there is no {ARCHIVE} in it. load_diagram reads a diagram"
         )
     with explained_damage(path, "solve again"), np.load(path, allow_pickle=False) as archive:
-        summary = json.loads(archive["summary"].tobytes())
+        summary = summary_in(archive)
         check_version(summary, FORMAT, VERSION)
         between = sum(len(connection["energies"]) - 2 for connection in summary.get("connections", ()))
         stored = Stored.read(archive, summary, len(summary["solutions"]) + between)
