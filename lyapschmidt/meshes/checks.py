@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..support.arrays import TINY, Array, lengths, vecmat
-from ..support.errors import MeshError
+from ..support.errors import MeshError, position
 from .cells import Cells, simplices, vertex_hashes
 
 #: Relative to the local cell size, nodes closer than the first coincide, and parts closer than the second touch.
@@ -24,10 +24,6 @@ _BLOCK = 50_000
 
 _FRAGMENT = "In gmsh, join the parts with BooleanFragments or Coherence before meshing"
 _SLIT = "If the cut is a deliberate slit, set allow_slits (--allow-slits)"
-
-
-def _at(point: Array) -> str:
-    return "(" + ", ".join(f"{c:.6g}" for c in point) + ")"
 
 
 class Allowed(NamedTuple):
@@ -52,8 +48,8 @@ def check_cells(cells: Cells, allowed: Allowed) -> None:
     thin = np.flatnonzero(abs(volumes) < (_NO_VOLUME if full_dim else _NO_AREA))
     if len(thin):
         raise MeshError(
-            f"the cell at {_at(x[vertices[thin[0], 0]])} has no size. If the geometry has two points there, remove "
-            "one, or merge them with Coherence; if not, mesh again and optimise"
+            f"the cell at {position(x[vertices[thin[0], 0]])} has no size. If the geometry has two points there, "
+            "remove one, or merge them with Coherence; if not, mesh again and optimise"
         )
 
     # Facet j of a simplex is the one opposite its vertex j.
@@ -64,7 +60,7 @@ def check_cells(cells: Cells, allowed: Allowed) -> None:
         cause = "cells overlap or branch"
         if not full_dim:
             cause += ", as when only the boundary and interfaces of a domain were meshed or saved"
-        where = _at(x[vertices[crowded[0], 0]])
+        where = position(x[vertices[crowded[0], 0]])
         raise MeshError(f"{cause}: three or more share a side near {where}. {_remedy(dim, full_dim)}")
     owner, side = np.nonzero(cell_counts == 1)
     if not allowed.closed:
@@ -79,7 +75,7 @@ def check_cells(cells: Cells, allowed: Allowed) -> None:
         _check_duplicates(x, on_facet, sizes[owner])
         if touching is not None:
             raise MeshError(
-                f"two parts of the mesh touch near {_at(touching)} without sharing nodes, which would put a false "
+                f"two parts of the mesh touch near {position(touching)} without sharing nodes, which would put a false "
                 f"boundary between them. {_FRAGMENT}. {_SLIT}"
             )
 
@@ -101,8 +97,8 @@ def _check_boundary(x: Array, vertices: Array, on_boundary: Array) -> None:
     part = csgraph.connected_components(links, directed=False)[1][vertices[:, 0]]
     if len(closed := np.flatnonzero(~np.isin(part, part[on_boundary]))):
         raise MeshError(
-            f"the cells at {_at(x[vertices[closed[0], 0]])} form a closed {'curve' if dim == 1 else 'surface'}: only "
-            f"the boundary of a domain is there, and not its inside. {_remedy(dim)}. "
+            f"the cells at {position(x[vertices[closed[0], 0]])} form a closed {'curve' if dim == 1 else 'surface'}: "
+            f"only the boundary of a domain is there, and not its inside. {_remedy(dim)}. "
             "If it is meant to be closed, say so with rest = { neumann = 0 } under [boundary], or in Python with "
             "read_mesh_data and bcs=[]"
         )
@@ -118,7 +114,7 @@ def _check_folds(x: Array, vertices: Array, facets: Array, cell_counts: Array, v
     folded = np.flatnonzero(((balance[facets] != 0) & (cell_counts == 2)).any(axis=1))
     if len(folded):
         raise MeshError(
-            f"cells overlap near {_at(x[vertices[folded[0], 0]])}: one is inverted, or two parts are laid on each "
+            f"cells overlap near {position(x[vertices[folded[0], 0]])}: one is inverted, or two parts are laid on each "
             f"other. {_FRAGMENT}, or mesh again"
         )
 
@@ -157,8 +153,8 @@ def _check_overlap(
             hits = probe[inside & in_plane]
             if len(hits) and direction == 1:
                 raise MeshError(
-                    f"two parts of the mesh overlap near {_at(probes[hits[0]])}. In gmsh, cut one from the other with "
-                    "BooleanDifference, or join them with BooleanFragments, before meshing"
+                    f"two parts of the mesh overlap near {position(probes[hits[0]])}. In gmsh, cut one from the other "
+                    "with BooleanDifference, or join them with BooleanFragments, before meshing"
                 )
             if len(hits):
                 touching = probes[hits[0]]
@@ -178,6 +174,6 @@ def _check_duplicates(x: Array, facets: Array, sizes: Array) -> None:
         local = np.minimum(local, shortest[nodes])
     if len(twice := np.flatnonzero(distances < _COINCIDENT * local)):
         raise MeshError(
-            f"the mesh has duplicate nodes: two coincide at {_at(x[nodes[twice[0]]])}, so its parts touch without "
+            f"the mesh has duplicate nodes: two coincide at {position(x[nodes[twice[0]]])}, so its parts touch without "
             f"sharing nodes, which would put a false boundary between them. {_FRAGMENT}. {_SLIT}"
         )
