@@ -1,7 +1,6 @@
 """Reading a problem file, and refusing its mistakes before any mesh is made."""
 
 import math
-import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -13,7 +12,7 @@ from ..formulas.typography import plain, spelt
 from ..meshes.scripts import constants_in
 from ..support.arguments import as_path
 from ..support.errors import InputError
-from .text import read_toml
+from .text import line_of, read_toml
 from .unknowns import EQUATION_KEYS, NAME, Condition, Unknown, conditions_by_unknown, is_table_of_unknown, unknowns_of
 
 #: The dimension of each built-in shape.
@@ -207,30 +206,12 @@ class ProblemFile:
             if section == "parameters" and key in self.overrides:
                 raise type(error)(f"--set {key}: {error}") from None
             where = f"[{section}] {key}".strip() if section else key
-            raise type(error)(f"{self.path}{self._line(section, key)}: {where}: {error}") from None
+            raise type(error)(f"{self._place(section, key)}: {where}: {error}") from None
 
-    def _line(self, section: str, key: str) -> str:
-        """The text ", line N" for a key, or for the section's heading if the key is empty. It is "" if not found."""
-
-        def names(dotted: str) -> list[str]:
-            return [spelt(name.strip(" \t\"'")) for name in dotted.split(".") if name.strip()]
-
-        wanted, inside, found, shared = [*names(section), *[spelt(key)] * bool(key)], list[str](), "", 0
-        for number, line in enumerate(self.text.split("\n"), start=1):
-            if header := re.match(r"\s*\[+\s*([^\[\],]*?)\s*\]+\s*(#.*)?$", line):
-                inside = path = names(header[1])
-            elif "=" in line.partition("#")[0]:
-                written = line.partition("=")[0]
-                path = (
-                    [*inside, spelt(key)] if spelt(written.strip(" \t\"'")) == spelt(key) else inside + names(written)
-                )
-            else:
-                continue
-            if path[: len(wanted)] == wanted:
-                return f", line {number}"
-            if not header and path == wanted[: len(path)] and len(path) > shared:  # an inline table may hold it
-                found, shared = f", line {number}", len(path)
-        return found
+    def _place(self, section: str, key: str) -> str:
+        """Return the file's name for a message, with the line of the key if that can be found."""
+        number = line_of(self.text, section, key)
+        return f"{self.path}, line {number}" if number else str(self.path)
 
     def _check_keys(self, tables: dict[str, Any]) -> None:
         for section, table in tables.items():
@@ -437,7 +418,7 @@ class ProblemFile:
             if name in self.overrides:
                 caveats.append(f"--set {name} has no effect: nothing in {self.path} uses that parameter.")
             elif name in _SECTIONS:
-                place = f"{self.path}{self._line('parameters', name)}"
+                place = self._place("parameters", name)
                 hint = f"Does it belong under [{_SECTIONS[name]}]?"
                 caveats.append(f"{place}: the parameter {name} is never used. {hint}")
         return caveats

@@ -1,4 +1,4 @@
-"""TOML as people type and save it: any usual encoding, pasted signs and quotes, Greek keys."""
+"""The text of a TOML file as people type and save it, with pasted signs and Greek keys, and the lines of its keys."""
 
 import math
 import re
@@ -10,7 +10,7 @@ from typing import Any
 
 import charset_normalizer
 
-from ..formulas.typography import INVISIBLE, MINUS_SIGNS
+from ..formulas.typography import INVISIBLE, MINUS_SIGNS, spelt
 from ..support.errors import InputError, LyapschmidtWarning
 
 _MOST_BYTES = 1_000_000
@@ -57,7 +57,7 @@ def _advice(line: str, complaint: str) -> str:
 
 
 def read_toml(path: Path) -> tuple[dict[str, Any], str]:
-    """The file's tables, and its text."""
+    """Return the file's tables, and its text with straight quotes. A mistake is an `InputError` with advice."""
     try:
         with path.open("rb") as file:
             data = file.read(_MOST_BYTES + 1)
@@ -85,3 +85,35 @@ def read_toml(path: Path) -> tuple[dict[str, Any], str]:
         raise InputError(
             f"{path}, line {number}: not valid TOML ({complaint}). {_advice(line, complaint)}\n    {line}"
         ) from None
+
+
+def _unquoted(name: str) -> str:
+    return spelt(name.strip(" \t\"'"))
+
+
+def _dotted_path(text: str) -> list[str]:
+    return [_unquoted(name) for name in text.split(".") if name.strip()]
+
+
+def line_of(text: str, section: str, key: str) -> int | None:
+    """Return the number of the line with a key, or with the section's heading if the key is empty, or None.
+
+    tomllib does not keep the lines. For a key inside an inline table, the line is that of the table.
+    """
+    wanted = _dotted_path(section) + ([spelt(key)] if key else [])
+    heading: list[str] = []
+    enclosing_line, enclosing_depth = None, 0
+    for number, line in enumerate(text.split("\n"), start=1):
+        if header := re.match(r"\s*\[+\s*([^\[\],]*?)\s*\]+\s*(#.*)?$", line):
+            heading = path = _dotted_path(header[1])
+        elif "=" in line.partition("#")[0]:
+            written = line.partition("=")[0]
+            # A key in quotes may itself hold a dot.
+            path = heading + ([spelt(key)] if _unquoted(written) == spelt(key) else _dotted_path(written))
+        else:
+            continue
+        if path[: len(wanted)] == wanted:
+            return number
+        if not header and path == wanted[: len(path)] and len(path) > enclosing_depth:
+            enclosing_line, enclosing_depth = number, len(path)
+    return enclosing_line
