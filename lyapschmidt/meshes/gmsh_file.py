@@ -20,10 +20,7 @@ NO_CELLS = "the file has no cells. In gmsh, mesh the geometry (gmsh -2 or gmsh -
 
 def _checked_contents(path: Path) -> bytes:
     """The bytes of a .msh file, checked to be a complete mesh, since gmsh would run anything else as a script."""
-    data = path.read_bytes()
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        data = data.decode("utf-16", errors="replace").encode()
-    data = data.removeprefix(codecs.BOM_UTF8).lstrip()
+    data = path.read_bytes().removeprefix(codecs.BOM_UTF8).lstrip()
     if not data:
         raise MeshError("the file is empty. Save the mesh from gmsh again")
     if data.startswith(b"version https://git-lfs"):
@@ -31,7 +28,7 @@ def _checked_contents(path: Path) -> bytes:
     if not re.match(rb"\$(MeshFormat|NOD|Comments)[ \t]*\r?\n", data):
         raise MeshError(
             "this is not a gmsh mesh: it lacks the $MeshFormat header. If it is a geometry script that you trust, "
-            "name it .geo; if not, export the mesh from gmsh as .msh"
+            "name it .geo. If an editor has saved it as UTF-16, save it as UTF-8. Otherwise export it from gmsh as .msh"
         )
     if not re.search(rb"\$(End\w+|ENDELM)\s*\Z", data[-10_000:]):
         raise MeshError("the file is truncated: it ends in the middle of a section. Copy or save it again")
