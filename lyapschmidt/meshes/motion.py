@@ -86,7 +86,8 @@ class Motion:
         points = lagrange(reference.shape, order).points
         x = self._images(tabulate(reference.element, points) @ reference.x, values)
         gaps = abs(x - tabulate(geometry_element(domain), points) @ nodes[cell_nodes(domain)])
-        is_curved = anywhere(domain.comm, (gaps > NUMERICAL_ZERO * abs(extent(domain.comm, nodes)[1]).max()).any())
+        rounding = NUMERICAL_ZERO * extent(domain.comm, abs(nodes))[1].max()
+        is_curved = anywhere(domain.comm, (gaps > rounding).any())
         shape = TrueShape(reference.shape, order, x) if is_curved and domain.geometry.dim > 1 else None
         with_background(domain, replace(background, true_shape=shape, reference=reference, rest=self._rest))
 

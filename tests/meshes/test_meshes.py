@@ -13,9 +13,10 @@ import pytest
 import ufl
 from dolfinx import fem, io
 from dolfinx import mesh as dolfinx_mesh
-from support import cli, integral, parallel
+from support import cli, integral, parallel, problem_file
 
 import lyapschmidt as ls
+from lyapschmidt.meshes.background import background_of
 
 DISK = 2.404825557695773**2
 OCC = 'SetFactory("OpenCASCADE"); Mesh.MeshSizeMax = 0.25;\n'
@@ -215,3 +216,8 @@ def test_the_scaling_factor_of_a_script_applies_once(tmp_path):
     path = saved(tmp_path, ONE_DISK + "Mesh.ScalingFactor = 0.001;")
     for source in (path, tmp_path / "source.geo"):
         assert first_eigenvalue(source) == pytest.approx(1e6 * DISK, rel=0.015)
+
+
+def test_an_affine_map_into_the_negative_quadrant_leaves_the_domain_straight(tmp_path):
+    domain = '[domain]\nrectangle = [[0, 0], [1, 1]]\ncells = 3\nmap = ["-x", "-0.7*y"]\n'
+    assert background_of(problem_file(tmp_path, f"{domain}[equation]\nf = 0\n").V.mesh).true_shape is None
