@@ -41,11 +41,11 @@ type Work = Callable[[Progress | None], Result]
 _EIGENVALUES = 6
 
 
-def _check_output(check: Callable[..., None], options: Namespace, comm: MPI.Comm) -> None:
+def _check_output(check_folder: Callable[..., None], options: Namespace, comm: MPI.Comm) -> None:
     """Check before the work that the folder of --out can be written. At that stage a failure is an `InputError`."""
     try:
         if options.out is not None:
-            check(options.out, comm, options.format)
+            check_folder(options.out, comm, options.format)
     except OutputError as error:
         raise InputError(f"--out: {error}") from None
 
@@ -55,7 +55,7 @@ def _keywords(options: Namespace, *names: str) -> dict[str, Any]:
     return {name: getattr(options, name) for name in ("effort", "max_dim", "rtol", "seed", *names)}
 
 
-def _refinement(options: Namespace, file: ProblemFile, pde: bool = False) -> dict[str, Any]:
+def _refinement_keywords(options: Namespace, file: ProblemFile, pde: bool = False) -> dict[str, Any]:
     """Check the options that refine the mesh, before that is made, and return them as keyword arguments."""
     refines = options.tolerance is not None or file.chooses_mesh
     if options.tolerance is not None:
@@ -64,7 +64,10 @@ def _refinement(options: Namespace, file: ProblemFile, pde: bool = False) -> dic
         ("--max-dofs", options.max_dofs, refines or pde),
         ("--max-degree", options.max_degree, refines),
     ):
-        if value is not None and as_count(value, flag) and not used:
+        if value is None:
+            continue
+        as_count(value, flag)
+        if not used:
             raise InputError(
                 f"{flag} limits the meshes of --tolerance{' or --pde' * (flag == '--max-dofs')}, so give that too"
             )
@@ -117,7 +120,7 @@ def _deliver(work: Work, file: ProblemFile, options: Namespace, comm: MPI.Comm, 
             and (options.check_refined or options.pde or options.connections)
             and not interruption
         ):
-            _deliver_with_more(result, file, options, comm, emit)
+            _deliver_with_follow_ups(result, file, options, comm, emit)
             return
         try:
             emit(_shown(result, options))
@@ -128,7 +131,9 @@ def _deliver(work: Work, file: ProblemFile, options: Namespace, comm: MPI.Comm, 
         check(comm)
 
 
-def _deliver_with_more(solutions: Solutions, file: ProblemFile, options: Namespace, comm: MPI.Comm, emit: Emit) -> None:
+def _deliver_with_follow_ups(
+    solutions: Solutions, file: ProblemFile, options: Namespace, comm: MPI.Comm, emit: Emit
+) -> None:
     """Run --connections, --pde and --check-refined, then print. Save beforehand, since those are slow and may fail."""
     try:
         _save(solutions, file, options, comm)
@@ -152,7 +157,7 @@ def _deliver_with_more(solutions: Solutions, file: ProblemFile, options: Namespa
 def run_solve(options: Namespace, comm: MPI.Comm, emit: Emit) -> None:
     """Solve a problem file, print the solutions, and save them."""
     file = read_file(options.path, dict(options.set), comm)
-    limits = _refinement(options, file, options.pde)
+    limits = _refinement_keywords(options, file, options.pde)
     _check_output(results.check_folder, options, comm)
     with progress_bar(comm, "reading the problem"):
         problem = build(file, comm, options.allow_slits)
@@ -197,7 +202,7 @@ def run_diagram(options: Namespace, comm: MPI.Comm, emit: Emit) -> None:
         raise InputError("a diagram varies one parameter, or two different ones. Give one --range for each --parameter")
     if len(names) == 2 and (options.y or options.insets):
         raise InputError("--y and --insets are for a diagram in one parameter")
-    keywords = _keywords(options, "max_index") | _refinement(options, file)
+    keywords = _keywords(options, "max_index") | _refinement_keywords(options, file)
     keywords |= {} if options.samples is None else {"samples": options.samples}
     measures.checked(options.y)
     as_count(options.insets, "--insets", 0)

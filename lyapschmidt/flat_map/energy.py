@@ -12,7 +12,8 @@ from ..support.arrays import Array, Values
 from .functional import Source
 from .state import State
 
-#: The relative tolerance of a system's potential. It is for the Gauss rule, and Kronrod's is far better.
+#: The relative tolerance of a system's potential. QUADPACK's estimate is that of the Gauss rule, and the Gauss-Kronrod
+#: value that it returns is far more accurate.
 _TOLERANCE = 1e-5
 
 

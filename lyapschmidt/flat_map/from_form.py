@@ -20,7 +20,7 @@ from ..support.errors import InputError
 from ..support.parallel import anywhere, total
 from .terms import NotSemilinear, Terms, as_semilinear, leading_part
 
-#: An operator is also tried with its Constants raised by this fraction.
+#: The symmetry of an operator is tested again with each Constant c raised by this fraction of 1 + |c|.
 _OTHER_VALUE = 0.0137
 
 
@@ -103,7 +103,7 @@ def arguments_for(terms: Terms, u_range: Sequence[Sequence[float]]) -> dict[str,
 
 
 def _check_sign(space: Space, terms: Terms, u_range: Sequence[Sequence[float]]) -> None:
-    """Refuse a diffusion that is negative at some constant values in the range. Endless modes would then grow."""
+    """Refuse a diffusion that is negative at some constant values in the range. The Morse index would be infinite."""
     assert terms.residual is not None
     if (leading := leading_part(terms.residual)) is None or terms.unknown not in leading.coefficients():
         return

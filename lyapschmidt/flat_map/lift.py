@@ -161,7 +161,7 @@ class Lift:
     residual: Array | float = 0.0
     """K lift - s M c on the free dofs, where s is the space's shift."""
     offset: Values = 0.0
-    """c. A system has one for each unknown."""
+    """The constant c. A system has one for each unknown."""
     stiff: Array | None = None
     """K times the constant c. It determines the lift's heights, since the harmonic part has none."""
     spread: float = 0.0

@@ -72,7 +72,7 @@ class FlatMap:
         backend: With "pointwise", f is evaluated at the quadrature points, which is fast and allows a certificate.
             With "forms", DOLFINx assembles `form` and `derivative`.
         names: The names of a system's unknowns, for the table and the pictures. The default is u0, u1 and so on.
-        terms: Further terms, as `from_form` and problem files pass them.
+        terms: For the package's own use. To give fluxes or any other residual, call `from_form`.
     """
 
     def __init__(
@@ -117,16 +117,16 @@ class FlatMap:
         if count == 1 and self._f.ufl_shape:
             raise InputError(f"f must be a scalar, but has shape {self._f.ufl_shape}")
         self._fluxes = self.terms.flux_parts()
-        self._given = self.reaction = self._reaction_of(self._f)
+        self._unprojected = self.reaction = self._reaction_of(self._f)
         self._projected: list[Projected] = []
         self._projects = True
         self._checksums: dict[str, tuple[int, ...]] = {}
         self._last: State | None = None
         self._frozen: State | None = None
-        self._plain: tuple[Space, Rule] | None = None
+        self._space_and_rule: tuple[Space, Rule] | None = None
         space = self.state().space
         if count == 1 and (weight is not None or diffusion is not None) and not self.terms.residual:
-            warn_if_axis_is_fixed(V, space.dofs, self._operator, formula_of(self._given.translation))
+            warn_if_axis_is_fixed(V, space.dofs, self._operator, formula_of(self._unprojected.translation))
         if count == 1 and isinstance(operator, ufl.Form) and not self.terms.flux:
             warn_of_ignored_terms(operator, space, "operator")
 
@@ -227,9 +227,10 @@ class FlatMap:
         if self.terms.residual is not None:
             return self.terms.residual
         space = self.state().space
-        return self._with(space.operator.bilinear_form(self._V, space.quadrature), space.operator, self._f)
+        return self._semilinear_form(space.operator.bilinear_form(self._V, space.quadrature), space.operator, self._f)
 
-    def _with(self, stiffness: ufl.Form, operator: Operator, f: Expression) -> ufl.Form:
+    def _semilinear_form(self, stiffness: ufl.Form, operator: Operator, f: Expression) -> ufl.Form:
+        """Return a(u, v) less the integrals of f v and of the fluxes, where a is the form `stiffness`."""
         form = acting_on(stiffness, self.unknown)
         form -= operator.weighted(ufl.inner(f, ufl.TestFunction(self._V))) * measure_for(self._V, operator.extra_degree)
         return made_safe(form if self.terms.flux is None else form - self.terms.flux)
@@ -247,7 +248,7 @@ class FlatMap:
             if ends := [end for end in state.f.inner_range or () if np.isfinite(end)]:
                 end = ufl.variable(ufl.conditional(ufl.gt(u, ends[-1]), ends[-1], ends[0]))
                 f += ufl.diff(ufl.replace(self.reaction.expression, {u: end}), end) * (u - clipped)
-        return self._with(space.stiffness_form, space.integrated, f)
+        return self._semilinear_form(space.stiffness_form, space.integrated, f)
 
     def derivative(self, u: fem.Function) -> ufl.Form:
         """Return DF(u) as a bilinear UFL form.
@@ -295,15 +296,15 @@ class FlatMap:
             return self._frozen
         space = space_of(self._V, self._operator)
         checksums = self.checksums()
-        is_new = self._plain is None or space is not self._plain[0]
+        is_new = self._space_and_rule is None or space is not self._space_and_rule[0]
         if anywhere(space.comm, is_new):
             facets = [facets for facets, _ in self._fluxes]
-            self._plain = space, WithFacets(space.quadrature, facets) if facets else space.quadrature
+            self._space_and_rule = space, WithFacets(space.quadrature, facets) if facets else space.quadrature
         if self._last is None or anywhere(space.comm, is_new or checksums != self._checksums):
-            assert self._plain is not None
+            assert self._space_and_rule is not None
             self._checksums = {}
             with numerics():
-                self._last = self._new_state(*self._plain)
+                self._last = self._new_state(*self._space_and_rule)
             self._checksums = checksums
         return self._last
 
@@ -363,7 +364,7 @@ class FlatMap:
         return frozen
 
     def with_higher_rule(self, extra_degree: int) -> "FlatMap":
-        """Return the map whose quadrature rule has a degree that is higher by so much."""
+        """Return the map whose quadrature rule has a degree that is higher by `extra_degree`."""
         if not extra_degree:
             return self
         higher = copy.copy(self)
@@ -373,10 +374,10 @@ class FlatMap:
     def without_projection(self) -> "FlatMap":
         """Return the map in which f is only sampled, even where it varies within a cell. Collective."""
         self.state()
-        if self.reaction is self._given:
+        if self.reaction is self._unprojected:
             return self
         plain = copy.copy(self)
-        plain.reaction, plain._projects, plain._projected, plain._last = self._given, False, [], None
+        plain.reaction, plain._projects, plain._projected, plain._last = self._unprojected, False, [], None
         return plain
 
     @property
@@ -395,9 +396,9 @@ class FlatMap:
             self._projected = [Projected(z, space.projector, Role.SOURCE, self.unknown) for z in entries_of(self._f)]
         entries = [projected.update() for projected in self._projected]
         if all(z is projected.given for z, projected in zip(entries, self._projected)):
-            self.reaction = self._given
+            self.reaction = self._unprojected
         elif any(z is not known for z, known in zip(entries, entries_of(self.reaction.expression))):
-            (self._given.checked_system if self.names else self._given.checked)(space.rule)
+            (self._unprojected.checked_system if self.names else self._unprojected.checked)(space.rule)
             self.reaction = self._reaction_of(ufl.as_vector(entries) if self.names else entries[0])
 
     def _mass(self, space: Space) -> PETSc.Mat | None:

@@ -52,7 +52,8 @@ def _only_on(rule: WithFacets, section: slice, values: Values) -> Values:
 class Reaction:
     """A UFL expression of x and of the coefficient `unknown`, translated and compiled. For a system it is a vector.
 
-    `fluxes` has a like expression q for each part of the boundary. At the points there, f is q / beta.
+    `fluxes` has such an expression q for each part of the boundary. At the quadrature points there, f is q / beta,
+    where beta is the weight of those points in M (see `steklov`).
     """
 
     def __init__(self, expression: Expression, unknown: Expression, fluxes: Sequence[Expression] = ()) -> None:
@@ -62,7 +63,7 @@ class Reaction:
             symbols, name = from_ufl.Symbols(f"q{number}_" if number else "s"), "the flux" if number else "f"
             self._sections.append([from_ufl.translate(z, unknown, name, symbols) for z in entries_of(vector)])
         self.translation = self._sections[0][0]
-        """That of f in the cells, for the first unknown."""
+        """The translation to SymPy of the first unknown's f in the cells."""
         self._formulas = [translation.expr for translation in self._sections[0]]
         for number, flux in enumerate(self._sections[1:]):
             later = _SECTION - number - symbolic.HALF
@@ -140,7 +141,7 @@ class Reaction:
 
     @functools.cached_property
     def _programs(self) -> list[Program]:
-        """Those of each f_i, and then of each entry of df/du."""
+        """The programs of each f_i, and then of each entry of df/du, row by row."""
         pairs = itertools.product(self._formulas, map(symbolic.unknown, range(len(self._formulas))))
         return list(map(Program, [*self._formulas, *itertools.starmap(symbolic.derivative, pairs)]))
 

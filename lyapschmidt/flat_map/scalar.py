@@ -19,6 +19,7 @@ type Ends = tuple[float, float]
 
 
 def _with_facets(space: Space, rule: WithFacets, reaction: Reaction, u_range: Ends) -> Space:
+    """Return the space whose M includes the facets with a flux, weighted to suit samples of df/du and dq/du."""
     df = reaction.checked(rule)[0].df
     evenly = np.linspace(*u_range, len(DISTANCES)) if np.isfinite(u_range).all() else np.empty(0)
     u = np.clip(np.concatenate([-DISTANCES, [0.0], DISTANCES, evenly]), *u_range)

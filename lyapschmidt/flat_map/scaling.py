@@ -23,10 +23,11 @@ _POINTS, _VALUES = 6, 400
 _FARTHEST = 1e3
 #: Balancing changes a unit by at most this factor, in so many sweeps.
 _MOST_BALANCING, _SWEEPS = 16.0, 4
-#: The diagonal is shifted only if about so many eigenvalues lie below its top. A large fiber is searched from its
-#: lowest modes, among which each unknown should have some.
+#: The diagonal of df/du is shifted only if at most about this many eigenvalues lie below its largest entry. A large
+#: fiber is searched from its lowest modes, among which each unknown should have some.
 _FEW_MODES = 10
-#: An offset is moved, by so many steps of Newton's method, only if that takes it this multiple of the unknown's size.
+#: A new offset is sought by this many Newton steps, and is taken only if it lies this many times the unknown's size
+#: from the old one.
 _NEWTON_STEPS, _FAR_AWAY = 20, 8.0
 #: In the choice of the centre, the half-width counts with this weight beside the upper slope.
 _WIDTH_COUNTS = 0.05
@@ -55,7 +56,7 @@ class Samples:
         return self._table(self._f.value(u.T[:, :, None]), len(u))
 
     def slopes(self, u: Array) -> Array:
-        """Return df/du likewise, with the shape (rows, points, m, m)."""
+        """Return df/du for each row of u and each point, with the shape (rows, points, m, m)."""
         return self._table(self._f.slope(u.T[:, :, None]), len(u)).reshape(len(u), -1, u.shape[1], u.shape[1])
 
 
@@ -98,18 +99,18 @@ def natural_sizes(samples: Samples, offsets: Array, box: Box, units: Array, give
     return np.nan_to_num(sizes, nan=1.0)
 
 
-def recentred(samples: Samples, offsets: Array, floats: Array, box: Box, units: Array) -> Array:
-    """Move the offsets of the unknowns that nothing holds to where the mean of f vanishes, if that is far away.
+def recentred(samples: Samples, offsets: Array, unanchored: Array, box: Box, units: Array) -> Array:
+    """Move the offsets of the unanchored unknowns to where the mean of f vanishes, if that is far away.
 
     So a temperature in kelvin, with no boundary value and no range, is measured from about its own level.
     """
     u, best, least = offsets.copy(), offsets, np.inf
-    for _ in range(_NEWTON_STEPS * bool(floats.any())):
-        f, A = samples.values(u[None])[0].mean(axis=0)[floats], samples.slopes(u[None])[0].mean(axis=0)
+    for _ in range(_NEWTON_STEPS * bool(unanchored.any())):
+        f, A = samples.values(u[None])[0].mean(axis=0)[unanchored], samples.slopes(u[None])[0].mean(axis=0)
         if not (np.isfinite(f).all() and np.isfinite(A).all()):
             break
         best, least = (u.copy(), misfit) if (misfit := np.linalg.norm(f)) < least else (best, least)
-        u[floats] -= np.linalg.lstsq(A[floats][:, floats], f, rcond=None)[0]
+        u[unanchored] -= np.linalg.lstsq(A[unanchored][:, unanchored], f, rcond=None)[0]
         u = np.clip(u, *box)
     if np.array_equal(best, offsets):
         return offsets
@@ -181,15 +182,15 @@ def scaled_matrices(slopes: Array, scaling: Scaling) -> Array:
 
 
 def with_shifts(space: Space, scaling: Scaling, slopes: Array, aligns: bool) -> Scaling:
-    """Add the shifts. An unknown that is given nowhere gets at least the scale of its eigenvalues. Collective."""
+    """Add the shifts. An unknown with no Dirichlet dof gets at least its eigenvalues' scale. Collective."""
     units = space.units * scaling.factors
     counts = space.components.split(np.ones(len(space.dofs.boundary)), space.dofs.boundary)
-    floats = extent(space.comm, np.array([list(map(len, counts))], dtype=float))[1] == 0
+    unanchored = extent(space.comm, np.array([list(map(len, counts))], dtype=float))[1] == 0
     tops = np.diagonal(scaled_matrices(slopes, scaling), axis1=1, axis2=2).max(axis=0, initial=-1 / TINY)
     few = weyl_count(space, tops.max() * space.unit / units.min()) <= _FEW_MODES
     shifts = np.minimum(tops.max() - tops, _FEW_MODES * units.max()) if aligns and few else 0 * units
     shifts = np.round(shifts / units.min(), 2) * units.min()
-    return replace(scaling, shifts=shifts + max(np.max(floats * units - shifts), 0.0))
+    return replace(scaling, shifts=shifts + max(np.max(unanchored * units - shifts), 0.0))
 
 
 def best_centre(matrices: Array, unit: float) -> tuple[float, float]:

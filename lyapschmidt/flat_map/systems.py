@@ -42,16 +42,16 @@ _JUMPS = "f has a conditional in the unknowns, and may jump"
 
 
 def _offsets(space: Space, boundary_values: Array, box: Box) -> tuple[Array, Array, Array]:
-    """Return for each unknown the constant that it is measured from, the size of its boundary values, and if it floats.
+    """Return three arrays, by unknown: its offset, the size of its Dirichlet values, and whether it is unanchored.
 
-    That is the middle of those values. With none it is 0 if the range allows that, or else the middle of the range.
-    An unknown floats if it has neither such values nor a finite range.
+    The offset is the midpoint of the Dirichlet values. With none it is 0 if the range allows that, or else the middle
+    or the finite end of the range. An unknown is unanchored if it has neither Dirichlet values nor a finite range.
     """
     ends = np.array([extent(space.comm, z) for z in space.components.split(boundary_values, space.dofs.boundary)])
     is_given, nearest = ends[:, 0] <= ends[:, 1], np.clip(0.0, *box)
     inside = np.where(np.isfinite(box[1] - box[0]) & (nearest != 0), box[0] / 2 + box[1] / 2, nearest)
-    floats = ~is_given & np.isinf(box[1] - box[0])
-    return np.where(is_given, ends.mean(axis=1), inside), np.where(is_given, abs(ends).max(axis=1), 0.0), floats
+    unanchored = ~is_given & np.isinf(box[1] - box[0])
+    return np.where(is_given, ends.mean(axis=1), inside), np.where(is_given, abs(ends).max(axis=1), 0.0), unanchored
 
 
 def _scaled_space(space: Space, scaling: Scaling) -> Space:
@@ -104,14 +104,14 @@ def system_state(
     anywhere_at_all = np.full(count, -np.inf), np.full(count, np.inf)
     box = sought or anywhere_at_all
     given = checked_values(space, boundary, u_range)
-    offsets, given_sizes, floats = _offsets(space, given.x.array[space.dofs.boundary], u_range or anywhere_at_all)
+    offsets, given_sizes, unanchored = _offsets(space, given.x.array[space.dofs.boundary], u_range or anywhere_at_all)
 
     def sampled(rule: Rule) -> tuple[Coupled, Symbols, Samples]:
         f, values = reaction.checked_system(rule)
         return f, values, Samples(space, f, rule)
 
     f, values, samples = sampled(rule)
-    offsets = recentred(samples, offsets, floats, u_range or anywhere_at_all, space.units)
+    offsets = recentred(samples, offsets, unanchored, u_range or anywhere_at_all, space.units)
     sizes = natural_sizes(samples, offsets, box, space.units, given_sizes)
     typical, gradient = values_in(box, offsets, sizes, _TYPICAL), reaction.gradient_factors(values)
     slopes = samples.slopes(typical)

@@ -63,15 +63,17 @@ def _derivatives(expression: Expression, of: Expression) -> list[Expression]:
     return [node for node in extract_type(expression, uc.Indexed) if is_one(node.ufl_operands[0])]
 
 
-def _with(expression: Expression, values: list[float], terminal: Expression, keeps_derivatives: bool) -> Expression:
+def _with_numbers(
+    expression: Expression, values: list[float], terminal: Expression, keeps_derivatives: bool
+) -> Expression:
     """Put numbers for the entries of a terminal in an expanded expression. Its derivatives stay, or become 0."""
     mapping = {z: z if keeps_derivatives else ufl.zero() for z in _derivatives(expression, terminal)}
     return ufl.replace(expression, mapping | dict(zip(entries_of(terminal), map(ufl.as_ufl, values))))
 
 
 def _factor_of(test: ufl.Argument, integrand: Expression) -> Expression:
-    """Return what multiplies the value of the test function."""
-    factors = [_with(integrand, row.tolist(), test, False) for row in np.eye(len(entries_of(test)))]
+    """Return the factor on the value of the test function in an expanded integrand."""
+    factors = [_with_numbers(integrand, row.tolist(), test, False) for row in np.eye(len(entries_of(test)))]
     return ufl.as_vector(factors) if test.ufl_shape else factors[0]
 
 
@@ -98,7 +100,7 @@ def _couples(integrand: Expression, test: ufl.Argument, u: ufl.Coefficient) -> b
 
 
 class NotSemilinear(Exception):
-    """Says, as a clause, which term of a residual the reduction does not cover."""
+    """A residual has a term that the reduction does not cover. The message names it, as a clause."""
 
 
 @dataclass(frozen=True)
@@ -121,11 +123,11 @@ def _pieces(residual: ufl.Form) -> Iterator[tuple[uc.Integral, Expression, Expre
     for integral in residual.integrals():
         integrand = _expanded(integral.integrand())
         rest = ufl.replace(integrand, dict.fromkeys(_derivatives(integrand, test), ufl.zero()))
-        yield integral, _with(integrand, [0.0] * len(entries_of(test)), test, True), rest
+        yield integral, _with_numbers(integrand, [0.0] * len(entries_of(test)), test, True), rest
 
 
 def _indicator(integral: uc.Integral, V: fem.FunctionSpace) -> fem.Function | float:
-    """Return what is 1 on the cells that an integral covers, and 0 on the others."""
+    """Return a coefficient that is 1 on the cells that an integral covers, and 0 on the others."""
     if integral.subdomain_id() in ("everywhere", "otherwise"):
         return 1.0
     if not hasattr(integral.subdomain_data(), "indices"):
@@ -155,7 +157,7 @@ def as_semilinear(residual: ufl.Form, u: ufl.Coefficient) -> Semilinear:
             linear.append(_derivative(integral.reconstruct(leading), u))
             if _holds(linear[-1], u) or _switches_with(leading, u):
                 raise NotSemilinear("the diffusion depends on an unknown")
-            if not isinstance(_with(leading, zeros, u, False), uc.Zero):
+            if not isinstance(_with_numbers(leading, zeros, u, False), uc.Zero):
                 raise NotSemilinear("it has the divergence of a source")
             if _couples(leading, test, u):
                 raise NotSemilinear("one unknown's gradient drives the flux of another")
@@ -169,7 +171,7 @@ def as_semilinear(residual: ufl.Form, u: ufl.Coefficient) -> Semilinear:
         robin = _derivative(integral.reconstruct(rest), u)
         if not (_holds(robin, u) or _switches_with(rest, u) or _couples(rest, test, u)):
             linear.append(robin)
-            rest = _with(rest, zeros, u, False)
+            rest = _with_numbers(rest, zeros, u, False)
         fluxes += [] if isinstance(rest, uc.Zero) else [ufl.Form([integral.reconstruct(-rest)])]
     if (operator := _sum(linear)) is None:
         raise NotSemilinear("it has no diffusion")

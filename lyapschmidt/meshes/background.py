@@ -69,7 +69,7 @@ class Background:
     reference: TrueShape | None = None
     """If a map has moved the mesh, the cells as they were before."""
     rest: Array | None = None
-    """This rank's nodes as they were before, if the map has moved this very mesh and not a coarser one."""
+    """This rank's nodes before the map, if that has moved this very mesh and not a coarser one."""
 
 
 _known: weakref.WeakKeyDictionary[mesh.Mesh, tuple[int, Background]] = weakref.WeakKeyDictionary()

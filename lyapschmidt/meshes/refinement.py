@@ -114,12 +114,18 @@ def _mesh_on(lattice: fem.FunctionSpace, nodes: Array, x: Array, order: int, bal
 
 
 def _built(
-    domain: mesh.Mesh, made: Children, lattice: fem.FunctionSpace, nodes: Array, order: int, true: bool, balanced: bool
+    domain: mesh.Mesh,
+    made: Children,
+    lattice: fem.FunctionSpace,
+    nodes: Array,
+    order: int,
+    on_true_shape: bool,
+    balanced: bool,
 ) -> Refinement:
-    """Place the children's nodes, on the true shape if `true` is set and that is known, and make their mesh."""
+    """Place the children's nodes, on the true shape if that is wanted and known, and make their mesh."""
     background = background_of(domain)
     shape, points = background.true_shape, lagrange(domain.topology.cell_name(), order).points
-    if shape and true:
+    if shape and on_true_shape:
         x = made.evaluate(shape.element, shape.x, points)
     else:
         own = domain.geometry.x[cell_nodes(domain), : domain.geometry.dim]
@@ -140,15 +146,17 @@ def _nearest(points: Array, candidates: Array) -> Array:
     return np.argmin(((points[..., None, :] - candidates[..., None, :, :]) ** 2).sum(axis=-1), axis=-1)
 
 
-def _by_patterns(domain: mesh.Mesh, patterns: Array, cuts: int, order: int, true: bool, balanced: bool) -> Refinement:
-    """Divide every cell by the same patterns, which cut each edge into so many parts."""
+def _by_patterns(
+    domain: mesh.Mesh, patterns: Array, cuts: int, order: int, on_true_shape: bool, balanced: bool
+) -> Refinement:
+    """Divide every cell into the same subcells, `patterns`, which cut each edge into `cuts` parts."""
     shape, count = domain.topology.cell_name(), _owned(domain)
     lattice = _lattice(domain, cuts * order)
     weights = tabulate(lagrange(shape, 1), lagrange(shape, order).points)
     places = _nearest(weights @ patterns, lattice.element.basix_element.points)
     nodes = lattice.dofmap.list[:count, places].reshape(-1, places.shape[1])
     made = Children(np.repeat(np.arange(count), len(patterns)), np.tile(np.arange(len(patterns)), count), patterns)
-    return _built(domain, made, lattice, nodes, order, true, balanced)
+    return _built(domain, made, lattice, nodes, order, on_true_shape, balanced)
 
 
 def uniformly(domain: mesh.Mesh, order: int | None = None) -> Refinement:
@@ -168,7 +176,7 @@ def curved(domain: mesh.Mesh, order: int, balanced: bool) -> Refinement:
 def copied(domain: mesh.Mesh) -> Refinement:
     """Return a new mesh with the same cells."""
     patterns = corners(domain.topology.cell_name())[None]
-    return _by_patterns(domain, patterns, 1, geometry_element(domain).degree, true=False, balanced=True)
+    return _by_patterns(domain, patterns, 1, geometry_element(domain).degree, on_true_shape=False, balanced=True)
 
 
 def _grid_keys(points: Array, spacing: float) -> Array:
@@ -266,6 +274,7 @@ def locally(domain: mesh.Mesh, marked: Array, order: int | None, periodic: tuple
         if not anywhere(domain.comm, len(lacking)):
             break
         edges = np.concatenate([edges, lacking])
-    true, order = order is not None, order or geometry_element(domain).degree
+    on_true_shape = order is not None
+    order = order or geometry_element(domain).degree
     lattice = _lattice(fine, order)
-    return _built(domain, made, lattice, lattice.dofmap.list, order, true, balanced=True)
+    return _built(domain, made, lattice, lattice.dofmap.list, order, on_true_shape, balanced=True)

@@ -40,7 +40,7 @@ class Entry:
     morse_index: int | None
     remark: str = ""
     unknowns: tuple[str, ...] = ()
-    """In a system, their names."""
+    """The names of a system's unknowns."""
 
     @property
     def name(self) -> str:
@@ -189,7 +189,7 @@ def draw_gallery(grid: Cells, entries: Sequence[Entry], ax: Given = None, cmap: 
 def _draw_unknown(
     found: list[Axes], grid: Cells, entries: Sequence[Entry], solutions: Array, label: str, cmap: str | Colormap | None
 ) -> ScalarMappable | None:
-    """Draw them on a common scale, and return that. One that would look flat gets its own, as its title says."""
+    """Draw one unknown of each solution, and return their common scale. One that would look flat gets its own."""
     (common, own), margin, shared = scales_for(solutions, cmap), 0.05 * np.ptp(solutions), None
     for axes, entry, values, scale in zip(found, entries, solutions, own):
         colours = draw_one(axes, grid, values, entry.morse_index, scale or common)

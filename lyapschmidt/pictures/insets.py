@@ -15,7 +15,7 @@ from ..support.arrays import TINY, lengths
 _MOST = 40
 #: A solution lies between these fractions of its part of a branch, which the golden section spreads evenly.
 _OFFSETS, _GOLDEN = (0.45, 0.95), 0.618
-#: It keeps this far from the special points, as a fraction of the axes.
+#: A chosen point keeps this far from the special points, as a fraction of the axes.
 _CLEARANCE = 0.04
 
 
@@ -40,7 +40,7 @@ def most_positive(diagram: DiagramRecord, positions: list[int]) -> int:
 
 
 def insets_of(diagram: DiagramRecord, count: int) -> list[Inset]:
-    """Gather so many solutions from one branch of each class, evenly spread along it. u = 0 is left out. Collective."""
+    """Gather `count` solutions, evenly spread, from one branch of each class other than u = 0. Collective."""
     chosen: list[tuple[int, int]] = []
     for positions in by_class(diagram.branches) if as_count(count, "insets", 0) else ():
         branch = diagram.branches[number := most_positive(diagram, positions)]

@@ -27,7 +27,7 @@ _POINTS = {
     "double": ("s", "double point"),
     "bogdanov-takens": ("*", "Bogdanov-Takens point"),
 }
-#: The regions are shaded between these shares of the colour map, by the rank of their counts.
+#: The regions are shaded between these fractions of the colour map, by the rank of their counts.
 _LIGHTEST, _DARKEST = 0.03, 0.55
 #: A region with a smaller radius than this fraction of the axes has its count beside it, at the second distance.
 _NARROW, _ASIDE = 0.018, 0.07

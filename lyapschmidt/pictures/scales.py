@@ -58,10 +58,10 @@ def is_constant(values: Array) -> bool:
 
 
 def without_noise(values: Array) -> Array:
-    """Set to 0 each unknown that is only the error of its solution. The shape is (unknowns, solutions, nodes)."""
+    """Set to 0 each unknown that is no larger than the solver's error. The shape is (unknowns, solutions, nodes)."""
     sizes = abs(values).max(axis=2)
-    shares = sizes / (sizes.max(axis=1, keepdims=True) + TINY)
-    return values * (shares >= _CONSTANT * shares.max(axis=0))[..., None]
+    relative = sizes / (sizes.max(axis=1, keepdims=True) + TINY)
+    return values * (relative >= _CONSTANT * relative.max(axis=0))[..., None]
 
 
 def scales_for(solutions: Array, cmap: str | Colormap | None) -> tuple[Scale, list[Scale | None]]:

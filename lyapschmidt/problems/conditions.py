@@ -142,7 +142,8 @@ class _OfOneUnknown:
                 self.fluxes[name] = value - sum(z * entries_of(names.u)[number] for z in coefficient)
             else:
                 self.loads[name] = value
-                self.coefficients |= dict(zip([name], coefficient))
+                if kind == "robin":
+                    self.coefficients[name] = coefficient[0]
 
 
 def conditions_of(

@@ -132,7 +132,7 @@ class Names:
         return None if formula is None else self.of(formula, unknown.section, key)
 
     def field(self, unknown: Unknown, key: str) -> Value | None:
-        """Return that value, and raise if it is a formula in x alone that is infinite at a node of the mesh."""
+        """Return the `value` at a key, and raise if it is a formula in x alone that is infinite at a node."""
         value = self.value(unknown, key)
         if value is not None and not self.varies_with_u(value):
             with self._file.at(unknown.section, key), shared_errors(self.mesh.comm):

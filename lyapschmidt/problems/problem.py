@@ -30,8 +30,6 @@ from .names import Names
 from .residual import residual_terms, why_not_semilinear
 from .shape import apply_map
 
-type Ends = tuple[float, float]
-
 
 def read_file(path: Path, overrides: Mapping[str, str], comm: MPI.Comm) -> ProblemFile:
     """Read and check a problem file on rank 0, broadcast it, and warn of its likely mistakes. Collective."""
@@ -52,7 +50,7 @@ class Problem:
     parameters: tuple[fem.Constant, ...] = field(default=(), repr=False)
     """The Constants that a diagram is to vary."""
     map: PointMap | None = field(default=None, repr=False)
-    """Where their values put the nodes of the mesh, if they move them."""
+    """The map that places the nodes of the mesh, if the `parameters` move them."""
 
     @property
     def V(self) -> fem.FunctionSpace:
@@ -120,7 +118,7 @@ class _Builder:
         names.sources_must_balance = is_singular_neumann(file, domain, self.operator)
         self.conditions = conditions_of(file, domain, self.V, names, self.operator) if file.has_conditions else None
 
-    def flat_map(self, f: list[Value], linear: bool, slopes: Ends | None = None) -> FlatMap:
+    def flat_map(self, f: list[Value], linear: bool, slopes: tuple[float, float] | None = None) -> FlatMap:
         """Return the map with these f. If it is to be `linear`, it has no fluxes that hold an unknown, and no range."""
         file, names, conditions, diffusions = self._file, self.names, self.conditions, self.diffusions
         robin, fluxes = (conditions.robin, conditions.fluxes * (not linear)) if conditions else ([], [])

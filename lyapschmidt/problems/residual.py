@@ -23,7 +23,7 @@ from ..support.parallel import numerics, shared_errors
 from .file import ProblemFile
 from .names import Names
 
-#: The diffusion is sampled at so many points, and with no range for values of the unknowns up to this size.
+#: The diffusion is sampled at this many points. An unknown with no range takes values up to this size.
 _POINTS, _FARTHEST = 50, 100.0
 
 
@@ -37,7 +37,7 @@ def why_not_semilinear(names: Names, f: list[Value], diffusions: list[Value | No
 
 
 def _check_diffusion(file: ProblemFile, names: Names, space: Space, D: Expression) -> None:
-    """Raise unless a diffusion is positive at some points and values in the range, where the gradients vanish."""
+    """Raise unless D is positive definite at a sample of points and of values in the range, with zero gradients."""
     u, ranges = names.u, np.array([unknown.u_range or ANYWHERE for unknown in file.unknowns])
     plain = {ufl.grad(u): ufl.zero(ufl.grad(u).ufl_shape)} | {z: ufl.as_ufl(1.0) for z, _ in names.integrals}
     D = ufl.replace(ufl.algorithms.expand_derivatives(D), plain)
@@ -66,7 +66,7 @@ def _check_diffusion(file: ProblemFile, names: Names, space: Space, D: Expressio
 def residual_terms(
     file: ProblemFile, names: Names, terms: Terms, f: list[Value], diffusions: list[Value | None], robin: list[ufl.Form]
 ) -> tuple[Terms, list[Value | None]]:
-    """Return the terms with the whole residual, and for the norms a diffusion of each unknown that is free of u."""
+    """Return the terms with the whole residual, and for each unknown a diffusion free of u, which defines the norms."""
     V, weight = names.u.ufl_function_space(), 1.0 if names.weight is None else names.weight
     integrand = 0.0
     for u, v, source, D in zip(entries_of(names.u), entries_of(ufl.TestFunction(V)), f, diffusions):

@@ -46,12 +46,11 @@ class Unknown:
 
     @property
     def range_key(self) -> str:
-        """The key under which its range is given, or would be."""
-        return (
-            "u_range"
-            if "u_range" in self.table or (self.section == "equation" and "range" not in self.table)
-            else "range"
-        )
+        """The key, "u_range" or "range", under which the unknown's range is given, or would be."""
+        for key in ("u_range", "range"):
+            if key in self.table:
+                return key
+        return "u_range" if self.section == "equation" else "range"
 
     @property
     def derivatives(self) -> list[str]:

@@ -140,7 +140,7 @@ class OnMovedMeshes(Protocol):
 
     @property
     def plain(self) -> Sequence[fem.Function]:
-        """Their values, on the one mesh."""
+        """The Functions' values, on the one mesh."""
 
     @property
     def nodes(self) -> Sequence[Array]:

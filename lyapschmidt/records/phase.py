@@ -22,7 +22,7 @@ class PhaseCurve:
     parameters: Array
     """The two parameters at each of its points, with the shape (points, 2)."""
     l2_norm: Array
-    """The L2 norm of the solution that this happens to, at each point."""
+    """At each point, the L2 norm of the solution that bifurcates or leaves."""
     multiplicity: int
     """The number of eigenvalues of DF(u) that vanish on it, or of pairs that oscillate."""
     frequency: Array | None = None
@@ -62,13 +62,13 @@ class PhaseRegion:
     """A part of the plane between the curves."""
 
     parameters: tuple[float, float]
-    """A point well inside it."""
+    """A point well inside the region."""
     count: int
     """The number of solutions there. A family that a rotation or a shift makes counts as one."""
     stable: int
-    """How many of them have the Morse index 0."""
+    """The number of those solutions that have the Morse index 0."""
     boundary: list[Array] = field(repr=False)
-    """Its outline and then that of each hole, as closed polygons with a row for each corner."""
+    """The outline and then that of each hole, as closed polygons with a row for each corner."""
 
     def summary(self) -> dict[str, Any]:
         """Return the region as plain data for JSON."""
@@ -87,7 +87,7 @@ class PhaseDiagramRecord:
     names: tuple[str, str]
     """The names of the parameters."""
     ranges: tuple[tuple[float, float], tuple[float, float]]
-    """The ends of their ranges."""
+    """The ends of the two parameters' ranges."""
     curves: list[PhaseCurve]
     """The curves of special points. Images under a symmetry lie on the same curve, which is listed once."""
     limits: list[PhaseCurve]

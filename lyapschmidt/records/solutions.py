@@ -33,7 +33,7 @@ class Component(dict[str, float]):
 
     @classmethod
     def of(cls, l2_norm: float, min: float, max: float) -> "Component":
-        """Return the one with these measures.
+        """Return the `Component` with these measures.
 
         :meta private:
         """
@@ -46,12 +46,12 @@ class Component(dict[str, float]):
 
     @property
     def min(self) -> float:
-        """Its least nodal value."""
+        """The least value of the unknown, as for `Solution.min`."""
         return self["min"]
 
     @property
     def max(self) -> float:
-        """Its greatest nodal value."""
+        """The greatest value of the unknown, as for `Solution.max`."""
         return self["max"]
 
 
@@ -73,9 +73,9 @@ class Solution:
     l2_norm: float
     """The L2 norm of u."""
     min: float
-    """The least nodal value of u."""
+    """The least nodal value of u. With a tolerance, it is sought between the nodes too."""
     max: float
-    """The greatest nodal value of u."""
+    """The greatest nodal value of u. With a tolerance, it is sought between the nodes too."""
     degenerate: bool = False
     """Whether DF(u) is singular, to working accuracy. Its null directions do not count towards the index."""
     energy: float | None = None
@@ -204,7 +204,7 @@ class SolutionsRecord(Sequence[Solution]):
     completeness: str
     """The verdict, which is "certified", "certified-within-radius" or "uncertified"."""
     radius: float | None
-    """If "certified", a bound on the norm of every solution's heights. If "within-radius", the limit of the claim."""
+    """A bound on the norm of the heights: of every solution if "certified", and else of those that the claim covers."""
     undecided: list[Region]
     """The boxes of heights that an attempt at a certificate left undecided."""
     notes: list[str]
@@ -240,7 +240,7 @@ class SolutionsRecord(Sequence[Solution]):
     tolerance: float | None = None
     """The error that the mesh was refined for, or None if it was left as it was given."""
     unknowns: list[str] = field(default_factory=list)
-    """The names of a system's unknowns. In Python they are u0, u1, and so on. The list is empty for one unknown."""
+    """The names of a system's unknowns. The default is u0, u1, and so on. The list is empty for one unknown."""
     pde: PDECertificate | None = None
     """The certificate for the PDE itself, once `certify_pde` has been called."""
     refined: list[Refined] | None = None
@@ -318,7 +318,8 @@ class SolutionsRecord(Sequence[Solution]):
             **({} if self.orbits is None else {"connections": [one.summary() for one in self.orbits]}),
         }
 
-    def _fiber(self) -> str:
+    def _second_line(self) -> str:
+        """Return the line with the size of the mesh, the bounds on df/du, and the eigenvalues between them."""
         listed = [f"lambda_{i} = {value:.6g}" for i, value in zip(self.indices, self.eigenvalues)]
         fiber = f"{listed[0]} to {listed[-1]}" if len(listed) > _MOST_EIGENVALUES else ", ".join(listed)
         width = np.nan_to_num(self.slopes[1] - self.slopes[0], posinf=0.0)
@@ -337,7 +338,7 @@ class SolutionsRecord(Sequence[Solution]):
         return [*self.notes, *undecided, *map(str, self.refined or ())]
 
     def _repr_html_(self) -> str:
-        above = html.headline(self._headline()) + html.paragraphs(self._fiber())
+        above = html.headline(self._headline()) + html.paragraphs(self._second_line())
         below = html.paragraphs(*self._remarks()) + (self.pde._repr_html_() if self.pde else "")
         header, *rows = connection_rows(self.orbits or ())
         return above + _html_table(self) + html.table(header, rows) * bool(rows) + below
@@ -348,7 +349,7 @@ class SolutionsRecord(Sequence[Solution]):
         Args:
             heights: Whether to add each solution's heights to its row.
         """
-        lines = [self._headline(), self._fiber()]
+        lines = [self._headline(), self._second_line()]
         if self.solutions:
             lines += ["", _ROW.format(*_HEADER) + f" {'heights':>12}" * heights]
             for number, s in once_for_each_family(self):

@@ -1,4 +1,4 @@
-"""The notes on how far a result holds for the PDE: its doubts, its families, and the domain that it is for."""
+"""The notes on how far a result holds for the PDE: the caveats on its mesh, its families, and its domain."""
 
 from collections.abc import Iterator, Sequence
 
@@ -9,7 +9,7 @@ from ..meshes.background import background_of
 from ..nonlinear.roots import Root
 from ..records.solutions import Solution
 
-#: A note names at most so many solutions, and there are at most so many notes on other doubts.
+#: The most solutions that one note names, and the most notes on caveats that concern no single solution.
 _MOST_NAMED, _MOST_DOUBTS = 8, 3
 
 OVERSHOOTS = "passes an end of u_range by less than its error. It solves your equation, and is kept all the same"
@@ -52,7 +52,10 @@ def notes_on_accuracy(
     assessment: Assessment,
     refinement: tuple[float, str] | None,
 ) -> list[str]:
-    """Return the notes for the listed solutions, whose roots are given in the same order. Collective."""
+    """Return the notes for the listed solutions, whose roots are given in the same order. Collective.
+
+    `refinement` has the tolerance, if there is one, and a note on why the refinement stopped short of it.
+    """
     notes = list(_on_families(solutions))
     doubts = [assessment.estimates[id(root)].doubt if id(root) in assessment.estimates else None for root in roots]
     for doubt in dict.fromkeys(filter(None, doubts)):

@@ -49,7 +49,10 @@ _TABULATION = 100
 
 
 def as_solution(solutions: MeshSolutions, root: Root, listed: bool = False) -> tuple[Solution, Measures]:
-    """Return a root as the user gets it, alone in its class. Outside `u_range` it has no energy, unless `listed`."""
+    """Convert a root to a `Solution` in symmetry class 1, and return that with its norm and extremes.
+
+    A root outside `u_range` gets no energy and no check of its residual, unless it is to be `listed` all the same.
+    """
     walker = solutions.walker
     u, measures = solutions.measured(root)
     listed |= measures.in_range
@@ -76,7 +79,7 @@ def as_solution(solutions: MeshSolutions, root: Root, listed: bool = False) -> t
 
 
 def between_nodes(solution: Solution, dofs: FreeDofs) -> Solution:
-    """Return a solution with its extremes sought between the nodes too. A nodal value stands unless it is passed."""
+    """Return a solution with its extremes sought between the nodes too. A gain within rounding is ignored."""
     each = []
     at_nodes = list(solution.components.values()) or [Component.of(solution.l2_norm, solution.min, solution.max)]
     for number, nodal in enumerate(at_nodes):
@@ -89,7 +92,7 @@ def between_nodes(solution: Solution, dofs: FreeDofs) -> Solution:
 
 
 def with_estimate(solution: Solution, estimate: Estimate | None) -> Solution:
-    """Return a solution with its error and its orbit."""
+    """Return a solution with its estimated error, and with the dimension and the index of its family if it has one."""
     if estimate is None:
         return solution
     if dimension := estimate.orbit.dimension:

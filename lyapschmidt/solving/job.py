@@ -33,7 +33,7 @@ _CONTINUUM = "No certificate was tried: this mesh keeps a family as a continuum,
 
 @dataclass(frozen=True)
 class Outcome:
-    """What is known on one mesh."""
+    """The search, the error estimates and the verdict on one mesh."""
 
     search: FiberSearch
     assessment: Assessment | None
@@ -69,7 +69,7 @@ class _Stage:
 
 
 class Job:
-    """Every call is collective.
+    """The steps of one call of `solve` or `polish`: search, certificate and error estimate. Every call is collective.
 
     Args:
         request: The options.
@@ -102,7 +102,7 @@ class Job:
         return Verdict.declined("No certificate was tried.") if search.abandoned else certify_search(search)
 
     def on_given_mesh(self, walker: FiberWalker, hints: Array) -> Outcome:
-        """Follow the recipe: all solutions lie on the fiber of g, so search it, and then show that none is missing."""
+        """Search the fiber of g, on which all solutions lie, then try to certify the list, and estimate the errors."""
         search, estimator = self._search_of(walker, self._monitor, False)
         if search.walker.split.space is not walker.split.space:  # a priori bounds have changed a system's scaling
             hints = guess_vectors(map(walker.equation.function, hints), search.walker.solver.F.state())
@@ -128,12 +128,12 @@ class Job:
                 if last is None:
                     raise
                 adaptation.stop(InputError(f"on a finer mesh {error}"))
-                return self._short(last, adaptation)
+                return self._short_of_tolerance(last, adaptation)
             last, whole, adaptation.functions = stage, False, stage.functions()
             if not adaptation.refine(stage.search.walker, stage.needs(adaptation), stage.assessment.worst_error):
-                return self._short(stage, adaptation)
+                return self._short_of_tolerance(stage, adaptation)
 
-    def _short(self, stage: _Stage, adaptation: Adaptation) -> Outcome:
+    def _short_of_tolerance(self, stage: _Stage, adaptation: Adaptation) -> Outcome:
         """Return the outcome on a mesh that falls short, with a doubt if the cause is a singularity."""
         stage = self._finished(stage)
         if note := adaptation.singularity():

@@ -75,7 +75,7 @@ def _gathered(domain: mesh.Mesh, nodes: list[Array]) -> Array:
 
 
 def _scattered(domain: mesh.Mesh, stored: Stored | None, x: Array | None) -> Array:
-    """Invert that for one set, which rank 0 has. Collective."""
+    """Scatter one set of positions from rank 0, and return those of this rank's nodes. Collective."""
     nodes = domain.geometry.x.copy()
     by_cell = scatter_by_cell(domain, x[stored.cells.nodes] if stored and x is not None else None)
     nodes[cell_nodes(domain), : domain.geometry.dim] = by_cell

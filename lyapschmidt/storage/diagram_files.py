@@ -53,11 +53,11 @@ def save_diagram_files(
     """Write a diagram from rank 0, and return the names of its files. Collective.
 
     Args:
-        comm: The ranks.
+        comm: The communicator.
         folder: Where to write.
         record: The contents of the index, to which the provenance and the files' names are added.
         tables: The rows of the CSV files, headers included, by file name.
-        arrays: Returns those of the archive. Rank 0 alone calls it.
+        arrays: Returns the arrays of the archive. Rank 0 alone calls it.
         draw: Writes the picture into the folder that it is passed, and returns the picture's file name.
         format: The file format of the picture.
         interrupted: Whether the diagram is unfinished, and so must not replace another.

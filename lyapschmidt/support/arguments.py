@@ -17,7 +17,7 @@ BOUNDED_ABOVE = -math.inf, sys.float_info.max
 ANYWHERE = -math.inf, math.inf
 #: The default number of values of the parameter at which a diagram searches for all solutions.
 SAMPLES = 11
-#: In two parameters, they are sought on a grid of so many values of each.
+#: The same for each parameter of a diagram in two parameters.
 PHASE_SAMPLES = 5
 #: The default bound on the relative residual of a solution.
 RTOL = 1e-9
@@ -51,7 +51,7 @@ def as_interval(ends: Iterable[float], name: str, within: tuple[float, float] = 
 
 
 def as_names(names: Any, count: int) -> tuple[str, ...]:
-    """Return the names of so many unknowns, of which a single one has none."""
+    """Return the names of a system's `count` unknowns, by default u0, u1, ... A single unknown gives ()."""
     if names is None or (count == 1 and isinstance(names, tuple) and not names):
         return tuple(f"u{number}" for number in range(count) if count > 1)
     are_words = isinstance(names, list | tuple) and all(isinstance(z, str) and z.isidentifier() for z in names)

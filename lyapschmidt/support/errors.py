@@ -36,7 +36,7 @@ class InputError(LyapschmidtError, ValueError):
         self.part = part
         """The argument at fault, such as "u_range", where that is known."""
         self.unknown = unknown
-        """The number of the unknown that it belongs to, likewise."""
+        """The number of the unknown that this argument belongs to, where that is known."""
 
 
 class MeshError(InputError):

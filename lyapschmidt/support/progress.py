@@ -13,7 +13,7 @@ from .parallel import anywhere, shared_errors
 type Progress = Callable[[str, float | None], None]
 """Called with the stage of the work, and the fraction of it that is done where that is known."""
 
-#: How a line begins that tells of a new solution, branch or special point.
+#: The prefix of a report that announces a new solution, or a new special point of a diagram.
 FOUND = "found "
 
 
@@ -34,7 +34,7 @@ class _Stopwatch:
 
 
 class Monitor:
-    """Long work calls it with its stage and the fraction done. Making one and calling it are collective."""
+    """The callback to which long work reports its stage and the fraction done. Making and calling it are collective."""
 
     def __init__(self, comm: MPI.Comm, progress: Progress | None = None) -> None:
         self._comm = comm
@@ -58,7 +58,7 @@ class Monitor:
         signals.check(self._comm)
 
     def with_news(self, news: Callable[[], list[str]]) -> "Monitor":
-        """Return a monitor that first reports each line of the news. Asking for them is collective."""
+        """Return a monitor that calls `news`, collectively, before each report, and passes on each of its lines."""
         monitor = copy.copy(self)
         monitor._news = news
         return monitor

@@ -19,7 +19,7 @@ _HOW_TO_GET_IT = (
 
 
 def _restore_signals() -> None:
-    """PETSc takes these for crashes, and aborts. Give them back to the handlers that Python has for them."""
+    """Give SIGTERM, SIGHUP and SIGPIPE back to Python's handlers. PETSc takes them for crashes, and aborts."""
     if threading.current_thread() is threading.main_thread():
         for number in (signal.SIGTERM, signal.SIGHUP, signal.SIGPIPE):
             if (handler := signal.getsignal(number)) is not None:
@@ -27,7 +27,7 @@ def _restore_signals() -> None:
 
 
 def _restore_warnings() -> None:
-    """FFCx 0.9 sends all of Python's warnings to the log on import. With no log set up, they would be lost."""
+    """Show Python's warnings again. FFCx 0.9 sends them to the log on import, where they are lost if none is set up."""
     if not logging.getLogger("py.warnings").hasHandlers():
         logging.captureWarnings(False)
 
@@ -81,7 +81,7 @@ def load_matplotlib() -> None:
 
 @contextmanager
 def importing() -> Iterator[None]:
-    """Imports make many objects and little garbage. Looking for it would take a fifth of their time."""
+    """Pause the garbage collector, which would take a fifth of the time of an import and find little."""
     collecting = gc.isenabled()
     gc.disable()
     try:

@@ -16,12 +16,12 @@ class Work:
 
     @property
     def spent(self) -> float:
-        """All that has been charged or metered."""
+        """The nominal seconds that have been charged or metered."""
         return self._charged + sum(meter() for meter in self._meters)
 
     @property
     def left(self) -> float:
-        """What may still be spent. It is negative once the limit is passed."""
+        """The nominal seconds that may still be spent, which are negative once the limit is passed."""
         return self.limit - self.spent
 
     def spend(self, seconds: float) -> None:
