@@ -7,8 +7,8 @@ import ufl
 from dolfinx import fem, mesh
 
 from ..formulas.from_ufl import Translation, translate
-from ..formulas.pointwise import Sampled
 from ..formulas.program import Program, evaluate
+from ..formulas.sampled import Sampled
 from ..formulas.symbolic import Expr
 from ..support.arrays import Array, Values
 from ..support.compat import cell_nodes, interpolation_points

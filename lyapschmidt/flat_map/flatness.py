@@ -10,9 +10,10 @@ from ..discrete.space import Space
 from ..formulas import symbolic
 from ..formulas.continuity import check_continuity
 from ..formulas.intervals import Interval
-from ..formulas.pointwise import Nonlinearity, Sampled
+from ..formulas.pointwise import Nonlinearity
 from ..formulas.program import Program
 from ..formulas.refutation import refutes_period
+from ..formulas.sampled import Sampled
 from ..formulas.slopes import FAR, SlopeBounds, Witness, bound_slopes
 from ..formulas.symbolic import Expr
 from ..support.arguments import ANYWHERE

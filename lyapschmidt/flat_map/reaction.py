@@ -17,8 +17,9 @@ from ..formulas.coupled import Coupled, Scaling
 from ..formulas.gradients import gradient_factors, ratios_of_opposite
 from ..formulas.intervals import Interval
 from ..formulas.literal import literal_values
-from ..formulas.pointwise import Compiled, Nonlinearity, Sampled
+from ..formulas.pointwise import Compiled, Nonlinearity
 from ..formulas.program import Program
+from ..formulas.sampled import Sampled
 from ..formulas.symbolic import Expr, U, Unknown
 from ..support.arrays import Array, Values
 from ..support.errors import NOT_FINITE

@@ -13,8 +13,8 @@ from ..support.arrays import EPS, Array, Values
 from . import intervals as iv
 from . import tails
 from .intervals import ROUNDOFF, Interval
-from .pointwise import Sampled
 from .program import BATCH
+from .sampled import Sampled
 from .slopes import FAR
 from .switches import conditionals
 from .symbolic import Expr, derivative

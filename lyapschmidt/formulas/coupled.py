@@ -19,8 +19,8 @@ from . import intervals as iv
 from . import tails
 from .directed import DIRECTED
 from .intervals import INTERVALS, ROUNDOFF, Interval
-from .pointwise import Sampled
 from .program import NUMBERS
+from .sampled import Sampled
 from .symbolic import Expr
 from .tails import TAILS
 

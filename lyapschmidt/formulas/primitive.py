@@ -13,8 +13,9 @@ import numpy as np
 
 from ..support.arrays import EPS, TINY, Array
 from .intervals import Interval
-from .pointwise import Nonlinearity, Sampled
+from .pointwise import Nonlinearity
 from .program import BATCH, NUMBERS
+from .sampled import Sampled
 
 
 @functools.cache

@@ -14,8 +14,9 @@ from . import tails
 from .coupled import Coupled
 from .intervals import OUTWARD, ROUNDOFF, Interval
 from .literal import divide, subtract
-from .pointwise import Nonlinearity, Sampled
+from .pointwise import Nonlinearity
 from .program import NUMBERS
+from .sampled import Sampled
 
 type Literal = Callable[[Array], Interval]
 """A function that encloses f as it was written, with a row for each point and a column for each value of u."""

@@ -14,9 +14,9 @@ from . import intervals as iv
 from .coupled import Box, Coupled
 from .intervals import STRICT, Interval
 from .maximum import maximum
-from .pointwise import Sampled
 from .program import Program, evaluate
 from .ridges import Ridges
+from .sampled import Sampled
 from .slopes import bound_slopes
 from .symbolic import Expr
 

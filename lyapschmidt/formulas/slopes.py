@@ -12,7 +12,7 @@ from ..support.arrays import Array
 from . import intervals as iv
 from . import tails
 from .intervals import ROUNDOFF, Interval
-from .pointwise import Sampled
+from .sampled import Sampled
 
 #: The relative tolerance: a bound may exceed the values found by this fraction of twice their size, or of their spread
 #: if that is less.

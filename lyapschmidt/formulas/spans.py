@@ -10,8 +10,8 @@ from ..support.arrays import Array, Values
 from . import intervals as iv
 from .directed import truly_enclose
 from .intervals import INTERVALS, Interval
-from .pointwise import Sampled
 from .program import Program, evaluate, of_symbols
+from .sampled import Sampled
 from .switches import conditionals, is_straight
 from .symbolic import Expr, U, branch, derivative, larger, sign
 

@@ -15,8 +15,8 @@ from ..flat_map.scaling import values_in
 from ..flat_map.terms import Terms
 from ..formulas.from_ufl import translate
 from ..formulas.parser import Value
-from ..formulas.pointwise import Sampled
 from ..formulas.program import NUMBERS, Program
+from ..formulas.sampled import Sampled
 from ..support.arguments import ANYWHERE
 from ..support.errors import InputError
 from ..support.parallel import numerics, shared_errors

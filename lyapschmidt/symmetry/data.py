@@ -15,8 +15,8 @@ from ..discrete.space import Space
 from ..fiber.walker import FiberWalker
 from ..flat_map.map import FlatMap
 from ..formulas.from_ufl import translate
-from ..formulas.pointwise import Sampled
 from ..formulas.program import NUMBERS, Program
+from ..formulas.sampled import Sampled
 from ..meshes.facets import dofs_on
 from ..support.arrays import Array
 from ..support.parallel import anywhere

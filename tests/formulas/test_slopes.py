@@ -16,8 +16,8 @@ from lyapschmidt.formulas import symbolic, tails
 from lyapschmidt.formulas.from_ufl import translate
 from lyapschmidt.formulas.intervals import OUTWARD, Interval, exactly
 from lyapschmidt.formulas.parser import parse
-from lyapschmidt.formulas.pointwise import Sampled
 from lyapschmidt.formulas.program import Program
+from lyapschmidt.formulas.sampled import Sampled
 
 V, X = line(10, length=1.0)
 BUMP = np.sqrt(2 / np.e)
