@@ -42,7 +42,7 @@ def _loads(equation: SemilinearEquation, bounds: Array) -> Array:
     """Enclose N(v) + load for all v with bounds[0] <= v <= bounds[1]. Both arrays have the shape (2, n)."""
     f, matrix_free = equation.scalar_f, equation.space.matrix_free
     assert f.u_range is not None
-    lo, hi = np.clip(matrix_free.at_points(bounds) + (0.0 if f.lift is None else f.lift), *f.u_range)
+    lo, hi = np.clip(matrix_free.at_points(bounds) + f.lift_values, *f.u_range)
     edges = np.linspace(lo, hi, _PARTS + 1)
     values = f.f.enclosure(Interval(edges[:-1], edges[1:]))
     loads = equation.load + np.outer([-1, 1], ACCUMULATED_ROUNDING * equation.rounding.load_terms)

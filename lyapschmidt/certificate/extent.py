@@ -71,8 +71,7 @@ def has_finite_range(equation: SemilinearEquation) -> bool:
 def range_of_v(equation: SemilinearEquation) -> Interval:
     """Return the ends of the range of v at the quadrature points. They are infinite where there is no range."""
     f, space = equation.f, equation.space
-    lifts = f.lift if isinstance(f, Coupled) else [0.0 if f.lift is None else f.lift]
-    at_points = np.array([np.broadcast_to(z, len(space.rule.weights)) for z in lifts])
+    at_points = np.array([np.broadcast_to(z, len(space.rule.weights)) for z in f.lifts])
     ends = (np.reshape(end, (-1, 1)) for end in f.u_range or (-np.inf, np.inf))
     return Interval(*(((end - at_points) / space.scaling.sizes[:, None]).ravel() for end in ends))
 
@@ -101,7 +100,7 @@ class NearLine:
         if isinstance(f := equation.f, Coupled):
             return None
         q, h = f.f.near_line(Interval(*np.array(f.u_range or (-np.inf, np.inf))))
-        at_lift = 0.0 if f.lift is None else q * f.lift
+        at_lift = q * f.lift_values
         h = Interval(h.lo + at_lift, h.hi + at_lift)
         rounding = ACCUMULATED_ROUNDING * max(abs(q), abs(equation.slopes[1]))
         squares = np.sum(np.maximum(h.lo**2, h.hi**2) * space.rule.weights)

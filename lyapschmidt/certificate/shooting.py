@@ -76,15 +76,15 @@ class Shooting:
 
     def _by_range(self) -> float:
         """Bound |s| for solutions in `u_range`, from their values at the two points of the first whole cell."""
-        chain, lift = self._chain, self._chain.f.lift
-        values = abs(np.subtract.outer(chain.f.u_range or (-np.inf, np.inf), 0.0 if lift is None else lift[1])).max()
+        chain, lift = self._chain, self._chain.f.at(1).lift_values
+        values = abs(np.subtract.outer(chain.f.u_range or (-np.inf, np.inf), lift)).max()
         return float(values * abs(np.linalg.inv(np.hstack([chain.left[1], chain.right[1]]))[0]).sum())
 
     def _by_line(self) -> float:
         """Bound |s| if f = q u + h with h bounded, so that the linear recurrence gives m(s) up to a bounded error."""
         chain, f = self._chain, self._chain.f
         q, h = f.f.near_line(Interval(*np.array(f.u_range or (-np.inf, np.inf))))
-        at_lift = 0.0 if f.lift is None else q * f.lift
+        at_lift = q * f.lift_values
         force = iv.absolute(iv.add(h, iv.exactly(at_lift))).hi + ACCUMULATED_ROUNDING * np.abs(at_lift)
         rounding = ACCUMULATED_ROUNDING * max(abs(q), chain.slopes[1])
         defects = chain.load_vectors(force) + chain.load_bound
@@ -141,7 +141,7 @@ class Shooting:
         empty = abs(v[-1]) > radii[-1]
         if chain.f.u_range:
             values = chain.at_points(v)
-            u = values + (0.0 if chain.f.lift is None else chain.f.lift)
+            u = values + chain.f.lift_values
             excess = np.maximum(chain.f.u_range[0] - u, u - chain.f.u_range[1])
             # A solution may pass an end of the range by its own error, and still be listed.
             margin = chain.at_points(radii) + MOST_ERROR * abs(values) + ROUNDING * abs(u)

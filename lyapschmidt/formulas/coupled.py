@@ -107,6 +107,16 @@ class Coupled:
         """Whether u differs from v by more than a factor."""
         return any(np.ndim(z) or z for z in self.lift)
 
+    @property
+    def lifts(self) -> tuple[Values, ...]:
+        """The lift of each unknown, under the name that `Nonlinearity` has for it too."""
+        return self.lift
+
+    @property
+    def formulas(self) -> tuple[Sampled, ...]:
+        """The formulas for each f_i, and then those for the entries of df/du."""
+        return *self.f, *self.df
+
     def _pairs(self) -> Iterator[tuple[int, int]]:
         return itertools.product(range(self.count), range(self.count))
 

@@ -96,8 +96,23 @@ class Nonlinearity:
 
     @property
     def has_lift(self) -> bool:
-        """Whether u differs from v by more than a factor."""
+        """Whether there is a lift, so that u differs from v."""
         return self.lift is not None
+
+    @property
+    def lift_values(self) -> Values:
+        """The lift at the points, or the number 0 if there is none."""
+        return 0.0 if self.lift is None else self.lift
+
+    @property
+    def lifts(self) -> tuple[Values, ...]:
+        """The `lift_values` of each unknown, of which there is one."""
+        return (self.lift_values,)
+
+    @property
+    def formulas(self) -> tuple[Sampled, ...]:
+        """The formulas for f and for df/du."""
+        return self.f, self.df
 
     @property
     def varies(self) -> bool:
@@ -164,7 +179,7 @@ class Nonlinearity:
 
     def change_by_lift(self, v: Array, least_slope: float) -> Array:
         """Bound df/du times the lift, to which the effect of rounding u = lift + v is proportional."""
-        return np.fmax(abs(self.slope(v)), least_slope) * (0.0 if self.lift is None else self.lift)
+        return np.fmax(abs(self.slope(v)), least_slope) * self.lift_values
 
     def deviations(self, v: Array, radii: Sequence[Sequence[Values]], slopes: tuple[float, float]) -> Iterator[Values]:
         """For each list of one radius, bound the change of df/du within that distance from v."""

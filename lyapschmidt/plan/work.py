@@ -1,7 +1,6 @@
 """What the steps of a certificate cost, in the nominal seconds of `support/work.py`, and how much it may spend."""
 
 from ..discrete.semilinear import SemilinearEquation
-from ..formulas.coupled import Coupled
 
 #: The nominal seconds that a certificate may take by default, and when it is insisted on.
 MODEST, INSISTENT = 5.0, 300.0
@@ -24,8 +23,7 @@ _SOLVES_IN_CONTRACTION = 6
 
 def solve_cost(equation: SemilinearEquation, compiled: bool = True) -> float:
     """Return the cost of one step of the horizontal solver. Without `compiled`, it is that with NumPy on any mesh."""
-    space, f = equation.space, equation.f
-    formulas = (*f.f, *f.df) if isinstance(f, Coupled) else (f.f, f.df)
+    space, formulas = equation.space, equation.f.formulas
     operations = _OPERATIONS_IN_SOLVE * space.components.count + sum(len(one.program) for one in formulas)
     factor = _COMPILED if compiled and space.matrix_free.large else 1.0
     return _SOLVE + factor * _OPERATION * operations * (space.quadrature.size + _OVERHEAD)

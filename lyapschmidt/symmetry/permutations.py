@@ -13,8 +13,9 @@ import sympy as sp
 
 from ..discrete.semilinear import SemilinearEquation
 from ..formulas.coupled import Coupled
+from ..formulas.sampled import Sampled
 from ..formulas.symbolic import Unknown
-from ..support.arrays import Array, Values
+from ..support.arrays import Array
 from ..support.parallel import anywhere, asked, extent, fetched, offset
 from .group import Symmetry
 from .nearest import GENERIC_DIRECTION
@@ -113,17 +114,12 @@ class _Tables:
         self._cell_dofs = np.repeat(numbers, len(rule.points), axis=0)
         self._basis = np.tile(rule.basis, (rule.cells, space.components.count))
 
-        formulas = (*f.f, *f.df) if isinstance(f, Coupled) else (f.f, f.df)
-        lifts = f.lift if isinstance(f, Coupled) else [0.0 if f.lift is None else f.lift]
-        self._fields = np.column_stack([rule.weights, *(field for one in formulas for field in one.varying)])
-        self._lifts = np.column_stack([np.broadcast_to(z, len(rule.weights)) for z in lifts])
-        ends = (
-            np.array(f.cut_off if isinstance(f, Coupled) and f.cut_off else np.zeros(2)),
-            np.array(f.u_range or (0, 0)),
-        )
-        self.is_odd = all(np.array_equal(z[0], -z[1]) for z in ends) and all(
-            _is_odd(one.program.expr, one.program.inputs, one.fields) for one in formulas[: space.components.count]
-        )
+        self._fields = np.column_stack([rule.weights, *(field for one in f.formulas for field in one.varying)])
+        self._lifts = np.column_stack([np.broadcast_to(z, len(rule.weights)) for z in f.lifts])
+        ranges = filter(None, [f.u_range, f.cut_off if isinstance(f, Coupled) else None])
+        is_centred = all(np.array_equal(lo, -hi) for lo, hi in ranges)
+        self.is_odd = is_centred and all(map(_is_odd, f.formulas[: space.components.count]))
+        """Whether f, with its cut-off, changes its sign with the unknowns at this rank's points."""
 
     def _in_cell(self, values: Array) -> Array:
         """Return, for each point and column, the largest size in the point's cell."""
@@ -155,14 +151,14 @@ class _Tables:
         return Permutation(comm, of_dofs, sign) if same else None
 
 
-def _is_odd(expr: sp.Expr, inputs: list[sp.Expr], fields: tuple[Values, ...]) -> bool:
+def _is_odd(formula: Sampled) -> bool:
     """Say whether a formula can be seen to change its sign with the unknowns. A coefficient may be 0."""
     zeros = {
         part: sp.S.Zero
-        for part, field in zip(inputs, fields)
+        for part, field in zip(formula.program.inputs, formula.fields)
         if field is not None and not np.ndim(field) and field == 0
     }
-    expr = expr.xreplace(zeros)
+    expr = formula.program.expr.xreplace(zeros)
     return bool(sp.expand_mul(expr + expr.xreplace({u: -u for u in expr.atoms(Unknown)})) == 0)
 
 

@@ -85,7 +85,7 @@ def _within_barriers(search: FiberSearch, work: Work) -> tuple[SemilinearEquatio
     if not has_barriers(equation) or work.left < _FEWEST_STEPS * contraction_cost(equation, 0):  # no tube would follow
         return equation, None
     space, bounds = equation.space, barriers(equation, search.monitor)
-    lift = 0.0 if equation.scalar_f.lift is None else equation.scalar_f.lift
+    lift = equation.scalar_f.lift_values
     lo, hi = extent(space.comm, (space.matrix_free.at_points(np.array(bounds)) + lift).ravel())
     margin = _BEYOND_BARRIERS * max(float(hi - lo), equation.scale)
     lo, hi = np.clip([lo - margin, hi + margin], *equation.scalar_f.u_range or ())

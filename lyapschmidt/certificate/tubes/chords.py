@@ -86,7 +86,7 @@ class _Graph:
         values = f.value(points)
         self._value = values[0]
         self._blur = len(points) * ROUNDING * f.magnitude(points).max(axis=0) + 0 * values.sum(axis=0)
-        lift = 0.0 if f.lift is None else f.lift
+        lift = f.lift_values
         parts = Interval(np.minimum(starts, ends) + lift, np.maximum(starts, ends) + lift)
         least, greatest = (np.broadcast_to(z, ends.shape) for z in iv.meet(f.slopes_on(parts), Interval(*slopes)))
         rises = (values[1:] - values[[0, 1, 0, 3]]).reshape(ends.shape)
