@@ -40,9 +40,9 @@ class CellMedium(Medium):
     def _means(self, at_points: Array) -> Array:
         return at_points.reshape(-1, len(self._space.quadrature.points)).mean(axis=1)
 
-    def enclosure(self, bounds: Interval) -> tuple[Interval, Interval]:
+    def enclosure(self, bounds: Interval) -> Interval:
         lo, hi = self._cells.lift + self._cells.at_vertices(np.array(bounds))
-        return Interval(*(self._spread(end) - self._lift for end in (lo.min(axis=0), hi.max(axis=0)))), self.range
+        return Interval(*(self._spread(end) - self._lift for end in (lo.min(axis=0), hi.max(axis=0))))
 
     def chord(self, centre: Array, radius: Array, guess: Array | None) -> Chord:
         cells, shift = self._cells, self._space.shift

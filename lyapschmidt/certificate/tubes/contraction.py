@@ -22,9 +22,10 @@ _BLOCK = 256
 
 def contracted(medium: Medium, tube: Tube, walls: Array) -> "Contraction | None":
     """Apply the equation to a tube. Return None if it has no solution in the range whose heights have walls a >= 0."""
-    (lo, hi), allowed = medium.enclosure(tube.values(medium))
-    values = Interval(np.clip(lo, *allowed), np.clip(hi, *allowed))
-    outside = np.maximum(np.maximum(lo - allowed.hi, allowed.lo - hi) - ACCUMULATED_ROUNDING * abs(values.lo), 0.0)
+    unclipped = medium.enclosure(tube.values(medium))
+    values = medium.within_range(unclipped)
+    excess = np.maximum(unclipped.lo - medium.range.hi, medium.range.lo - unclipped.hi)
+    outside = np.maximum(excess - ACCUMULATED_ROUNDING * abs(values.lo), 0.0)
     if medium.modes.norms(outside) > SAFETY * tube.distance + medium.slack:
         return None
     projection = Projection(medium, tube, values)
@@ -116,7 +117,7 @@ class Contraction:
         if medium.tau:
             force = largest(projection.force_on_modes.T @ projection.force_on_modes) + projection.other_force
             outside = (source + medium.tau * medium.steepest * force) / (1 - medium.coupling)
-            force += (1 + abs(medium.gamma) / medium.gap) * outside
+            force += medium.amplification * outside
             self._rest = min(self._rest, SAFETY * outside / medium.gap)
             self.off_mesh = min(self.off_mesh, SAFETY * medium.tau * force)
         self._reach = largest(np.eye(n))

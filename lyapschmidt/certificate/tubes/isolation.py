@@ -99,7 +99,9 @@ class Isolated:
         omegas, below = np.zeros((len(_SHARES), len(modes.weights))), 0.0
         for y in np.geomspace(nearest, max(np.sqrt(anywhere / multipliers.min()), nearest), _DISTANCES):
             omegas, below = np.maximum(omegas, deviation(radius, y) - multipliers * below**2), y
-        changes, at_points = [], modes.space.matrix_free.at_points(self._basis)
+        # The basis at the points is not kept: for each solution it would take as much memory as the modes do.
+        at_points = modes.space.matrix_free.at_points(self._basis)
+        changes = []
         for omega, share in zip(np.maximum(omegas, anywhere - multipliers * below**2), _SHARES):
             gram = modes.inner(at_points * omega, at_points)
             inside = max(_norm(gram, factor) for factor in self._factors) ** 2

@@ -48,8 +48,10 @@ class Medium:
         """The distance from gamma to the eigenvalues that are not among the modes."""
         self.in_tail = self.half_width * (np.sqrt(2) if isinstance(equation.f, Coupled) else 1.0)
         """The factor with which the rest w of a solution enters a tube's equation."""
-        self.coupling = self.in_tail / self.gap + tau * self.steepest * (1 + abs(self.gamma) / self.gap)
-        """c, the factor with which a source outside the modes comes back as noise."""
+        self.amplification = 1 + abs(self.gamma) / self.gap
+        """The bound 1 + |gamma|/gap on the norm of (K - gamma M)^-1 K outside the modes."""
+        self.coupling = self.in_tail / self.gap + tau * self.steepest * self.amplification
+        """The factor c by which the part of f's remainder outside the modes feeds back into that remainder."""
         if not (self.gap > 0 and self.coupling < 1):
             raise ConvergenceError("df/du varies too much for the modes that can be computed")
         below = int(np.sum(modes.values < a))
@@ -60,9 +62,13 @@ class Medium:
         self.slack = _LIFT_ROUNDING * equation.lift_norm
         """A bound in L2 on the rounding error in the ends of that range, from which the lift has been subtracted."""
 
-    def enclosure(self, bounds: Interval) -> tuple[Interval, Interval]:
-        """Turn bounds on v at the sites into bounds at the points. Also return the range there."""
-        return Interval(*self.modes.between(np.array(bounds))), self.range
+    def enclosure(self, bounds: Interval) -> Interval:
+        """Turn bounds on v at the sites into bounds at the points."""
+        return Interval(*self.modes.between(np.array(bounds)))
+
+    def within_range(self, values: Interval) -> Interval:
+        """Clip bounds on v at the points to the range."""
+        return Interval(np.clip(values.lo, *self.range), np.clip(values.hi, *self.range))
 
     def chord(self, centre: Array, radius: Array, guess: Array | None) -> Chord:
         """Enclose f at the points, for values of v that lie within `radius` of the centre."""

@@ -69,7 +69,7 @@ class Projection:
         self.tail = modes.tails(solved[None])[0]
         """The tail that solves the strip's equation at y = 0."""
         solved_size, self.moved = space.l2_norms(np.array([solved, self.tail - tube.tail]))
-        moved = (1 + abs(medium.gamma) / medium.gap) * self.moved
+        moved = medium.amplification * self.moved
         self.floor = self._blur + medium.rounding(solved, self.size + solved_size)
         """A bound in L2 on the errors in the discrete equation that do not shrink with the tube."""
         self.drift = self.floor + medium.in_tail * moved + 2 * medium.half_width * tube.distance * tube.fresh

@@ -54,8 +54,8 @@ class Tube:
 
     def width(self, medium: Medium) -> float:
         """Return the L2 norm of the radius of the bounds on v, within the range. Collective."""
-        (lo, hi), allowed = medium.enclosure(self.values(medium))
-        return float(medium.modes.norms(np.clip(hi, *allowed) - np.clip(lo, *allowed))) / 2
+        lo, hi = medium.within_range(medium.enclosure(self.values(medium)))
+        return float(medium.modes.norms(hi - lo)) / 2
 
     @property
     def held(self) -> int:
