@@ -11,12 +11,12 @@ from ..formulas.program import Program, evaluate
 from ..formulas.sampled import Sampled
 from ..formulas.symbolic import Expr
 from ..support.arrays import Array, Values
-from ..support.compat import cell_nodes, interpolation_points
+from ..support.compat import interpolation_points
 from ..support.errors import NOT_FINITE, InputError, position
 from ..support.parallel import lasting, shared_errors
 from .components import Components
 from .dofs import FreeDofs
-from .expressions import Expression, as_expression, for_each_unknown, is_lagrange
+from .expressions import Expression, as_expression, for_each_unknown
 from .facet_rule import Rule
 from .jit import compile_expression
 from .quadrature import Quadrature
@@ -66,29 +66,6 @@ def source_values(translation: Translation, quadrature: Rule, nodes: bool = Fals
         else:
             values[symbol] = quadrature.sample(source)
     return values
-
-
-def vertex_values(translation: Translation, quadrature: Quadrature) -> dict[Expr, Values] | None:
-    """Return the values of a translation's symbols at the vertices of this rank's simplices.
-
-    An array has shape (vertices of a cell, cells). The result is None unless every symbol is linear on each cell.
-    """
-    values: dict[Expr, Values] = {}
-    for symbol, source in translation.sources.items():
-        whole, index = component(source)
-        if isinstance(whole, fem.Constant):
-            values[symbol] = np.float64(whole.value[index])
-        elif isinstance(whole, ufl.SpatialCoordinate):
-            values[symbol] = quadrature.mesh.geometry.x[:, index[0]][cell_nodes(quadrature.mesh)[: quadrature.cells].T]
-        elif isinstance(whole, fem.Function) and not index and _is_linear(whole.ufl_element()):
-            values[symbol] = quadrature.at_vertices(whole)
-        else:
-            return None
-    return values
-
-
-def _is_linear(element: ufl.AbstractFiniteElement) -> bool:
-    return is_lagrange(element) and element.degree <= 1
 
 
 def formula_of(translation: Translation) -> Formula | None:

@@ -8,7 +8,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..discrete.fields import vertex_values
 from ..flat_map.flatness import local_slopes
 from ..formulas import intervals as iv
 from ..formulas.continuity import check_continuity
@@ -24,15 +23,11 @@ from ..support.arrays import TINY, Array, Values
 from ..support.parallel import anywhere, extent, shared_errors
 from .model import Model
 from .scope import NotCovered, TooCoarse
+from .simplices import linear_range
 
 #: Rounding may move a coefficient's range by this fraction of its size. A peak exp(-(x/w - c)^2) needs c EPS.
 _COEFFICIENT_ERROR = 1e-9
 _NO_ENCLOSURE = "f or g holds a function, such as Bessel's or atan2, that interval arithmetic cannot enclose."
-
-
-def hull(at_vertices: Array) -> Interval:
-    """Return the range of a linear function on each cell, from its values at the vertices."""
-    return Interval(at_vertices.min(axis=0), at_vertices.max(axis=0))
 
 
 def _radius(z: Interval) -> Values:
@@ -46,9 +41,9 @@ class WholeCells:
         F, source, state = model.F, model.source, model.F.state()
         self._space, quadrature = state.space, state.space.quadrature
         translation = translate(F.expressions()["f"] + source, F.unknown)
-        if (values := vertex_values(translation, quadrature)) is None:
+        if (values := model.coefficients.cells.vertex_values(translation, highest_degree=1)) is None:
             raise NotCovered("The argument needs f and g as formulas in x, Constants, and Functions of degree 0 or 1.")
-        self._ranges = {symbol: hull(z) if np.ndim(z) else iv.exactly(z) for symbol, z in values.items()}
+        self._ranges = {symbol: linear_range(z) if np.ndim(z) else iv.exactly(z) for symbol, z in values.items()}
         self._expr = translation.expr
         whole = continued(gathered(self._expr), u_range)
         weights = quadrature.weights.reshape(-1, len(quadrature.points))
@@ -221,7 +216,7 @@ class WholeCells:
 
         The bound holds both in L2 and in the norm by quadrature.
         """
-        values = hull(u)
+        values = linear_range(u)
         distance = _radius(self.slopes_on(values)) * self._deviation(u)
         for partial, _, deviation in self._partials:
             distance = distance + np.where(deviation > 0, _radius(partial.on_interval(values)) * deviation, 0.0)
@@ -230,7 +225,7 @@ class WholeCells:
 
     def drift(self, v: Array) -> float:
         """Bound the L2 norm of zeta = N(lift + v) - N(lift + s v)/s for all s >= 1, for v given at the vertices."""
-        values = hull(v)
+        values = linear_range(v)
         nearest = np.clip(0.0, *values)
         zeta, beyond = self.f.drift(nearest, self.values_on(iv.exactly(self.f.lift + nearest)), self.slopes)
         slope = np.where(nearest == 0, self.slopes[1] - self.slopes[0], beyond.hi - beyond.lo)

@@ -11,8 +11,9 @@ from ..nonlinear.roots import Root
 from ..search.reduced_newton import ReducedNewton
 from ..support.arrays import TINY, Array, least_singular_values, lengths
 from ..support.parallel import extent, total
-from .cells import WholeCells, hull
+from .cells import WholeCells
 from .errors import Errors
+from .simplices import linear_range
 
 #: In the ball around a root, theta may take this fraction of sigma - epsilon_Z.
 _CONTRACTION = 0.7
@@ -29,8 +30,8 @@ class _Tangent:
 
     def __init__(self, cells: WholeCells, v: Array, Z: Array, computed_slopes: Array) -> None:
         self._cells = cells
-        self._u, self._Z = hull(cells.lift + cells.at_vertices(v[None])[0]), cells.at_vertices(Z)
-        computed = hull(computed_slopes)
+        self._u, self._Z = linear_range(cells.lift + cells.at_vertices(v[None])[0]), cells.at_vertices(Z)
+        computed = linear_range(computed_slopes)
         self._centre, self._spread = computed.lo / 2 + computed.hi / 2, computed.hi / 2 - computed.lo / 2
         self.norm_of_Z = np.sqrt((self._Z**2).sum(axis=0).max(axis=0))
         """The maximum of |Z(x)| on each cell."""

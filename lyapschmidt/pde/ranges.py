@@ -13,10 +13,11 @@ from ..formulas.intervals import Interval
 from ..support.arrays import Array
 from ..support.parallel import anywhere, extent, total
 from .boundary import Boundary
-from .cells import WholeCells, hull
+from .cells import WholeCells
 from .errors import Forces
 from .level_sets import LevelSets
 from .scope import TooCoarse
+from .simplices import linear_range
 
 #: The distances to an end within which a solution is shown to stay, as fractions of the room that it has.
 _RISES = 0.5 ** np.arange(45)
@@ -72,7 +73,7 @@ class Range:
 
     def holds(self, v: Array, beta: float) -> bool:
         """Say whether the solution within beta of lift + v stays in the range. Raise `TooCoarse` if that is open."""
-        u = hull(self._cells.lift + self._cells.at_vertices(v[None])[0])
+        u = linear_range(self._cells.lift + self._cells.at_vertices(v[None])[0])
         undecided = False
         for side, end in self._ends:
             excess = Interval(u.lo - end, u.hi - end) if side > 0 else Interval(end - u.hi, end - u.lo)

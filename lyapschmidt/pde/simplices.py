@@ -15,10 +15,11 @@ from ..discrete.expressions import Expression, is_lagrange
 from ..discrete.fields import component
 from ..discrete.quadrature import Quadrature, measure_of
 from ..formulas import intervals as iv
-from ..formulas.from_ufl import translate
+from ..formulas.from_ufl import Translation, translate
 from ..formulas.intervals import Interval
 from ..formulas.program import evaluate
 from ..formulas.spans import enclose, may_jump
+from ..formulas.symbolic import Expr
 from ..meshes.cells import tabulate
 from ..support.arrays import EPS, NUMERICAL_ZERO, Array, Values, lengths
 from ..support.compat import cell_nodes
@@ -27,6 +28,11 @@ from .scope import NotCovered
 
 #: A step of a coefficient that is within this many roundings of the coordinates from a facet counts as lying on it.
 _ON_FACET = 8 * EPS
+
+
+def linear_range(at_vertices: Array) -> Interval:
+    """Return the range of a linear function on each simplex, from its values at the vertices."""
+    return Interval(at_vertices.min(axis=0), at_vertices.max(axis=0))
 
 
 @dataclass(frozen=True)
@@ -78,7 +84,7 @@ class Simplices:
     def __init__(
         self, quadrature: Quadrature, radial: Radial, cells: Array | None = None, sides: Array | None = None
     ) -> None:
-        self._quadrature, self._radial, domain = quadrature, radial, quadrature.mesh
+        self._quadrature, domain = quadrature, quadrature.mesh
         self.cells = np.arange(quadrature.cells) if cells is None else cells
         self.sides = sides
         topology = basix.topology(domain.basix_cell())
@@ -136,7 +142,7 @@ class Simplices:
             bends.append(bool((abs(misfit) > 64 * EPS * abs(coefficients).max(initial=0.0)).any()))
         return None if anywhere(self._quadrature.comm, any(bends)) else values
 
-    def _values(self, source: Expression) -> Values:
+    def _values(self, source: Expression, highest_degree: float) -> Values:
         """Return a symbol's values at the vertices, or None unless it is linear on each simplex. Collective."""
         whole, index = component(source)
         if isinstance(whole, fem.Constant):
@@ -146,18 +152,26 @@ class Simplices:
         if isinstance(whole, ufl.FacetNormal) and self.sides is not None:
             return np.broadcast_to(self._normals()[:, index[0]], self.corners.shape)
         if isinstance(whole, fem.Function) and not index and is_lagrange(whole.ufl_element()):
-            return self._of_function(whole)
+            return self._of_function(whole) if whole.ufl_element().degree <= highest_degree else None
         return None
+
+    def vertex_values(self, translation: Translation, highest_degree: float = np.inf) -> dict[Expr, Values] | None:
+        """Return the values of a translation's symbols at the vertices. Collective.
+
+        The result is None unless each symbol is linear on each simplex, and no Function has a higher degree than given.
+        """
+        values = {symbol: self._values(source, highest_degree) for symbol, source in translation.sources.items()}
+        return None if any(z is None for z in values.values()) else values
 
     def enclosed(self, expression: Expression, name: str) -> Enclosed:
         """Enclose a scalar expression on each simplex. Where that fails, the range is NaN. Collective."""
         translation = translate(ufl.as_ufl(expression), name=name)
-        expr, values = translation.expr, {z: self._values(source) for z, source in translation.sources.items()}
-        if any(z is None for z in values.values()):
+        expr = translation.expr
+        if (values := self.vertex_values(translation)) is None:
             raise NotCovered(f"The argument needs {name} as a formula in x, Constants, and Functions of degree 0 or 1.")
         varying = {symbol: z for symbol, z in values.items() if np.ndim(z) and expr.has(symbol)}
         ranges = {symbol: iv.exactly(z) for symbol, z in values.items()}
-        ranges |= {symbol: Interval(z.min(axis=0), z.max(axis=0)) for symbol, z in varying.items()}
+        ranges |= {symbol: linear_range(z) for symbol, z in varying.items()}
         inner = ranges | {symbol: _without_ends(ranges[symbol]) for symbol in varying}
         jumps, zero = np.broadcast_to(may_jump(expr, ranges), len(self)), np.zeros(len(self))
         lo, hi = (end + zero for end in iv.where(jumps, enclose(expr, inner), enclose(expr, ranges)))

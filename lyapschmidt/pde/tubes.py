@@ -17,8 +17,8 @@ from ..formulas.intervals import Interval
 from ..support.arrays import ROUNDING, Array
 from ..support.parallel import extent, total
 from ..symmetry.permutations import Permutation
-from .cells import hull
 from .errors import Forces
+from .simplices import linear_range
 
 #: Two tubes go to the next mesh as one if that is at most this many times as wide as the first.
 _WIDER = 1.5
@@ -64,7 +64,7 @@ class CellMedium(Medium):
     def tangent(self, v: Array) -> Tangent:
         cells = self._cells
         u = cells.lift + cells.at_vertices(v[None])[0]
-        slope = np.mean(cells.slopes_on(hull(u)), axis=0) + np.zeros(u.shape[1])
+        slope = np.mean(cells.slopes_on(linear_range(u)), axis=0) + np.zeros(u.shape[1])
 
         def deviation(radius: Array, excess: float) -> Array:
             near = cells.at_vertices(radius[None])[0] + excess
