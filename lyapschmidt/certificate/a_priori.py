@@ -49,7 +49,7 @@ def _psi_bounds(equation: SemilinearEquation, edges: Array, lift: Interval, slop
     """
     f = equation.scalar_f.f
     spans = [Interval(*extent(equation.space.comm, field)) for field in f.varying]
-    minus_lift, minus_slope = Interval(-lift.hi, -lift.lo), iv.exactly(np.float64(-slope))
+    minus_lift, minus_slope = iv.negative(lift), iv.exactly(np.float64(-slope))
     u = Interval(edges[:-1], edges[1:])
     v = iv.add(u, minus_lift)
     psi = iv.multiply(iv.add(f.enclosure(u, spans), iv.multiply(v, minus_slope)), v).hi

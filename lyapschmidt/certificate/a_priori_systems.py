@@ -9,7 +9,6 @@ import itertools
 import numpy as np
 
 from ..discrete.semilinear import SemilinearEquation
-from ..formulas import intervals as iv
 from ..formulas import tails
 from ..formulas.coupled import Box, Coupled
 from ..formulas.intervals import STRICT, Interval
@@ -29,7 +28,7 @@ _TOLERANCE = 0.3
 
 
 def _number(z: float) -> Tail:
-    return tails.steady(iv.exactly(np.float64(z)))
+    return tails.constant(np.float64(z))
 
 
 class _Psi:

@@ -14,6 +14,7 @@ from scipy import sparse
 
 from ..discrete.semilinear import SemilinearEquation
 from ..fiber.coarse import CoarseModel
+from ..formulas import intervals as iv
 from ..formulas.intervals import Interval
 from ..formulas.pointwise import Nonlinearity
 from ..support.arrays import EPS, TINY, Array, Values
@@ -155,8 +156,7 @@ class Chain:
 
     def deviations(self, enclosure: Interval, slopes: Array) -> Array:
         """Bound |df/du - slopes|, from an enclosure of df/du and the global bounds [a, b]."""
-        a, b = self.slopes
-        return np.maximum(np.fmin(enclosure.hi, b) - slopes, slopes - np.fmax(enclosure.lo, a))
+        return iv.deviation(enclosure, slopes, self.slopes)
 
     def tube(self, slopes: Array, defects: Array, halves: Array | float, deviation: Callable[[Array], Array]) -> Tube:
         """Return the tubes around trajectories with these slopes and residuals, for starts within `halves` of theirs.

@@ -58,8 +58,7 @@ def _coefficients(walker: FiberWalker, values: Interval) -> Boxes:
     """Enclose the integrals of phi_i z, for all functions z with these values at the quadrature points."""
     space = walker.split.space
     phi = space.matrix_free.at_points(walker.split.phi) * np.tile(space.rule.weights, space.components.count)
-    middle, half = values.lo / 2 + values.hi / 2, values.hi / 2 - values.lo / 2
-    sums = total(space.comm, np.array([(phi * middle).sum(axis=1), (abs(phi) * half).sum(axis=1)]))
+    sums = total(space.comm, np.array([(phi * values.middle).sum(axis=1), (abs(phi) * values.radius).sum(axis=1)]))
     return Boxes(sums[:1], sums[1:])
 
 

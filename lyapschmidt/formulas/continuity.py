@@ -131,7 +131,7 @@ def _for_each_point(boxes: _Boxes, count: int) -> Iterator[_Boxes]:
 def _gaps(f: Sampled, difference: Sampled, boxes: _Boxes) -> Array:
     """Bound the difference of two branches on each box. The bound is infinite where rounding does not explain it."""
     difference = difference.at(boxes.point)
-    middle = boxes.lo / 2 + boxes.hi / 2
+    middle = boxes.u.middle
     gaps = iv.absolute(difference.enclosure(boxes.u)).hi
     variation = np.max([difference.variation(end, boxes.u) for end in boxes.u], axis=0)
     terms = np.fmax(difference.magnitude(middle), f.at(boxes.point).magnitude(middle))
@@ -142,7 +142,7 @@ def _gaps(f: Sampled, difference: Sampled, boxes: _Boxes) -> Array:
 def _jump(f: Sampled, df: Sampled, boxes: _Boxes, lo: float, hi: float) -> float | None:
     """Return the u of a box across which f changes by more than df/du and rounding allow, or None."""
     f, df = f.at(boxes.point), df.at(boxes.point)
-    middle = boxes.lo / 2 + boxes.hi / 2
+    middle = boxes.u.middle
     width = np.maximum(boxes.hi - boxes.lo, _NARROWEST * abs(middle) + 1 / FAR)
     places = np.clip([boxes.lo - width, boxes.lo, middle, boxes.hi, boxes.hi + width], lo, hi)
     rounding = _ROUNDING_FACTOR * EPS * f.magnitude(places).max(axis=0)

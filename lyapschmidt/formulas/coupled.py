@@ -69,7 +69,7 @@ def _values(entries: Sequence[Sampled], u: Vector) -> list[Values]:
 
 
 def _hull_where(condition: Values, z: Interval, number: float) -> Interval:
-    return iv.where(condition, Interval(np.minimum(z.lo, number), np.maximum(z.hi, number)), z)
+    return iv.where(condition, iv.hull(z, iv.exactly(number)), z)
 
 
 @dataclass(frozen=True)
@@ -226,10 +226,10 @@ class Coupled:
         Where the ray leaves the box, only the sector is used: zeta = (1 - 1/s)(f(v) - Q v), with |Q - centre| <= w.
         """
         here, sizes = self.value(v), self.scaling.sizes
-        rays = [tails.add(tails.ray(size * z), tails.steady(iv.exactly(c))) for z, size, c in zip(v, sizes, self.lift)]
+        rays = [tails.add(tails.ray(size * z), tails.constant(c)) for z, size, c in zip(v, sizes, self.lift)]
 
         def along(entry: Sampled) -> tails.Tail:
-            return entry.run(TAILS, rays, lambda field: tails.steady(iv.exactly(field)))
+            return entry.run(TAILS, rays, tails.constant)
 
         means, m, squares = self.scaled([along(entry).range for entry in self.df]), self.count, 0.0
         for i, (f, factor, shift) in enumerate(zip(self.f, self.scaling.of_equations, self.scaling.shifts)):
@@ -237,7 +237,7 @@ class Coupled:
             for j in range(m):
                 change = iv.add(change, iv.multiply(means[i * m + j], iv.exactly(-v[j])))
             far = _times(tails.per_s(along(f)), factor, shift * v[i])
-            by_slopes = Interval(np.minimum(change.lo, 0.0), np.maximum(change.hi, 0.0))
+            by_slopes = iv.with_zero(change)
             squares = squares + iv.absolute(iv.meet(by_slopes, Interval(here[i] - far.hi, here[i] - far.lo))).hi ** 2
         by_tails = np.sqrt(squares)
         for ray, lo, hi in zip(rays, *self.cut_off or ((), ())):

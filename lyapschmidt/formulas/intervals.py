@@ -37,6 +37,16 @@ class Interval(NamedTuple):
     lo: Values
     hi: Values
 
+    @property
+    def middle(self) -> Values:
+        """The midpoint, in a form that cannot overflow."""
+        return self.lo / 2 + self.hi / 2
+
+    @property
+    def radius(self) -> Values:
+        """Half the width."""
+        return self.hi / 2 - self.lo / 2
+
 
 UNKNOWN = Interval(np.float64(np.nan), np.float64(np.nan))
 
@@ -85,6 +95,21 @@ def _finite_inside(z: Interval) -> Interval:
 def add(a: Interval, b: Interval) -> Interval:
     """Enclose a + b."""
     return Interval(a.lo + b.lo, a.hi + b.hi)
+
+
+def negative(z: Interval) -> Interval:
+    """Enclose -z."""
+    return Interval(-z.hi, -z.lo)
+
+
+def with_zero(z: Interval) -> Interval:
+    """Return the least interval that holds z and 0, which encloses t z for all 0 <= t <= 1."""
+    return Interval(np.minimum(z.lo, 0.0), np.maximum(z.hi, 0.0))
+
+
+def deviation(z: Interval, value: Values, bounds: tuple[float, float]) -> Values:
+    """Bound the distance from `value` of a quantity that lies both in z and within the bounds. z may be NaN."""
+    return np.maximum(np.fmin(z.hi, bounds[1]) - value, value - np.fmax(z.lo, bounds[0]))
 
 
 def _product(p: Values, q: Values) -> Values:
@@ -229,9 +254,9 @@ def _clear_of_zero(z: Interval, may_be_negative: Values, may_be_positive: Values
 
 
 def _strict_multiply(a: Interval, b: Interval) -> Interval:
-    negative = ((a.lo < 0) & (b.hi > 0)) | ((a.hi > 0) & (b.lo < 0))
-    positive = ((a.hi > 0) & (b.hi > 0)) | ((a.lo < 0) & (b.lo < 0))
-    return _clear_of_zero(OUTWARD["multiply"](a, b), negative, positive)
+    may_be_negative = ((a.lo < 0) & (b.hi > 0)) | ((a.hi > 0) & (b.lo < 0))
+    may_be_positive = ((a.hi > 0) & (b.hi > 0)) | ((a.lo < 0) & (b.lo < 0))
+    return _clear_of_zero(OUTWARD["multiply"](a, b), may_be_negative, may_be_positive)
 
 
 def _strict_whole_power(z: Interval, n: int) -> Interval:

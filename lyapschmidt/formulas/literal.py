@@ -20,13 +20,9 @@ from .symbolic import Expr
 _WHOLE = 1e-12
 
 
-def _negative(z: Interval) -> Interval:
-    return Interval(-z.hi, -z.lo)
-
-
 def subtract(a: Interval, b: Interval) -> Interval:
     """Enclose a - b, with its rounding."""
-    return STRICT["add"](a, _negative(b))
+    return STRICT["add"](a, iv.negative(b))
 
 
 def divide(a: Interval, b: Interval) -> Interval:
@@ -61,7 +57,7 @@ _RULES: Rules = {
     uc.Ln: STRICT["log"],
     uc.Acos: lambda z: subtract(_given(np.pi / 2), STRICT["asin"](z)),
     uc.MaxValue: STRICT["larger"],
-    uc.MinValue: lambda a, b: _negative(STRICT["larger"](_negative(a), _negative(b))),
+    uc.MinValue: lambda a, b: iv.negative(STRICT["larger"](iv.negative(a), iv.negative(b))),
     **rules_for_conditions(STRICT["branch"], subtract, iv.absolute),
 }
 

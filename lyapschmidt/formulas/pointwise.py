@@ -184,8 +184,8 @@ class Nonlinearity:
     def deviations(self, v: Array, radii: Sequence[Sequence[Values]], slopes: tuple[float, float]) -> Iterator[Values]:
         """For each list of one radius, bound the change of df/du within that distance from v."""
         slope = self.slope(v)
-        for z in (self.slopes_near(v, radius) for (radius,) in radii):
-            yield np.maximum(np.fmin(z.hi, slopes[1]) - slope, slope - np.fmax(z.lo, slopes[0]))
+        for (radius,) in radii:
+            yield iv.deviation(self.slopes_near(v, radius), slope, slopes)
 
     def spread(self, v: Interval) -> Array:
         """Bound the rounding error that `magnitude` allows for, uniformly for v in an interval."""
@@ -230,7 +230,7 @@ class Nonlinearity:
             here: An enclosure of f(v).
             slopes: Bounds on df/du that hold everywhere.
         """
-        u = tails.ray(v) if self.lift is None else tails.add(tails.ray(v), tails.steady(iv.exactly(self.lift)))
+        u = tails.ray(v) if self.lift is None else tails.add(tails.ray(v), tails.constant(self.lift))
         q = self.df.on_tail(u).range
         scaled = tails.per_s(self.f.on_tail(u))
         if self.inner_range is not None:
@@ -242,5 +242,5 @@ class Nonlinearity:
             scaled = iv.where(inside & np.isinf(way.hi - way.lo), scaled, iv.UNKNOWN)
         q = iv.meet(q, Interval(*slopes))
         change = iv.add(here, iv.multiply(q, iv.exactly(-v)))
-        by_slopes = Interval(np.minimum(change.lo, 0.0), np.maximum(change.hi, 0.0))
+        by_slopes = iv.with_zero(change)
         return iv.meet(by_slopes, Interval(here.lo - scaled.hi, here.hi - scaled.lo)), q

@@ -42,7 +42,7 @@ class Spanned(Sampled):
         """Compile an expression, and enclose its subexpressions without u on each cell."""
         program = Program(expr)
         parts = [None if part == U else enclose(part, ranges) for part in program.inputs]
-        middles = tuple(part and (part.lo / 2 + part.hi / 2 if np.ndim(part.lo) else part.lo) for part in parts)
+        middles = tuple(part and (part.middle if np.ndim(part.lo) else part.lo) for part in parts)
         return cls(program, middles, tuple(part for part in parts if part and np.ndim(part.lo)))
 
     @property

@@ -47,6 +47,11 @@ def steady(value: Interval) -> Tail:
     return _tail(value, 0.0, value)
 
 
+def constant(value: Values) -> Tail:
+    """Return the tail of a number that does not depend on s."""
+    return steady(iv.exactly(value))
+
+
 def ray(direction: Values) -> Tail:
     """Return the tail of s times `direction`."""
     return cone(iv.exactly(direction))
@@ -60,7 +65,7 @@ def cone(directions: Interval) -> Tail:
 def _factor_at(z: Tail, growth: Values) -> Interval:
     """Return an interval c with z in c s^growth, for a growth no smaller than that of z."""
     slower = z.growth < growth
-    return iv.where(slower, Interval(np.minimum(z.factor.lo, 0.0), np.maximum(z.factor.hi, 0.0)), z.factor)
+    return iv.where(slower, iv.with_zero(z.factor), z.factor)
 
 
 def add(a: Tail, b: Tail) -> Tail:
@@ -126,7 +131,7 @@ def _below(name: str, ceiling: Callable[[Tail], Tail]) -> Callable[[Tail], Tail]
 
 
 def _scaled(z: Tail, c: float) -> Tail:
-    return multiply(z, steady(iv.exactly(np.float64(c))))
+    return multiply(z, constant(np.float64(c)))
 
 
 def _absolute(z: Tail) -> Tail:
@@ -142,7 +147,7 @@ def _log(z: Tail) -> Tail:
 
 def _asinh(z: Tail) -> Tail:
     """Enclose asinh(z), by |asinh(z)| <= log(1 + 2 |z|)."""
-    size = _log(add(_scaled(_absolute(z), 2), steady(iv.exactly(np.float64(1)))))
+    size = _log(add(_scaled(_absolute(z), 2), constant(np.float64(1))))
     largest = iv.absolute(size.factor).hi
     return _tail(Interval(-largest, largest), size.growth, STRICT["asinh"](z.range))
 
@@ -187,7 +192,7 @@ TAILS: Arithmetic = {
     "erfc": _below("erfc", lambda z: _scaled(_exp(_scaled(z, -1)), 2)),
     "asinh": _asinh,
     "log": _log,
-    "log1p": lambda z: _log(add(z, steady(iv.exactly(np.float64(1))))),
+    "log1p": lambda z: _log(add(z, constant(np.float64(1)))),
     "softplus": _near("softplus", lambda z: _choice("larger")(z, _scaled(z, 0)), Interval(0.0, np.log(2))),
     "logcosh": _near("logcosh", _absolute, Interval(-np.log(2), 0.0)),
     "absolute": _absolute,

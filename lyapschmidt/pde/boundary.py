@@ -147,7 +147,7 @@ class Boundary:
     def least_robin(self) -> Array:
         """Return for each facet a number a such that the integral of A z^2 is at least a times z's mean, squared."""
         facets, least = self.facets, np.maximum(self.robin.range.lo, 0.0)
-        harmonic = np.fmax(least, self.robin.mean().lo - self.robin.radius**2 / least)
+        harmonic = np.fmax(least, self.robin.mean().lo - self.robin.range.radius**2 / least)
         return np.where(facets.touch_axis, self.robin_per_weight.range.lo * facets.masses, harmonic * facets.sizes)
 
     def load_vector(self) -> Array:

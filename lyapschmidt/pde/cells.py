@@ -30,10 +30,6 @@ _COEFFICIENT_ERROR = 1e-9
 _NO_ENCLOSURE = "f or g holds a function, such as Bessel's or atan2, that interval arithmetic cannot enclose."
 
 
-def _radius(z: Interval) -> Values:
-    return z.hi / 2 - z.lo / 2
-
-
 class WholeCells:
     """The user's N, with no shift, and continued by its tangents outside `u_range`. Every call is collective."""
 
@@ -104,7 +100,7 @@ class WholeCells:
             tilt, error = tilt + (lo + hi) / 2 * (values - self.mean(values)), error + (hi - lo) / 2 * deviation
         if not (rough := self._may_jump | ~np.isfinite(error)).any():
             return tilt, error
-        by_values = 2 * (_radius(self.values_on(iv.exactly(middle))) + radius * _radius(self.slopes_on(u)))
+        by_values = 2 * (self.values_on(iv.exactly(middle)).radius + radius * self.slopes_on(u).radius)
         return np.where(rough, 0.0, tilt), np.where(rough, by_values, error)
 
     def _check_enclosed(self, middles: tuple[Values, ...]) -> None:
@@ -217,10 +213,10 @@ class WholeCells:
         The bound holds both in L2 and in the norm by quadrature.
         """
         values = linear_range(u)
-        distance = _radius(self.slopes_on(values)) * self._deviation(u)
+        distance = self.slopes_on(values).radius * self._deviation(u)
         for partial, _, deviation in self._partials:
-            distance = distance + np.where(deviation > 0, _radius(partial.on_interval(values)) * deviation, 0.0)
-        from_constant = _radius(self.values_on(values))  # the only bound at a jump, and the better for sqrt near 0
+            distance = distance + np.where(deviation > 0, partial.on_interval(values).radius * deviation, 0.0)
+        from_constant = self.values_on(values).radius  # the only bound at a jump, and the better for sqrt near 0
         return self.norm(np.where(self._may_jump, from_constant, np.fmin(distance, from_constant)))
 
     def drift(self, v: Array) -> float:

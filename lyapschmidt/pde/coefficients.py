@@ -82,13 +82,13 @@ class Coefficients:
         C = [self.cells.enclosed(self.rho * entry, "the diffusion") for entry in entries]
         middle, radius = _centred([entry.range for entry in C])
         self._check(rho.range.lo, middle, radius)
-        self.density = rho.range.lo / 2 + rho.range.hi / 2
+        self.density = rho.range.middle
         """The constant that stands for rho on each cell."""
         self.distortion = float(extent(space.comm, self.density / rho.range.lo)[1])
         """A bound on the ratio between the two, either way round."""
         self.least = np.linalg.eigvalsh(middle)[:, 0] - radius
         """A lower bound on the eigenvalues of C on each cell."""
-        self.weight_is_flat = not anywhere(space.comm, rho.radius.any())
+        self.weight_is_flat = not anywhere(space.comm, rho.range.radius.any())
         self.is_flat = self.weight_is_flat and not anywhere(space.comm, radius.any())
         """Whether rho and C are constant on each cell."""
         ends = extent(space.comm, np.column_stack([self.density, middle[:, 0, 0]]))

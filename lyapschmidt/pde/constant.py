@@ -145,7 +145,7 @@ def _rest_of_flux(model: Model, pairs: Pairs) -> float:
     lightest = np.where(cells.touch_axis[own], facets.r.min(axis=0), cells.r[:, own].min(axis=0)) ** power
     traces = ((dim + power * cells.touch_axis[own]) / np.pi**2 + 2 / np.pi) * cells.diameters[own] ** 2
     traces *= facets.sizes / (dim * cells.sizes[own] * lightest * coefficients.least[own])
-    squares = np.where(facets.touch_axis, 0.0, boundary.flux.radius**2 * facets.sizes * traces)
+    squares = np.where(facets.touch_axis, 0.0, boundary.flux.range.radius**2 * facets.sizes * traces)
     # The means have unknown signs, but |z| has the energy of z. The shift acts on z, and not quite on its interpolant.
     by_shift = np.sqrt(1 + model.space.shift * extent(model.space.comm, coefficients.squares)[1])
     return float(by_shift) * pairs.dual_norm(means) + float(

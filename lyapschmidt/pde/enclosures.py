@@ -32,7 +32,7 @@ class _Tangent:
         self._cells = cells
         self._u, self._Z = linear_range(cells.lift + cells.at_vertices(v[None])[0]), cells.at_vertices(Z)
         computed = linear_range(computed_slopes)
-        self._centre, self._spread = computed.lo / 2 + computed.hi / 2, computed.hi / 2 - computed.lo / 2
+        self._centre, self._spread = computed.middle, computed.radius
         self.norm_of_Z = np.sqrt((self._Z**2).sum(axis=0).max(axis=0))
         """The maximum of |Z(x)| on each cell."""
 

@@ -60,11 +60,6 @@ class Enclosed:
     may_jump: Array
     """Whether a conditional in it may change its branch."""
 
-    @property
-    def radius(self) -> Array:
-        """Half the width of its range."""
-        return np.asarray(self.range.hi / 2 - self.range.lo / 2)
-
     def mean(self, shares: Array | None = None) -> Interval:
         """Enclose its mean. For a weighted mean, `shares` has the barycentric coordinates of the weighted centroid."""
         linear = self.at_vertices.mean(axis=0) if shares is None else (shares * self.at_vertices).sum(axis=0)

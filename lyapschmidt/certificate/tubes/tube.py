@@ -64,5 +64,5 @@ class Tube:
 
     def holding(self, ends: Interval) -> "Tube":
         """Return the same tube with one more height held, which has an interval for each cell or one for all."""
-        new = (np.broadcast_to(z, len(self.cells)) for z in (ends.hi / 2 + ends.lo / 2, ends.hi / 2 - ends.lo / 2))
+        new = (np.broadcast_to(z, len(self.cells)) for z in (ends.middle, ends.radius))
         return replace(self, cells=Boxes(*map(np.column_stack, zip((self.cells.centres, self.cells.halves), new))))
