@@ -31,7 +31,7 @@ from .margins import ONE_SOLUTION, WIDEST_ENCLOSURE
 from .regions import Balls, Budget, exclude
 from .shortcuts import by_shooting, on_a_smaller_fiber
 from .tubes.certify import by_tubes
-from .verdict import Verdict
+from .verdict import HIDDEN_JUMP, TOO_MUCH_MEMORY, Verdict
 
 #: What stays undecided is reported as at most this many regions.
 _MOST_REGIONS = 6
@@ -112,9 +112,7 @@ def _invertible(search: FiberSearch) -> Verdict:
             "out. IDecomposition.of(F) takes it in."
         )
     if equation.rounding.of_jumps > ONE_SOLUTION * distance * max(root.size, _SMALLEST_SIZE * split.space.root_volume):
-        return Verdict.declined(
-            "Where a conditional in f switches, rounding could hide a jump that matters for solutions of this size."
-        )
+        return Verdict.declined(HIDDEN_JUMP)
     force = float(equation.rounding.of_f(root.v[None])[0]) / WIDEST_ENCLOSURE
     negligible = force <= distance * (root.size + RTOL * equation.lift_norm)
     if not negligible and equation.moves_noticeably(root.v, force, distance):
@@ -163,7 +161,7 @@ def _why_unfinished(budget: Budget, request: Request, points: int, needed: float
         return f"The budget of {points} fiber points ran out. --budget sets another."
     if budget.is_spent:
         return "A certificate needs more work than was allowed. A --budget of fiber points lifts the limit on the work."
-    return "The certificate would need too much memory, whatever the budget. A narrower u_range may help."
+    return TOO_MUCH_MEMORY
 
 
 def _cause(solutions: int, unfinished: bool) -> str:

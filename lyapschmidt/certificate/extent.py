@@ -165,6 +165,11 @@ def in_heights(walker: FiberWalker, boxes: Boxes) -> Boxes:
     return Boxes(walker.heights(boxes.centres), boxes.halves * walker.split.sqrt_eigenvalues)
 
 
+def radius_around(walker: FiberWalker, t: Array) -> float:
+    """Return twice the largest norm of the heights that belong to the rows of t, or 0 if there are none."""
+    return 2 * float(lengths(walker.heights(t)).max(initial=0.0))
+
+
 def extent_of_roots(enclosures: Enclosures, radius: float | None, budget: Budget) -> Extent:
     """Return the region to cover. `radius` is the user's limit on the heights."""
     newton, walker = enclosures.newton, enclosures.newton.walker
@@ -179,7 +184,7 @@ def extent_of_roots(enclosures: Enclosures, radius: float | None, budget: Budget
             return Extent(box, whole)
     reasons = []
     if radius is None:
-        known = 2 * lengths(walker.heights(newton.solutions.t)).max(initial=0)
+        known = radius_around(walker, newton.solutions.t)
         radius = float(f"{max(known, _FAR_OUT * newton.scales.inner * scaling[-1]):.2g}")
         why = _why_no_radius(walker, budget.is_spent)
         reasons.append(

@@ -14,10 +14,10 @@ from ..plan.request import SMALL_FIBER
 from ..records.solutions import CERTIFIED
 from ..search.fiber_search import FiberSearch
 from ..search.routes import find_all
-from ..support.arrays import lengths
 from ..support.signals import stoppable_on_root
 from ..support.work import Work
 from .evidence import Trajectories
+from .extent import radius_around
 from .margins import ONE_SOLUTION, WIDEST_ENCLOSURE
 from .smaller import smaller_fiber
 from .verdict import Verdict
@@ -108,5 +108,4 @@ def _with_solutions(search: FiberSearch, certified: list[Root], verdict: Verdict
         if not new.find(replace(root, error=root.error + MOST_ERROR * root.size / ERROR_MARGIN)):
             return None
     search.solutions = old.replaced([*(root for root in old if not old.in_range(root)), *new])
-    radius = 2 * float(lengths(search.walker.heights(new.t)).max(initial=0.0))
-    return replace(verdict, reasons=(), radius=radius, boxes=[])
+    return replace(verdict, reasons=(), radius=radius_around(search.walker, new.t), boxes=[])

@@ -6,6 +6,10 @@ from ..records.solutions import UNCERTIFIED, Region
 from .boxes import Boxes
 from .evidence import Evidence
 
+#: Two reasons for declining, which the certificates for the mesh and for the PDE both give.
+HIDDEN_JUMP = "Where a conditional in f switches, rounding could hide a jump that matters for solutions of this size."
+TOO_MUCH_MEMORY = "The certificate would need too much memory, whatever the budget. A narrower u_range may help."
+
 
 @dataclass(frozen=True)
 class Verdict:

@@ -12,6 +12,7 @@ from ..certificate.extent import box_of_all
 from ..certificate.inexactness import too_small
 from ..certificate.margins import ONE_SOLUTION
 from ..certificate.regions import Budget, exclude
+from ..certificate.verdict import HIDDEN_JUMP, TOO_MUCH_MEMORY
 from ..decomposition.limits import MAX_DIM, TooLarge
 from ..decomposition.split import IDecomposition
 from ..fiber.walker import FiberWalker
@@ -108,9 +109,7 @@ class OnTheFiber(Attempt):
                 raise TooCoarse(NOT_ISOLATED)
             return [self._enclosures.distances_in_l2[id(root)] for root in roots]
         if self.level.equation.rounding.of_jumps * errors.distance.weight > ONE_SOLUTION * roots.scale:
-            raise NotCovered(
-                "Where a conditional in f switches, rounding could hide a jump that matters for solutions of this size."
-            )
+            raise NotCovered(HIDDEN_JUMP)
         point = errors.inexactness.of_points(roots[0].t[None], roots[0].v[None])
         defects = errors.of_points(point.vectors, point.error)
         beta = errors.distance.to_solution(defects.force[0], defects.star[0], 0.0)
@@ -140,9 +139,7 @@ class OnTheFiber(Attempt):
         if box is None:
             raise TooCoarse("very large solutions could not be ruled out, as happens at resonance")
         if not budget.curtailed:
-            raise NotCovered(
-                "The certificate would need too much memory, whatever the budget. A narrower u_range may help."
-            )
+            raise NotCovered(TOO_MUCH_MEMORY)
         raise TooCoarse(NEAR_A_FOLD)
 
 

@@ -16,6 +16,7 @@ from ..search.mesh_solutions import MeshSolutions
 from ..support.progress import Monitor
 from ..symmetry.permutations import Permutation, permutations_of
 from .attempt import NEAR_A_FOLD, NOT_ISOLATED, TOO_SMALL, Attempt, cross_check
+from .distance import check_resolved
 from .level import Level
 from .scope import NotCovered, TooCoarse
 from .tubes import CellMedium, Leftovers
@@ -53,8 +54,8 @@ class ByTubes:
     def attempt(self, level: Level, monitor: Monitor) -> Attempt:
         """Decide the tubes that are left on another mesh, and return the solutions if each tube holds just one."""
         space, equation, F = level.space, level.equation, level.model.F
-        if self.leftovers is None and level.forces.tau * level.steepest > _RESOLVED:
-            raise TooCoarse(f"the cells are too large for a df/du of size {level.steepest:.3g}")
+        if self.leftovers is None:
+            check_resolved(level.forces.tau, level.steepest, _RESOLVED)
         upper = highest_mode(space, equation.slopes)
         assert upper is not None
         medium = CellMedium(level.forces, LowModes(space, upper))

@@ -12,7 +12,7 @@ from ..discrete.expressions import Expression
 from ..discrete.space import Space
 from ..formulas.from_ufl import translate
 from ..formulas.intervals import Interval
-from ..support.arrays import Array
+from ..support.arrays import Array, Values
 from ..support.parallel import anywhere, extent
 from .scope import NotCovered, TooCoarse
 from .simplices import Enclosed, Radial, Simplices
@@ -53,6 +53,15 @@ def on_cells(space: Space, values: Array, name: str) -> Expression:
     function.x.array[function.function_space.dofmap.list[: len(values), 0]] = values.ravel()
     function.x.scatter_forward()
     return function
+
+
+def trace_constant(dim: int, power: Values) -> Values:
+    """Return C in the trace inequality on a facet F of a simplex T whose longest edge is h.
+
+    With the weight r^power in both integrals and in the mean, it says that the integral of (z - mean)^2 over F is at
+    most C h^2 |F|/|T| times that of |grad z|^2 over T.
+    """
+    return ((dim + power) / np.pi**2 + 2 / np.pi) / dim
 
 
 def _centred(entries: list[Interval]) -> tuple[Array, Array]:
@@ -140,7 +149,7 @@ class Coefficients:
         for side in range(dim + 1):
             facets = Simplices(self._space.quadrature, self.radial, numbers, np.full(len(numbers), side))
             mass = np.where(facets.touch_axis, facets.masses, facets.sizes * facets.r.min(axis=0) ** power)
-            trace = facets.sizes / (dim * size) * h**2 * ((dim + power) / np.pi**2 + 2 / np.pi)
+            trace = trace_constant(dim, power) * h**2 * facets.sizes / size
             offset = np.where(mass > 0, np.sqrt(trace / mass), 0.0)  # of the facet's mean from the cell's
             values, gradients = values + offset, gradients + offset * facets.sizes / size
         basis = np.sqrt(_BASIS_SQUARE * size * cells.r[:, numbers].max(axis=0) ** power)

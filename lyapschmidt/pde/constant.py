@@ -13,6 +13,7 @@ from ..meshes.facets import boundary_facets, corners_of
 from ..meshes.refinement import can_bisect
 from ..support.arrays import EPS, Array, lengths
 from ..support.parallel import anywhere, extent, total
+from .coefficients import trace_constant
 from .model import Model
 from .nonconforming import Pairs
 from .scope import NotCovered
@@ -143,14 +144,13 @@ def _rest_of_flux(model: Model, pairs: Pairs) -> float:
     power = coefficients.radial.power
     # On a cell at the axis the inequality is the weighted one, and the facet's least weight takes the cell's place.
     lightest = np.where(cells.touch_axis[own], facets.r.min(axis=0), cells.r[:, own].min(axis=0)) ** power
-    traces = ((dim + power * cells.touch_axis[own]) / np.pi**2 + 2 / np.pi) * cells.diameters[own] ** 2
-    traces *= facets.sizes / (dim * cells.sizes[own] * lightest * coefficients.least[own])
+    traces = trace_constant(dim, power * cells.touch_axis[own]) * cells.diameters[own] ** 2
+    traces *= facets.sizes / (cells.sizes[own] * lightest * coefficients.least[own])
     squares = np.where(facets.touch_axis, 0.0, boundary.flux.range.radius**2 * facets.sizes * traces)
     # The means have unknown signs, but |z| has the energy of z. The shift acts on z, and not quite on its interpolant.
     by_shift = np.sqrt(1 + model.space.shift * extent(model.space.comm, coefficients.squares)[1])
-    return float(by_shift) * pairs.dual_norm(means) + float(
-        np.sqrt((dim + 1) * model.space.comm.allreduce(squares.sum()))
-    )
+    of_variation = np.sqrt((dim + 1) * model.space.comm.allreduce(squares.sum()))
+    return float(by_shift * pairs.dual_norm(means) + of_variation)
 
 
 def _first_on_mesh(space: Space) -> float:

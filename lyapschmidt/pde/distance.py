@@ -10,9 +10,9 @@ from .scope import TooCoarse
 _MOST_FEEDBACK = 0.5
 
 
-def check_resolved(tau: float, steepest: float) -> None:
-    """Raise `TooCoarse` unless tau L is small enough, where L = `steepest` bounds |df/du|."""
-    if not tau * steepest < _MOST_FEEDBACK:
+def check_resolved(tau: float, steepest: float, limit: float = _MOST_FEEDBACK) -> None:
+    """Raise `TooCoarse` unless tau L is below the limit, where L = `steepest` bounds |df/du|."""
+    if not tau * steepest < limit:
         raise TooCoarse(f"the cells are too large for a df/du of size {steepest:.3g}")
 
 

@@ -6,7 +6,6 @@ import numpy as np
 
 from ..certificate.inexactness import Inexactness
 from ..certificate.margins import UNDERFLOW
-from ..discrete.fields import Field
 from ..discrete.matrix_free import Block
 from ..discrete.semilinear import SemilinearEquation
 from ..fiber.walker import FiberWalker
@@ -38,7 +37,7 @@ class Forces:
         self.offset = model.F.state().lift.offset
         self.of_data = constants.of_data / constants.tau
         """The force that would cause as large an error as the boundary data do."""
-        self._g = Field(model.source, space.V.mesh, "g").values(space.quadrature)
+        self._g = model.source_at_points
         spread = np.ptp([*extent(space.comm, cells.lift.ravel()), self.offset])
         self.of_lift = space.shift * spread * space.root_volume
         """A bound on the shift times |lift - offset| in L2."""

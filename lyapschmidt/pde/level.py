@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from ..discrete.factorisation import can_factorise, why_no_factorisation
-from ..discrete.fields import Field
 from ..discrete.semilinear import SemilinearEquation, semilinear
 from ..flat_map.ranges import narrowed
 from ..support.parallel import extent
@@ -58,7 +57,7 @@ class Level:
         a, b = np.nextafter(np.add(cells.slopes, space.shift), [-np.inf, np.inf])
         margin = max(_LEAST_HALF_WIDTH * max(abs(a), abs(b), space.unit) - (b - a) / 2, 0.0)
         # It is the error of plain samples by our rule that is enclosed, whatever rule a form has.
-        load = space.matrix_free.load_vector(Field(model.source, space.V.mesh, "g").values(space.quadrature))
+        load = space.matrix_free.load_vector(model.source_at_points)
         space.poisson(exact=True)
         equation = semilinear(model.F.state().equation(load + model.boundary.load_vector(), space.poisson(), rtol))
         if cells.f.u_range and cells.f.u_range != model.F.u_range:

@@ -4,11 +4,15 @@ Its weight is r^n times a constant on each cell, and the rest of the true weight
 is nowhere below the true one. Step 1 of `docs/explanation/pde.md` has the reasons.
 """
 
+import functools
+
 import ufl
 
+from ..discrete.fields import Field
 from ..discrete.operator import AXES
 from ..flat_map.functional import Source
 from ..flat_map.map import FlatMap
+from ..support.arrays import Values
 from .boundary import Boundary
 from .coefficients import Coefficients, on_cells
 from .scope import source_term
@@ -46,3 +50,8 @@ class Model:
             ).with_higher_rule(radial.power)
         self.F = F.without_projection()
         self.space = self.F.state().space
+
+    @functools.cached_property
+    def source_at_points(self) -> Values:
+        """The values of `source` at the quadrature points, or one number if it is constant. Collective."""
+        return Field(self.source, self.space.V.mesh, "g").values(self.space.quadrature)

@@ -12,9 +12,9 @@ import numpy as np
 
 from ..decomposition.split import IDecomposition
 from ..support.arrays import TINY, Array, lengths
-from .continuous import moved_by
+from .continuous import Field, moved_by
 from .evaluation import Evaluation, Locator
-from .exact import ExactSymmetries, Field
+from .exact import ExactSymmetries
 from .group import Symmetry
 from .representation import Group
 

@@ -24,9 +24,12 @@ _LEAST_CORRELATION = 0.9
 #: An angle in radians, incommensurate with pi, so that only a round domain is invariant under a rotation by it.
 _GENERIC_ANGLE = 1.0
 
+type Field = tuple[Array, Array]
+"""The pair (A, b), which stands for the vector field A x + b."""
 
-def generators(symmetries: Symmetries) -> list[tuple[Array, Array]]:
-    """List the pairs (A, b) for which the flow of the field A x + b preserves the problem. Collective.
+
+def generators(symmetries: Symmetries) -> list[Field]:
+    """List the vector fields whose flows preserve the problem. Collective.
 
     Each flow closes after the time 2 pi. The fields need not be independent.
     """
@@ -43,7 +46,7 @@ def generators(symmetries: Symmetries) -> list[tuple[Array, Array]]:
     return fields
 
 
-def moved_by(field: tuple[Array, Array], angle: float) -> Symmetry:
+def moved_by(field: Field, angle: float) -> Symmetry:
     """Return the flow of one of the `generators` after this time. For a rotation, that is Rodrigues' formula."""
     A, b = field
     integral = angle * np.eye(len(b)) + (1 - np.cos(angle)) * A + (angle - np.sin(angle)) * A @ A

@@ -13,15 +13,12 @@ from ..fiber.walker import FiberWalker
 from ..meshes.background import background_of
 from ..support.arrays import Array
 from ..support.parallel import total
-from .continuous import generators, moved_by
+from .continuous import Field, generators, moved_by
 from .group import Symmetries, Symmetry
 from .nearest import COINCIDENT
 
 #: The true shape has a symmetry if so many polynomials of this degree keep their integrals, to this relative error.
 _POLYNOMIALS, _DEGREE, _SAME_INTEGRAL = 4, 8, 1e-5
-
-type Field = tuple[Array, Array]
-"""The vector field A x + b."""
 
 
 def _true_rule(space: Space) -> tuple[Array, Array] | None:

@@ -17,7 +17,7 @@ from ...symmetry.permutations import permutations_of
 from ..barriers import barriers, has_barriers
 from ..enclosures import Enclosures
 from ..evidence import Tubes
-from ..extent import NearLine, box_of_all, has_finite_range
+from ..extent import NearLine, box_of_all, has_finite_range, radius_around
 from ..regions import Budget
 from ..verdict import Verdict
 from .branching import Branching
@@ -117,7 +117,7 @@ def _complete(search: FiberSearch, branching: Branching) -> Verdict:
     if not (all(one in branching.accounted_for for one in isolated) and branching.are_distinct(isolated)):
         return Verdict.declined(_NOT_ISOLATED)
     roots = [replace(one.root, morse_index=one.morse_index) for one in isolated]
-    radius = 2 * float(lengths(search.walker.heights(solutions.t)).max(initial=0.0))
+    radius = radius_around(search.walker, solutions.t)
     return Verdict(Tubes(branching.open, roots), radius=radius, points=branching.steps)
 
 
