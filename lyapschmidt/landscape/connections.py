@@ -61,7 +61,7 @@ class Landscape:
         check_scope(F)
         if not can_factorise(space.dofs, space.dim):
             raise InputError(f"the connections need the Jacobian factorised, and {why_no_factorisation(space.comm)}")
-        self._solutions, self._monitor, self._most_work = solutions, monitor, effort * _MOST_WORK
+        self._monitor, self._most_work = monitor, effort * _MOST_WORK
         # An orbit may pass values that no solution reaches, so f is cut off by the user's range alone.
         equation = walker.solver.equation(walker.source)
         split = IDecomposition.lowest(F, max(walker.split.positions.stop, 1))

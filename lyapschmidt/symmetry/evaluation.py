@@ -84,7 +84,7 @@ class Evaluation:
     """The linear map from vectors of the free dofs to their values at this rank's points. Every call is collective."""
 
     def __init__(self, locator: Locator, points: Array, unknowns: Array | int = 0) -> None:
-        self._dofs = dofs = locator.space.dofs
+        dofs = locator.space.dofs
         numbers, weights = locator.stencils(points, np.broadcast_to(unknowns, len(points)))
         kept = (numbers >= 0) & (abs(weights) > _NEGLIGIBLE)
         starts = np.append(0, np.cumsum(kept.sum(axis=1))).astype(PETSc.IntType)

@@ -95,7 +95,7 @@ class _Tables:
 
     def __init__(self, equation: SemilinearEquation) -> None:
         space, f = equation.space, equation.f
-        self._comm, self._dofs, self._load = space.comm, space.dofs, equation.load
+        self._comm, self._load = space.comm, equation.load
         gdim, rule = space.V.mesh.geometry.dim, space.quadrature
         self.shape = shape_of(space)
         self._nodes = space.dofs.coordinates()[:, :gdim]

@@ -15,7 +15,7 @@ from .quadrics import Ellipsoids
 from .tube import Tube
 
 #: The cells are bisected until there are this many, in at most so many rounds.
-CELLS, _ROUNDS = 128, 10
+_CELLS, _ROUNDS = 128, 10
 #: The bounds are computed for this many sites at once.
 _BLOCK = 256
 
@@ -93,7 +93,7 @@ class Contraction:
             if len(walls):
                 inside = self._family.largest(walls.T, cells) + walls @ x + WALL_MARGIN * self.projection.size
                 cells = cells[~(inside < 0).any(axis=1)]
-            if not 0 < len(cells) < CELLS or not len(widths):
+            if not 0 < len(cells) < _CELLS or not len(widths):
                 break
         self.cells = cells
 
