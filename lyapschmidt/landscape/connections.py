@@ -96,11 +96,10 @@ class Landscape:
             return float(self._system.norm(v - self._v[position]))
         return self._group.nearest(self._split.coordinates(v[None])[0], self._t[position])[1]
 
-    def _target(self, position: int, room: float) -> Target:
-        blur = _ASYMMETRIES * self._action.asymmetry(self._t[position]) * float(lengths(self._t[position])) / room
-        return Target(
-            position, partial(self._distance, position), room, self._index(position), min(blur, _SAME_DIRECTION)
-        )
+    def _target(self, position: int, separation: float) -> Target:
+        t = self._t[position]
+        asymmetry = min(_ASYMMETRIES * self._action.asymmetry(t) * float(lengths(t)) / separation, _SAME_DIRECTION)
+        return Target(position, partial(self._distance, position), separation, self._index(position), asymmetry)
 
     def _image(self, position: int, number: int) -> int | None:
         """Return the position of a solution's image under one of the group's matrices, if that is listed."""
@@ -110,7 +109,7 @@ class Landscape:
             t = self._split.coordinates(self._v[n][None] + self._shift(n, image @ self._split.phi))[0]
             distances.append((self._group if self._listed[n].family else self._motions).nearest(image, t)[1])
         best = alike[int(np.argmin(distances))]
-        return best if min(distances) < self._targets[best].room / 3 else None
+        return best if min(distances) < self._targets[best].separation / 3 else None
 
     def _isotropy(self, group: Group, t: Array) -> Group:
         return group.isotropy(t, min(_ASYMMETRIES * self._action.asymmetry(t), 2 * _SAME_DIRECTION) + _SYMMETRIC)
@@ -131,7 +130,7 @@ class Landscape:
         """Return the growth rates of a solution's unstable modes, and the modes as rows of the length to start at."""
         values, functions = eigenpairs(self._walker.solver.F, self._index(source), at=self._listed[source].u)
         modes = np.array([self._split.space.dofs.vector(z) for z in functions])
-        return -values, modes * (_START * self._targets[source].room / self._split.space.l2_norms(modes))[:, None]
+        return -values, modes * (_START * self._targets[source].separation / self._split.space.l2_norms(modes))[:, None]
 
     def _from_index_one(self, source: int) -> Iterator[Orbit]:
         (rate,), (z,) = self._unstable_modes(source)

@@ -39,11 +39,11 @@ class Target(NamedTuple):
     position: int
     distance: Callable[[Array], float]
     """The distance of a state from it, or from its family."""
-    room: float
+    separation: float
     """Its distance from the nearest other solution."""
     morse_index: int
-    blur: float
-    """The fraction of `room` by which a symmetric orbit may miss it, on a mesh that lacks the symmetry."""
+    asymmetry: float
+    """The fraction of `separation` by which a symmetric orbit may miss it, on a mesh that lacks the symmetry."""
 
 
 @dataclass
@@ -71,7 +71,9 @@ class Descent:
 
     def _reached(self, v: Array, stable: float, saddle: float) -> int | None:
         for target in self.targets:
-            if target.distance(v) <= target.room * max(saddle if target.morse_index else stable, target.blur):
+            if target.distance(v) <= target.separation * max(
+                saddle if target.morse_index else stable, target.asymmetry
+            ):
                 return target.position
         return None
 

@@ -112,7 +112,7 @@ class OnTheFiber(Attempt):
             raise NotCovered(HIDDEN_JUMP)
         point = errors.inexactness.of_points(roots[0].t[None], roots[0].v[None])
         defects = errors.of_points(point.vectors, point.error)
-        beta = errors.distance.to_solution(defects.force[0], defects.star[0], 0.0)
+        beta = errors.distance.to_solution(defects.force[0], defects.star_norm[0], 0.0)
         if not np.isfinite(beta):
             raise TooCoarse("the error of the quadrature could not be enclosed")
         return [beta]

@@ -91,7 +91,7 @@ class Boundary:
             if anywhere(comm, not values.smooth.all()):
                 raise TooCoarse("the boundary values could not be shown to have a bounded slope")
             ends += list(values.range) * (self._space.dim > 1)
-            misfits.append(values.bend)
+            misfits.append(values.from_linear)
         return Interval(*extent(comm, np.concatenate(ends))), float(extent(comm, np.concatenate(misfits))[1])
 
     def _check_seam(self, axis: int) -> None:
@@ -115,7 +115,7 @@ class Boundary:
             for integral in integrals:
                 own = covers(integral, self._numbers) & ~self.given
                 term = self._on(own).enclosed(_factor(integral) / divisor, name)
-                sums[:, own] += [*term.range, term.bend]
+                sums[:, own] += [*term.range, term.from_linear]
                 at_vertices[:, own] += term.at_vertices
             if anywhere(self._space.comm, not np.isfinite(sums).all()):
                 raise TooCoarse(f"{name} could not be bounded on some facet")
@@ -137,7 +137,7 @@ class Boundary:
         ds = ufl.ds(domain, subdomain_data=tags, degree=3 + self._radial.power)
         product = self._radial.expression(domain) * ufl.TrialFunction(space.V) * ufl.TestFunction(space.V)
         W, terms = fem.functionspace(domain, ("DG", 1)), []
-        upper = self.robin_per_weight.at_vertices + self.robin_per_weight.bend
+        upper = self.robin_per_weight.at_vertices + self.robin_per_weight.from_linear
         for side in range(space.dim + 1):  # a cell may have several facets on the boundary
             coefficient, own = fem.Function(W, name="robin"), facets.sides == side
             coefficient.x.array[W.dofmap.list[facets.cells[own], facets.corners[:, own]]] = upper[:, own]
@@ -154,8 +154,8 @@ class Boundary:
         """Return the load vector of `loads`."""
         space, facets = self._space, self.facets
         nodes = space.V.dofmap.list[facets.cells, facets.corners]
-        shares = np.broadcast_to(self.loads / len(nodes), nodes.shape)
-        whole = np.bincount(nodes.ravel(), shares.ravel(), len(space.dofs.numbers))
+        at_nodes = np.broadcast_to(self.loads / len(nodes), nodes.shape)
+        whole = np.bincount(nodes.ravel(), at_nodes.ravel(), len(space.dofs.numbers))
         return space.assembler.restricted(whole)[0]
 
     def inflow(self, side: int, level: float) -> float:

@@ -47,7 +47,7 @@ class WholeCells:
         """The volume of each cell, with the weight."""
         self.products = np.einsum("cq,qi,qj->ijc", weights / self.sizes[:, None], quadrature.basis, quadrature.basis)
         """The means of the products of two barycentric coordinates."""
-        self._shares, self._values = self.products.sum(axis=0), values
+        self._centroid, self._values = self.products.sum(axis=0), values
         self.lift = np.zeros((state.space.dim + 1, quadrature.cells))
         if state.lift.function is not None:
             self.lift = quadrature.at_vertices(state.lift.function)
@@ -67,7 +67,7 @@ class WholeCells:
 
     def mean(self, at_vertices: Array) -> Array:
         """Return the mean of a linear function over each cell, from its values at the vertices."""
-        return np.asarray((self._shares * at_vertices).sum(axis=-2))
+        return np.asarray((self._centroid * at_vertices).sum(axis=-2))
 
     def _deviation(self, at_vertices: Array) -> Array:
         """Return its standard deviation."""

@@ -103,7 +103,7 @@ class Coefficients:
         ends = extent(space.comm, np.column_stack([self.density, middle[:, 0, 0]]))
         self.is_uniform = self.is_flat and len(entries) == 1 and not self.radial.power and np.array_equal(*ends)
         """Whether the weight and the diffusion are each one number."""
-        self.upper = _plus(*_centred([entry.mean(self.cells.shares) for entry in C]))
+        self.upper = _plus(*_centred([entry.mean(self.cells.centroid) for entry in C]))
         """A constant matrix on each cell that is at least the mean of C there, with the weight r^n."""
         if self.radial.power:
             C = [self.cells.enclosed(factor * self.rho * entry, "the diffusion") for entry in entries]

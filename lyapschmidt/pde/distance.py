@@ -19,7 +19,7 @@ def check_resolved(tau: float, steepest: float, limit: float = _MOST_FEEDBACK) -
 class Distance:
     """The inequalities (4) and (5), for a solution u of the PDE and its Galerkin projection v = T_h N(u).
 
-    p is a computed point whose heights differ from those of v by d. In the methods, `force` bounds |N(p)|, `star`
+    p is a computed point whose heights differ from those of v by d. In the methods, `force` bounds |N(p)|, `star_norm`
     bounds the weighted norm of p's exactly integrated residual, and `offset` bounds |d|.
     """
 
@@ -38,12 +38,12 @@ class Distance:
         self.growth = self._kappa**2 * self._mu
         """The error that the PDE adds to each exclusion test, per unit of |d|."""
 
-    def residual(self, force: Values, star: Values, offset: float = 0.0) -> Values:
+    def residual(self, force: Values, star_norm: Values, offset: float = 0.0) -> Values:
         """Bound the L2 norm of the residual N(u) - N(v) that v leaves in the exactly integrated discrete problem."""
-        return self._eta * force + self._mu * (self._horizontal * star + self._kappa * offset)
+        return self._eta * force + self._mu * (self._horizontal * star_norm + self._kappa * offset)
 
-    def to_solution(self, force: float, star: float, offset: float) -> float:
+    def to_solution(self, force: float, star_norm: float, offset: float) -> float:
         """Return the bound beta on |u - p| in L2."""
-        star += self.weight * self.residual(force, star, offset)
-        discrete = self._kappa * offset + self._horizontal * star
+        star_norm += self.weight * self.residual(force, star_norm, offset)
+        discrete = self._kappa * offset + self._horizontal * star_norm
         return float(discrete + self._tau * (force + self._steepest * discrete))

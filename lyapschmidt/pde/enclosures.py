@@ -98,7 +98,7 @@ class PDEEnclosures(Enclosures):
         for _ in range(_SHRINKINGS):
             theta = self.variation(point, offset * TRIED_RADII[None] / TRIED_RADII[-1])[1][0, -1]
             offset = misfit / (room - min(theta, room - misfit / offset))
-        beta = self._errors.distance.to_solution(defects.force[0], defects.star[0], offset)
+        beta = self._errors.distance.to_solution(defects.force[0], defects.star_norm[0], offset)
         if not self._is_unique(self._on_cells(point)[0], beta, room / (SAFETY * self.kappa)):
             return 0.0, 0.0
         self.distances_in_l2[id(root)] = beta + float(self.space.l2_norms(point.v - root.v)[0])

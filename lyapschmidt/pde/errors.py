@@ -22,7 +22,7 @@ class Defects(NamedTuple):
 
     error: Array
     """A bound on epsilon, the error in r."""
-    star: Array
+    star_norm: Array
     """A bound on the weighted norm |.|_* of the residual."""
     force: Array
     """A bound on the force that tau multiplies. With no shift and no boundary data it is the L2 norm of N(p)."""
@@ -76,17 +76,19 @@ class Errors:
     def of_points(self, v: Array, error: Array) -> Defects:
         """Return the defects of the rows of v, whose residuals on the mesh give the epsilon `error`."""
         quadrature, force = self._forces.of_points(v)
-        star = error / self.inexactness.band.half_width + self.distance.weight * quadrature
-        return Defects(error + self.inexactness.kappa * quadrature, star, force)
+        star_norm = error / self.inexactness.band.half_width + self.distance.weight * quadrature
+        return Defects(error + self.inexactness.kappa * quadrature, star_norm, force)
 
     def of_cones(self, v: Array, error: Array) -> Defects:
         """Return bounds on the defects of s v, divided by s, that hold for all s >= 1."""
         at_points, cells = self.of_points(v, error), self._forces.cells
         drift = np.array([cells.drift(values) for values in cells.at_vertices(v)]) + self._forces.of_lift
         error = at_points.error + self._rest_of_load + self.inexactness.kappa * drift
-        star = at_points.star + self._rest_of_load / self.inexactness.band.half_width + self.distance.weight * drift
-        return Defects(error, star, at_points.force + drift)
+        star_norm = (
+            at_points.star_norm + self._rest_of_load / self.inexactness.band.half_width + self.distance.weight * drift
+        )
+        return Defects(error, star_norm, at_points.force + drift)
 
     def for_pde(self, defects: Defects) -> Array:
         """Return the epsilon with which the exclusion tests hold for the solutions of the PDE."""
-        return defects.error + self.inexactness.kappa * self.distance.residual(defects.force, defects.star)
+        return defects.error + self.inexactness.kappa * self.distance.residual(defects.force, defects.star_norm)

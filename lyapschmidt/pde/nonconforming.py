@@ -142,9 +142,9 @@ class Pairs:
         boundary, dofs, comm = self._model.boundary, self._dofs, self._space.comm
         facets, offset = boundary.facets, fem.Constant(self._space.V.mesh, float(self._model.F.state().lift.offset))
         at_nodes = self._components.cell_dofs[1][facets.cells, facets.corners]
-        shares = np.where(facets.touch_axis, facets.shares, 1 / len(at_nodes))
+        centroid = np.where(facets.touch_axis, facets.centroid, 1 / len(at_nodes))
         pair, lift = dofs.blank(), self._model.F.state().lift.function
-        pair.x.array[self._at_facets] = (shares * boundary.at_nodes).sum(axis=0)
+        pair.x.array[self._at_facets] = (centroid * boundary.at_nodes).sum(axis=0)
         if lift is not None:
             pair.x.array[self._components.cell_dofs[1]] = lift.x.array[self._space.V.dofmap.list]
         pair.x.scatter_forward()

@@ -53,17 +53,17 @@ class Enclosed:
 
     range: Interval
     at_vertices: Array
-    bend: Array
+    from_linear: Array
     """A bound on its distance from the linear function that has those values."""
     smooth: Array
     """Whether it is known to be Lipschitz continuous."""
     may_jump: Array
     """Whether a conditional in it may change its branch."""
 
-    def mean(self, shares: Array | None = None) -> Interval:
-        """Enclose its mean. For a weighted mean, `shares` has the barycentric coordinates of the weighted centroid."""
-        linear = self.at_vertices.mean(axis=0) if shares is None else (shares * self.at_vertices).sum(axis=0)
-        return Interval(*(np.clip(linear + side * self.bend, *self.range) for side in (-1, 1)))
+    def mean(self, centroid: Array | None = None) -> Interval:
+        """Enclose the coefficient's mean. For a weighted mean, give the barycentric coordinates of the `centroid`."""
+        linear = self.at_vertices.mean(axis=0) if centroid is None else (centroid * self.at_vertices).sum(axis=0)
+        return Interval(*(np.clip(linear + side * self.from_linear, *self.range) for side in (-1, 1)))
 
 
 class Simplices:
@@ -101,10 +101,10 @@ class Simplices:
         for r in (*self.r, self.r):
             for degree in range(1, radial.power + 1):
                 sums[degree] = sums[degree] + r * sums[degree - 1]
-        moments = sums[-1] * self.sizes / math.comb(dim + radial.power, dim) / (dim + radial.power + 1)
-        self.masses = moments.sum(axis=0)
+        integrals = sums[-1] * self.sizes / math.comb(dim + radial.power, dim) / (dim + radial.power + 1)
+        self.masses = integrals.sum(axis=0)
         """The integral of r^n."""
-        self.shares = np.where(self.masses > 0, moments / self.masses, 1 / len(moments))
+        self.centroid = np.where(self.masses > 0, integrals / self.masses, 1 / len(integrals))
         """The barycentric coordinates of the centroid with that weight."""
 
     def __len__(self) -> int:
@@ -130,12 +130,12 @@ class Simplices:
         # A polynomial is linear on a simplex if it is so at a lattice of its own degree.
         lattice = basix.create_lattice(cell, element.degree, basix.LatticeType.equispaced, True)
         barycentric = np.column_stack([1 - lattice.sum(axis=1), lattice])
-        on_lattice, bends = coefficients @ tabulate(element, lattice).T, [False]
+        on_lattice, is_curved = coefficients @ tabulate(element, lattice).T, [False]
         for kind, pattern in enumerate(self._patterns):
             own, inside = self._kinds == kind, barycentric[:, pattern].sum(axis=1) > 1 - NUMERICAL_ZERO
             misfit = on_lattice[own][:, inside] - values.T[own] @ barycentric[inside][:, pattern].T
-            bends.append(bool((abs(misfit) > 64 * EPS * abs(coefficients).max(initial=0.0)).any()))
-        return None if anywhere(self._quadrature.comm, any(bends)) else values
+            is_curved.append(bool((abs(misfit) > 64 * EPS * abs(coefficients).max(initial=0.0)).any()))
+        return None if anywhere(self._quadrature.comm, any(is_curved)) else values
 
     def _values(self, source: Expression, highest_degree: float) -> Values:
         """Return a symbol's values at the vertices, or None unless it is linear on each simplex. Collective."""
@@ -170,15 +170,17 @@ class Simplices:
         inner = ranges | {symbol: _without_ends(ranges[symbol]) for symbol in varying}
         jumps, zero = np.broadcast_to(may_jump(expr, ranges), len(self)), np.zeros(len(self))
         lo, hi = (end + zero for end in iv.where(jumps, enclose(expr, inner), enclose(expr, ranges)))
-        bend = zero
+        from_linear = zero
         for symbol, z in varying.items():
             slope = enclose(expr.diff(symbol), ranges)
-            bend = bend + np.where(np.ptp(z, axis=0) > 0, (slope.hi - slope.lo) * np.ptp(z, axis=0) / 4, 0.0)
+            from_linear = from_linear + np.where(
+                np.ptp(z, axis=0) > 0, (slope.hi - slope.lo) * np.ptp(z, axis=0) / 4, 0.0
+            )
         at_vertices = evaluate(expr, values.__getitem__) + np.zeros(self.corners.shape)
-        smooth = ~jumps & np.isfinite(bend + at_vertices.sum(axis=0))
-        rough = ~smooth | (hi - lo < 2 * bend)
+        smooth = ~jumps & np.isfinite(from_linear + at_vertices.sum(axis=0))
+        rough = ~smooth | (hi - lo < 2 * from_linear)
         linear = np.where(smooth, at_vertices, lo / 2 + hi / 2)
-        return Enclosed(Interval(lo, hi), linear, np.where(rough, (hi - lo) / (2 - smooth), bend), smooth, jumps)
+        return Enclosed(Interval(lo, hi), linear, np.where(rough, (hi - lo) / (2 - smooth), from_linear), smooth, jumps)
 
 
 def _without_ends(z: Interval) -> Interval:

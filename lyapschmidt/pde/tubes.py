@@ -58,8 +58,8 @@ class CellMedium(Medium):
             return Lines(value + added, slope[None, None] + shift, error, opening)
 
         strip, sector, wedge = at_centroids.strip, at_centroids.sector, at_centroids.wedge
-        blur = self._spread(at_centroids.blur + error)
-        return Chord(at_points(strip), at_points(sector), wedge and at_points(wedge), blur)
+        remainder = self._spread(at_centroids.remainder + error)
+        return Chord(at_points(strip), at_points(sector), wedge and at_points(wedge), remainder)
 
     def tangent(self, v: Array) -> Tangent:
         cells = self._cells

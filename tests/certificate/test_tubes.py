@@ -53,7 +53,7 @@ def test_f_lies_between_each_pair_of_lines(wavy, centre, exponent, towards):
     d = radius * np.linspace(-1, 1, 201)[:, None]
     for lines in (chord.strip, chord.sector, chord.wedge):
         misfit = abs(wavy.f.value(centre + d * ones) - lines.value - lines.slope[0] * d)
-        assert (misfit <= abs(lines.error + lines.opening * d) + chord.blur + 1e-13).all()
+        assert (misfit <= abs(lines.error + lines.opening * d) + chord.remainder + 1e-13).all()
 
 
 def test_the_lines_around_a_parabola_are_the_best():
@@ -122,7 +122,7 @@ def test_a_solution_stays_in_its_tube_all_the_way_down(make):
         for _ in range(90):
             step = contracted(medium, tube, no_walls)
             parts = (
-                step.halves(int(np.argmax(step.shares()[0])))
+                step.halves(int(np.argmax(step.contributions()[0])))
                 if tube.held >= 4
                 else [step.holding_more(step.part(step.cells))]
             )

@@ -27,7 +27,7 @@ _STALLED = 0.92
 #: One more mode is held instead if the cells add less than this to the width, relative to the free modes.
 _LITTLE_HELD = 0.3
 #: Where the errors outweigh the nonlinearity, cutting is of no use once the cells add less than this.
-_BLURRED = 3.0
+_STUCK_BELOW = 3.0
 #: No more modes than this are held by choice.
 _MOST_HELD = 10
 #: A known solution is near a tube within this many times its width. If none is, Newton's method starts from the tube
@@ -155,16 +155,16 @@ class Branching:
         node, projection = replace(node, tube=whole, narrow=narrow), step.projection
         if step.tube.fresh or whole.width(medium) + whole.distance < _STALLED * (projection.width + step.tube.distance):
             return [node]
-        of_held, of_free = step.shares()
+        of_held, of_free = step.contributions()
         can_hold = whole.held < min(_MOST_HELD, len(medium.modes))
-        is_blurred = (
-            projection.floor + medium.steepest * step.off_mesh >= projection.error
-            and of_held.sum() <= _BLURRED * of_free
+        is_stuck = (
+            projection.error_floor + medium.steepest * step.off_mesh >= projection.error
+            and of_held.sum() <= _STUCK_BELOW * of_free
         )
-        if not is_blurred and can_hold and of_held.sum() <= _LITTLE_HELD * of_free:
+        if not is_stuck and can_hold and of_held.sum() <= _LITTLE_HELD * of_free:
             return [replace(node, tube=step.holding_more(whole))]
         self._finished[node.depth] += 1
-        if is_blurred:
+        if is_stuck:
             self.stuck.append(whole)
             return []
         self._cut[node.depth] += 1

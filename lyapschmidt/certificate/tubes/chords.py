@@ -36,7 +36,7 @@ class Lines:
 
 @dataclass(frozen=True)
 class Chord:
-    """Three bounds on f, each of which holds up to `blur`."""
+    """Three bounds on f, each of which holds up to `remainder`."""
 
     strip: Lines
     """Parallel lines, which have no opening. In a system, each unknown has its own error."""
@@ -44,7 +44,7 @@ class Chord:
     """Lines that cross at the centre, and so have no error. Their mean slope is that of the strip."""
     wedge: Lines | None
     """Lines that fit best at a guess of the solution."""
-    blur: Array
+    remainder: Array
     """A bound on what is not in the formula, such as rounding."""
 
 
@@ -65,10 +65,10 @@ def scalar_chord(
         _Graph(f.at(block), centre[block], radius[block], slopes).bounds(None if guess is None else guess[block])
         for block in blocks
     ]
-    blur, at_centre, slope, opening, value, error, *wedge = np.hstack(rows)
+    remainder, at_centre, slope, opening, value, error, *wedge = np.hstack(rows)
     matrix, zero = slope[None, None], np.zeros(len(centre))
     fitted = Lines(wedge[0], wedge[1][None, None], *wedge[2:]) if wedge else None
-    return Chord(Lines(value, matrix, error, zero), Lines(at_centre, matrix, zero, opening), fitted, blur)
+    return Chord(Lines(value, matrix, error, zero), Lines(at_centre, matrix, zero, opening), fitted, remainder)
 
 
 class _Graph:
@@ -85,7 +85,7 @@ class _Graph:
         points = np.vstack([centre, *ends])
         values = f.value(points)
         self._value = values[0]
-        self._blur = len(points) * ROUNDING * f.magnitude(points).max(axis=0) + 0 * values.sum(axis=0)
+        self._remainder = len(points) * ROUNDING * f.magnitude(points).max(axis=0) + 0 * values.sum(axis=0)
         lift = f.lift_values
         parts = Interval(np.minimum(starts, ends) + lift, np.maximum(starts, ends) + lift)
         least, greatest = (np.broadcast_to(z, ends.shape) for z in iv.meet(f.slopes_on(parts), Interval(*slopes)))
@@ -95,16 +95,18 @@ class _Graph:
         # Corners have a distance from the centre, and the integral of the slope up to there, both over the radius.
         steep = np.fmin((means - least) / (greatest - least), 1.0) / 2
         reached = np.stack([means[:, 0], means[:, 0] + means[:, 1]], axis=1) / 2
-        ways = np.concatenate([_EDGES[:-1] + steep, _EDGES[1:] - steep, _EDGES[1:] + 0 * steep], axis=1)
-        gains = np.concatenate([reached - means / 2 + greatest * steep, reached - greatest * steep, reached], axis=1)
-        secants = np.concatenate([least[:, 0], greatest[:, 0], *(gains[:, 1::2] / ways[:, 1::2])])
+        offsets = np.concatenate([_EDGES[:-1] + steep, _EDGES[1:] - steep, _EDGES[1:] + 0 * steep], axis=1)
+        increments = np.concatenate(
+            [reached - means / 2 + greatest * steep, reached - greatest * steep, reached], axis=1
+        )
+        secants = np.concatenate([least[:, 0], greatest[:, 0], *(increments[:, 1::2] / offsets[:, 1::2])])
         self._secants = Interval(secants.min(axis=0), secants.max(axis=0))
         self._chord = (reached[0, 1] + reached[1, 1]) / 2
-        self._ways, self._gains = ((_SIDES * z).reshape(12, -1) for z in (ways, gains))
+        self._offsets, self._increments = ((_SIDES * z).reshape(12, -1) for z in (offsets, increments))
 
     def _above(self, slope: Array) -> Interval:
         """Enclose f less the line with this slope through its value at the centre."""
-        h = self._gains - slope * self._ways
+        h = self._increments - slope * self._offsets
         return Interval(self._radius * h.min(axis=0, initial=0.0), self._radius * h.max(axis=0, initial=0.0))
 
     def bounds(self, guess: Array | None) -> Array:
@@ -113,7 +115,7 @@ class _Graph:
         slope = (2 * self._chord + flattest + steepest) / 4
         lo, hi = self._above(slope)
         opening = np.maximum(steepest - slope, slope - flattest)
-        rows = [self._blur, self._value, slope, opening, self._value + (lo + hi) / 2, (hi - lo) / 2]
+        rows = [self._remainder, self._value, slope, opening, self._value + (lo + hi) / 2, (hi - lo) / 2]
         return np.array(rows if guess is None else rows + self._wedge(guess))
 
     def _wedge(self, guess: Array) -> list[Array]:

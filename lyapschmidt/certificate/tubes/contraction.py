@@ -98,7 +98,10 @@ class Contraction:
         self.cells = cells
 
     def _bound_the_tail(self) -> None:
-        """Set the bounds `_rest` on the part w_1 of the tail, `off_mesh` on the mesh's error, and `_reach` on |y|."""
+        """Bound, over all the cells, the part w_1 of the rest, the mesh's error, and the offset y of the heights.
+
+        The results are `_in_tail`, `off_mesh` and `_largest_offset`.
+        """
         family, medium, projection, cells = self._family, self._medium, self.projection, self.cells
         radii = family.radii(cells)
         n = len(self._modes)
@@ -112,15 +115,15 @@ class Contraction:
             return float((np.sqrt(abs(vecdot(at @ form, at))) + cells.halves @ along + radii * across).max())
 
         leak, self.off_mesh = largest(projection.leak), projection.off_mesh
-        source = leak + projection.error + projection.drift
-        self._rest = SAFETY * (source + medium.steepest * self.off_mesh) / (medium.gap - medium.in_tail)
+        source = leak + projection.error + projection.fixed_error
+        self._in_tail = SAFETY * (source + medium.steepest * self.off_mesh) / (medium.gap - medium.tail_slope)
         if medium.tau:
             force = largest(projection.force_on_modes.T @ projection.force_on_modes) + projection.other_force
             outside = (source + medium.tau * medium.steepest * force) / (1 - medium.coupling)
             force += medium.amplification * outside
-            self._rest = min(self._rest, SAFETY * outside / medium.gap)
+            self._in_tail = min(self._in_tail, SAFETY * outside / medium.gap)
             self.off_mesh = min(self.off_mesh, SAFETY * medium.tau * force)
-        self._reach = largest(np.eye(n))
+        self._largest_offset = largest(np.eye(n))
 
     def _linear_constraints(self) -> tuple[Array, Array, Array]:
         """Return C, b and e with |d C + b| <= e for the held offsets d, by testing the strip's equation.
@@ -136,8 +139,12 @@ class Contraction:
         rows = tests @ projection.A
         noise = modes.integrals(modes.between(abs(tests @ modes.at_sites)) * projection.chord.strip.error)
         on_free = lengths(np.delete(rows, held, axis=1)) + ACCUMULATED_ROUNDING * modes.values[-1] * lengths(tests)
-        in_l2 = self._medium.in_tail * self._rest + projection.drift + self._medium.steepest * self.off_mesh
-        return rows.T[held], tests @ projection.R, SAFETY * (noise + lengths(tests) * in_l2 + on_free * self._reach)
+        in_l2 = self._medium.tail_slope * self._in_tail + projection.fixed_error + self._medium.steepest * self.off_mesh
+        return (
+            rows.T[held],
+            tests @ projection.R,
+            SAFETY * (noise + lengths(tests) * in_l2 + on_free * self._largest_offset),
+        )
 
     def part(self, cells: Boxes) -> Tube | None:
         """Return the tube of the solutions over some cells that lie in these, or None if there is no such solution."""
@@ -146,13 +153,13 @@ class Contraction:
             return None
         centre = projection.x + family.centre
         middle = centre @ modes.at_sites
-        below, above = _reach(self._at_sites, cells, family.radii(cells)) + self._margin * modes.reach
+        below, above = _excursions(self._at_sites, cells, family.radii(cells)) + self._margin * modes.amplitude
         bounds = Interval(middle - below, middle + above)
         bounds = bounds if tube.fresh else iv.meet(bounds, tube.bounds)
         if anywhere(modes.space.comm, (bounds.lo > bounds.hi).any()):
             return None
         tail = projection.tail
-        distance = self._rest + abs(medium.gamma) / medium.gap * projection.moved + self.off_mesh
+        distance = self._in_tail + abs(medium.gamma) / medium.gap * projection.moved + self.off_mesh
         if tube.distance < distance and not tube.fresh:
             tail, distance = tube.tail, tube.distance
         if not np.isfinite(distance + np.sum(cells.centres + cells.halves)):
@@ -161,7 +168,7 @@ class Contraction:
         absolute = Boxes(cells.centres + projection.x[self._held], cells.halves + self._margin)
         return Tube(bounds, tail, distance, absolute, guess)
 
-    def shares(self) -> tuple[Array, float]:
+    def contributions(self) -> tuple[Array, float]:
         """Estimate what each held height adds to the width of the next tube, and what the free ones add."""
         sizes = self._modes.integrals(self._modes.between(abs(self._at_sites)) * self.projection.radius)
         lo, hi = self.cells.hull()
@@ -179,7 +186,7 @@ class Contraction:
         return part.holding(Interval(x[number] - below, x[number] + above))
 
 
-def _reach(extent: Array, cells: Boxes, radii: Array) -> Array:
+def _excursions(extent: Array, cells: Boxes, radii: Array) -> Array:
     """Return two rows: how far linear functions fall and rise on the cells' ellipsoids, from `Ellipsoids.extent`."""
     terms = np.vstack([extent[:-1], abs(extent)])
     sizes = SAFETY * np.column_stack([cells.halves, radii])

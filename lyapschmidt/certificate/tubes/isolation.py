@@ -19,8 +19,8 @@ from .medium import Medium
 _INFLATION, _MOST_INFLATIONS = 1.15, 6
 #: On the mesh, the solution must be within this fraction of its size from the computed one.
 _WIDEST = 1e-4
-#: The shares of the contraction constant that may go to the places where a solution leaves its bounds.
-_SHARES = np.array([0.01, 0.1])
+#: The fractions of the contraction constant that may go to the places where a solution leaves its bounds.
+_FRACTIONS = np.array([0.01, 0.1])
 #: For those places df/du is enclosed at this many further distances.
 _DISTANCES = 14
 
@@ -75,7 +75,7 @@ class Isolated:
         self._rounding = inexact * self._norms[0]
         self._leaks = norms(z - modes.heights(z) @ modes.at_points for z in (stiffness - z for z in products)) + inexact
         at_sites = self._basis if modes.nodal else at_points
-        self._reach = np.sqrt(np.maximum(*(((factor.T @ at_sites) ** 2).sum(axis=0) for factor in self._factors)))
+        self._amplitude = np.sqrt(np.maximum(*(((factor.T @ at_sites) ** 2).sum(axis=0) for factor in self._factors)))
         """At each site, the most that Psi R z or Psi L' z can be for |z| = 1."""
         self._centre = modes.sites_of(root.v[None])[0]
         self._show_existence()
@@ -83,29 +83,32 @@ class Isolated:
             self.error = np.inf
 
     def _changes(self, radius: Array, distance: float) -> list[_Change]:
-        """Bound the effect of s - q in several ways, for functions within an L2 distance of p +- radius.
+        """Bound the effect of s - q for functions within an L2 distance of p +- radius.
 
-        Where they pass that by y, |s - q| <= omega + nu y^2 for a Lagrange multiplier nu, which each share sets.
+        Where a function passes those bounds by y, |s - q| <= omega + nu y^2 for a Lagrange multiplier nu. There is one
+        result for each of `_FRACTIONS`, which sets nu.
         """
         modes, deviation = self._modes, self._tangent.deviation
 
         def largest(values: Array) -> float:
             return float(extent(modes.space.comm, values)[1])
 
-        anywhere = modes.space.components.count * 2 * self._medium.half_width
-        peak = modes.space.components.count * largest(self._reach) ** 2
-        multipliers = _SHARES[:, None] / (peak * distance**2 + TINY)
+        global_bound = modes.space.components.count * 2 * self._medium.half_width
+        peak = modes.space.components.count * largest(self._amplitude) ** 2
+        multipliers = _FRACTIONS[:, None] / (peak * distance**2 + TINY)
         nearest = distance / (4 * modes.space.root_volume)
-        omegas, below = np.zeros((len(_SHARES), len(modes.weights))), 0.0
-        for y in np.geomspace(nearest, max(np.sqrt(anywhere / multipliers.min()), nearest), _DISTANCES):
+        omegas, below = np.zeros((len(_FRACTIONS), len(modes.weights))), 0.0
+        for y in np.geomspace(nearest, max(np.sqrt(global_bound / multipliers.min()), nearest), _DISTANCES):
             omegas, below = np.maximum(omegas, deviation(radius, y) - multipliers * below**2), y
         # The basis at the points is not kept: for each solution it would take as much memory as the modes do.
         at_points = modes.space.matrix_free.at_points(self._basis)
         changes = []
-        for omega, share in zip(np.maximum(omegas, anywhere - multipliers * below**2), _SHARES):
+        for omega, fraction in zip(np.maximum(omegas, global_bound - multipliers * below**2), _FRACTIONS):
             gram = modes.inner(at_points * omega, at_points)
             inside = max(_norm(gram, factor) for factor in self._factors) ** 2
-            changes.append(_Change(inside + share, np.sqrt(largest(omega) * inside) + np.sqrt(anywhere * share)))
+            changes.append(
+                _Change(inside + fraction, np.sqrt(largest(omega) * inside) + np.sqrt(global_bound * fraction))
+            )
         return changes
 
     def _next(self, change: _Change, size: float, residual: float, force: float) -> tuple[float, float]:
@@ -136,10 +139,10 @@ class Isolated:
             size, distance = _INFLATION * size, _INFLATION * self._next(change, size, *data)[1]
             if not np.isfinite(size + distance):
                 return
-            changes = self._changes(size * self._reach, distance)
+            changes = self._changes(size * self._amplitude, distance)
             reached, strayed = min(self._next(change, size, *data) for change in changes)
             if reached < size and strayed < distance:
-                self._radius, self._distance = reached * self._reach, strayed
+                self._radius, self._distance = reached * self._amplitude, strayed
                 self.error = reached * self._norms[1] + strayed
                 return
 

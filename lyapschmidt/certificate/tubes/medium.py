@@ -46,11 +46,11 @@ class Medium:
         self.steepest = abs(self.gamma) + self.half_width
         self.gap = modes.beyond - self.gamma
         """The distance from gamma to the eigenvalues that are not among the modes."""
-        self.in_tail = self.half_width * (np.sqrt(2) if isinstance(equation.f, Coupled) else 1.0)
+        self.tail_slope = self.half_width * (np.sqrt(2) if isinstance(equation.f, Coupled) else 1.0)
         """The factor with which the rest w of a solution enters a tube's equation."""
         self.amplification = 1 + abs(self.gamma) / self.gap
         """The bound 1 + |gamma|/gap on the norm of (K - gamma M)^-1 K outside the modes."""
-        self.coupling = self.in_tail / self.gap + tau * self.steepest * self.amplification
+        self.coupling = self.tail_slope / self.gap + tau * self.steepest * self.amplification
         """The factor c by which the part of f's remainder outside the modes feeds back into that remainder."""
         if not (self.gap > 0 and self.coupling < 1):
             raise ConvergenceError("df/du varies too much for the modes that can be computed")

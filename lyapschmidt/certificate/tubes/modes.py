@@ -59,7 +59,7 @@ class LowModes:
         self.nodal = space.degree == 1 and space.components.elements[0].interpolation_is_identity
         """Whether the sites are the nodes."""
         self.at_sites = self.vectors if self.nodal else self.at_points
-        self.reach = np.sqrt((self.at_sites**2).sum(axis=0))
+        self.amplitude = np.sqrt((self.at_sites**2).sum(axis=0))
         """At each site, the most that Phi a can be for |a| = 1."""
 
     def __len__(self) -> int:

@@ -21,7 +21,7 @@ _BY_BOUNDS = 0.3
 _PULL, _OFF_CENTRE = 0.35, 0.2
 #: To weigh the terms of a bound, y is expected to differ from its guess on so many modes, by this fraction of the
 #: tube's width. No term gets less than the last share.
-_LIKELY_MODES, _LIKELY_SPREAD, _LEAST_SHARE = 5, 0.5, 0.01
+_LIKELY_MODES, _LIKELY_SPREAD, _LEAST_WEIGHT = 5, 0.5, 0.01
 
 
 def _squared(A: Array, b: Array) -> Array:
@@ -52,13 +52,13 @@ class Projection:
         size, self.width = modes.norms(np.array([self.centre, self.radius]))
         self.chord = medium.chord(self.centre, self.radius, self._guess(tail, values))
         strip = self.chord.strip
-        sizes = [strip.error, self.chord.blur, strip.value, times(abs(strip.slope), self.radius)]
-        self.error, self._blur, *terms = modes.norms(np.array(sizes))
+        sizes = [strip.error, self.chord.remainder, strip.value, times(abs(strip.slope), self.radius)]
+        self.error, self._remainder, *terms = modes.norms(np.array(sizes))
         force = sum(terms)
-        if not np.isfinite(self.error + self._blur + force):
+        if not np.isfinite(self.error + self._remainder + force):
             raise ConvergenceError("f could not be enclosed between the bounds on the solutions")
         self.off_mesh = medium.tau * (
-            force + self.error + self._blur + medium.steepest * tube.distance + medium.of_data
+            force + self.error + self._remainder + medium.steepest * tube.distance + medium.of_data
         )
         """A first bound on the L2 distance from a solution to its finite element function."""
         self.size = size + self.width + tube.distance + self.off_mesh
@@ -70,16 +70,18 @@ class Projection:
         """The tail that solves the strip's equation at y = 0."""
         solved_size, self.moved = space.l2_norms(np.array([solved, self.tail - tube.tail]))
         moved = medium.amplification * self.moved
-        self.floor = self._blur + medium.rounding(solved, self.size + solved_size)
+        self.error_floor = self._remainder + medium.rounding(solved, self.size + solved_size)
         """A bound in L2 on the errors in the discrete equation that do not shrink with the tube."""
-        self.drift = self.floor + medium.in_tail * moved + 2 * medium.half_width * tube.distance * tube.fresh
+        self.fixed_error = (
+            self.error_floor + medium.tail_slope * moved + 2 * medium.half_width * tube.distance * tube.fresh
+        )
         """The same with the errors that come from the old tube."""
         self._of_load = modes.values * self.x - space.dofs.gram(medium.load[None], modes.vectors)[0]
         self.force_on_modes = np.column_stack([np.diag(modes.values), self._of_load])
         """The matrix that takes (y, 1) to the heights of f at a solution."""
         self._heights = modes.heights(self._source)
         beyond = modes.norms(self._source - self._heights @ modes.at_points) if medium.tau else 0.0
-        self.other_force = beyond + abs(medium.gamma) * moved + medium.of_data + self.floor
+        self.other_force = beyond + abs(medium.gamma) * moved + medium.of_data + self.error_floor
         """The part of the force that is in neither those heights, the leak, nor the noise."""
         self._likely = np.append(0 * self.x if tube.guess is None else tube.guess - self.x, 1.0)
         self.forms = self._inequalities()
@@ -109,14 +111,14 @@ class Projection:
         """Return the inequality sqrt(1 - c^2) |A y + R| <= |noise| + c |leak| + the rest, after Young's inequality."""
         medium, constant = self._medium, np.zeros(noise.shape)
         feedback = medium.tau * medium.steepest
-        constant[-1, -1] = (self.drift + feedback * self.other_force) ** 2
+        constant[-1, -1] = (self.fixed_error + feedback * self.other_force) ** 2
         terms = [noise, medium.coupling**2 * leak, constant]
         terms += [feedback**2 * self.force_on_modes.T @ self.force_on_modes] * bool(feedback)
         # The weights are best if they are in proportion to the terms' sizes.
         lowest, spread = medium.order[:_LIKELY_MODES], _LIKELY_SPREAD * self.width
         sizes = np.sqrt([abs(self._likely @ z @ self._likely) + spread**2 * z.diagonal()[lowest].mean() for z in terms])
-        shares = sizes / (sizes.sum() + TINY) + _LEAST_SHARE
-        bound = sum(term / share for term, share in zip(terms, shares / shares.sum()))
+        weights = sizes / (sizes.sum() + TINY) + _LEAST_WEIGHT
+        bound = sum(term / weight for term, weight in zip(terms, weights / weights.sum()))
         return _squared(A, R) - SAFETY / (1 - medium.coupling**2) * bound
 
     def _inequalities(self) -> list[Array]:

@@ -39,8 +39,8 @@ class Tube:
     @classmethod
     def of_size(cls, medium: Medium, size: float) -> "Tube":
         """Return the tube of the solutions whose L2 norm is at most this."""
-        reach = size * medium.modes.reach
-        return replace(cls.around(medium, Interval(-reach, reach), size), fresh=False)
+        radius = size * medium.modes.amplitude
+        return replace(cls.around(medium, Interval(-radius, radius), size), fresh=False)
 
     @classmethod
     def around(cls, medium: Medium, bounds: Interval, distance: float) -> "Tube":
