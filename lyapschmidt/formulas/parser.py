@@ -79,24 +79,7 @@ class Formula:
         for token, count in self.steps:
             name = token.text
             if token.kind == "name" and not count and name not in CONSTANTS and name not in known:
-                usable = [*known, *CONSTANTS]
-                glued = any(name == a + b for a in usable for b in usable)
-                hint = " Write a product with *." if glued else suggestion(name, usable)
-                listed = ", ".join(z for z in usable if not (z[-2:] in ("_x", "_y", "_z") and z[:-2] in usable))
-                complaint = f"unknown name {name}.{hint} The names here are {listed}; others go in [parameters]"
-                complaint += f", and a further unknown needs a table [equation.{name}]" * any(
-                    f"{z}_x" in known for z in known
-                )
-                of_a_known = re.fullmatch(r"(\w+?)_[xyzrt]{1,2}|(\w+?)[xyz]{1,2}", name)
-                of_an_unknown = of_a_known and f"{of_a_known[1] or of_a_known[2]}_x" in known
-                if (
-                    _DERIVATIVE.fullmatch(name)
-                    or of_an_unknown
-                    or (name == "d" and re.match(r"d\s*/\s*d", self.text[token.start :]))
-                ):
-                    complaint = f"{name} looks like a derivative.{hint * glued} {_DERIVATIVES}"
-                if name in FUNCTIONS:
-                    complaint = f"{name} needs its argument in parentheses, as in {name}(x)"
+                complaint = _unknown_name(name, self.text[token.start :], known)
                 raise _error(self.text, token.start, forbidden.get(name, complaint))
 
     def value(self, names: Mapping[str, Any]) -> Value:
@@ -124,6 +107,25 @@ class Formula:
                 raise _error(self.text, token.start, f"this is not finite: {NOT_FINITE}")
             stack.append(result)
         return stack[0]
+
+
+def _unknown_name(name: str, rest: str, known: Collection[str]) -> str:
+    """Return the complaint about a name that is not known. `rest` is the formula's text from that name on."""
+    if name in FUNCTIONS:
+        return f"{name} needs its argument in parentheses, as in {name}(x)"
+    usable = [*known, *CONSTANTS]
+    is_product = any(name == a + b for a in usable for b in usable)
+    hint = " Write a product with *." if is_product else suggestion(name, usable)
+    # An unknown u shows itself among the names by its derivative u_x.
+    subscripted = re.fullmatch(r"(\w+?)_[xyzrt]{1,2}|(\w+?)[xyz]{1,2}", name)
+    of_an_unknown = subscripted and f"{subscripted[1] or subscripted[2]}_x" in known
+    if _DERIVATIVE.fullmatch(name) or of_an_unknown or (name == "d" and re.match(r"d\s*/\s*d", rest)):
+        return f"{name} looks like a derivative.{hint if is_product else ''} {_DERIVATIVES}"
+    listed = ", ".join(z for z in usable if not (z[-2:] in ("_x", "_y", "_z") and z[:-2] in usable))
+    complaint = f"unknown name {name}.{hint} The names here are {listed}; others go in [parameters]"
+    if any(f"{z}_x" in known for z in known):
+        complaint += f", and a further unknown needs a table [equation.{name}]"
+    return complaint
 
 
 def _error(text: str, position: int, complaint: str) -> InputError:
