@@ -87,7 +87,7 @@ def a_priori_range(equation: SemilinearEquation, first_eigenvalue: float) -> tup
     return float(edges[boxes[0]]), float(edges[boxes[-1] + 1])
 
 
-def _of_a_system(walker: FiberWalker, equation: SemilinearEquation, request: Request) -> FiberWalker:
+def _within_a_priori_box(walker: FiberWalker, equation: SemilinearEquation, request: Request) -> FiberWalker:
     """Return a walker for the box that holds all the solutions of a system, if that gives it a fiber."""
     F, first = walker.solver.F, walker.split.modes.values[0]
     if equation.caveat != NO_BOUND or request.certify is False:
@@ -110,7 +110,7 @@ def without_unreachable_values(walker: FiberWalker, request: Request) -> FiberWa
     """
     equation = walker.equation
     if isinstance(equation, SemilinearEquation) and isinstance(equation.f, Coupled):
-        return _of_a_system(walker, equation, request)
+        return _within_a_priori_box(walker, equation, request)
     if not (isinstance(equation, SemilinearEquation) and walker.dim and walker.flat and walker.band.steep):
         return walker
     if equation.u_range is None and np.isfinite(equation.slopes[0]):

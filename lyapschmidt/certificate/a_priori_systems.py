@@ -19,7 +19,7 @@ from ..support.arrays import Array
 from ..support.parallel import extent
 from .margins import EIGENVALUE_SAFETY
 
-#: Each face of the cube is cut into about so many pieces, and each of its edges into at most the second.
+#: Each face of the cube is cut into about `_PIECES` pieces, with at most `_MOST_ALONG` along an edge.
 _PIECES, _MOST_ALONG = 1500, 48
 #: The half-sides that are tried, as multiples of the nonlinearity's scale.
 _RADII = np.geomspace(0.5, 1e5, 71)
@@ -68,7 +68,10 @@ class _Psi:
         return float(self._comm.allreduce(greatest, max))
 
     def outside(self, radius: float) -> float:
-        """Bound psi where some |v_i| reaches the radius. An unknown whose range lies inside does not grow with s."""
+        """Bound psi where some |v_i| reaches the radius, on the cones s v, s >= 1, over the surface of that cube.
+
+        An unknown whose whole range lies inside the cube is not multiplied by s.
+        """
         boxes, count, greatest = self._boxes(radius), self._f.count, -np.inf
         along = int(np.clip(_PIECES ** (1 / (count - 1)), 1, _MOST_ALONG))
         grows, (least, most) = (abs(self.ends) >= radius).any(axis=0), np.clip(self.ends, -radius, radius)

@@ -37,7 +37,7 @@ from .verdict import HIDDEN_JUMP, TOO_MUCH_MEMORY, Verdict
 _MOST_REGIONS = 6
 #: A cover that has run out of work is likely to need this many times what it has had.
 _STILL_TO_COME = 4.0
-#: The root mean square that u = 0 counts as having. The enclosure of a switch of f at u = 0 is far narrower.
+#: In the test for hidden jumps, u = 0 is given this root mean square. A switch of f at u = 0 is enclosed far tighter.
 _SMALLEST_SIZE = 1e-20
 
 

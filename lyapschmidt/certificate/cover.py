@@ -23,7 +23,7 @@ _MOST_OPEN = 400_000
 _ROUND, _TEST = 5e-4, 4.5e-6
 #: One round asks for at most this many new points.
 _MOST_AT_ONCE = 256
-#: Up to this many boxes are few: they are tested with no pause, and with no attempt to skip a test.
+#: Up to this many boxes are tested in one go, with no report of progress and no attempt to skip a test.
 _FEW = 2000
 #: About this many boxes, at most, are kept for the picture.
 _MOST_KEPT = 50_000
@@ -31,7 +31,7 @@ _MOST_KEPT = 50_000
 _BLOCK = 20_000
 #: From this many pairs of points and boxes on, a k-d tree finds the neighbours faster.
 _WORTH_A_TREE = 100_000
-#: Beyond this dimension the tree is slow, unless a neighbour may be farther than the nearest by this fraction.
+#: Beyond the dimension `_EXACT_UP_TO` an exact query is slow, so a neighbour may be too far by `_NEARLY_NEAREST`.
 _EXACT_UP_TO, _NEARLY_NEAREST = 4, 0.5
 #: The next points are chosen among this many of the largest boxes.
 _CANDIDATES = 20 * _MOST_AT_ONCE

@@ -120,7 +120,9 @@ def refuted_index(roots: Sequence[Root], isolated: Sequence[Root], complete: boo
             return "the number of solutions: one is listed that the certificate does not account for"
         index = indices.get(id(root.v), root.morse_index)
         difference = (index or 0) - (root.morse_index or 0)
-        if difference if equation.has_inertia else difference % 2 and equation.mass is None:
+        if not equation.has_inertia:
+            difference = difference % 2 if equation.mass is None else 0
+        if difference:
             return f"a Morse index, which is {root.morse_index} by the search and {index} by the certificate"
     return None
 

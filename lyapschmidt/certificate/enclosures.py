@@ -28,8 +28,8 @@ _CONTRACTION = 0.9
 # The rest decide only how much work is done, and where.
 #: The relative tolerances: of r and S for a box, of r for a cone, and of S at a root.
 _BOX_RTOL, _CONE_RTOL, _ROOT_RTOL = 0.1, 0.05, 0.01
-#: A guess is used as it is within this many times its tolerance, since a solve costs more than the points it would
-#: save.
+#: The reduced basis's guess is corrected only if its error exceeds this many times the tolerance, since a solve costs
+#: more than the points that it would save.
 _LENIENCE = 3.0
 #: Where |r| exceeds this fraction of w |t|, a tangent seldom clears much more than the slopes do.
 _FAR_FROM_ROOT = 0.25
@@ -47,7 +47,7 @@ _OVERSHOOT, _MOST_SHRINKING = 1.4, 1 / 30
 _AMPLE = 1e3
 #: The bounds around a point cost about as much as this many solves.
 _SOLVES_IN_BOUNDS = 2
-#: This many times w^2 stands for an entry of a Gram matrix that could not be enclosed.
+#: An entry of a Gram matrix that could not be enclosed is replaced by this many times w^2.
 _UNBOUNDED = 1e100
 
 

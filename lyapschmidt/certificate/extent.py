@@ -23,8 +23,8 @@ from .inexactness import Inexactness
 from .margins import ACCUMULATED_ROUNDING, SAFETY
 from .regions import Budget, far_radius
 
-#: This many times the scale of the solutions is far out. A radius is also sought if `u_range` allows such heights, and
-#: the certificate goes out that far if no radius holds all solutions.
+#: Heights count as far out from this many times the scale of the solutions on. Cones are tried if the other bounds
+#: allow such heights, and a certificate within a radius reaches that far.
 _FAR_OUT = 30.0
 #: A box that exceeds the user's radius by less than this factor is covered whole.
 _NEARLY_WHOLE = 1.1
@@ -54,7 +54,7 @@ def _cube(radii: Array) -> Boxes:
     return _off_centre(Boxes(0 * radii[None], radii[None]))
 
 
-def _coefficients(walker: FiberWalker, values: Interval) -> Boxes:
+def _projections(walker: FiberWalker, values: Interval) -> Boxes:
     """Enclose the integrals of phi_i z, for all functions z with these values at the quadrature points."""
     space = walker.split.space
     phi = space.matrix_free.at_points(walker.split.phi) * np.tile(space.rule.weights, space.components.count)
@@ -78,7 +78,7 @@ def range_of_v(equation: SemilinearEquation) -> Interval:
 def range_box(walker: FiberWalker) -> Boxes | None:
     """Enclose the coordinates t of all v in the range. The result is None unless that is finite."""
     equation = semilinear(walker.equation)
-    return _coefficients(walker, range_of_v(equation)).rounded() if has_finite_range(equation) else None
+    return _projections(walker, range_of_v(equation)).rounded() if has_finite_range(equation) else None
 
 
 @dataclass(frozen=True)
@@ -121,7 +121,7 @@ def line_box(walker: FiberWalker, inexactness: Inexactness, least_size: float) -
     line = NearLine.of(equation)
     if not line or not (distance := line.distance_from(*inexactness.spectrum, inexactness.epsilon)) > 0:
         return None
-    of_rest = _coefficients(walker, line.rest)
+    of_rest = _projections(walker, line.rest)
     gaps = split.shifted_eigenvalues - line.slope
     error = (inexactness.epsilon + line.rounding) * (line.force / distance + equation.lift_norm)
     centres = (of_rest.centres + space.dofs.gram(equation.load[None], split.phi)) / gaps

@@ -23,8 +23,10 @@ _AFTER_FAILURE = 1500
 _OVERSHOOT, _LEAST_STEP = 1.2, 1.5
 #: No estimate makes a radius grow by more than this factor in one step.
 MOST_STEP = 8.0
-#: A search for a root costs about this many points. A place is tried again only from this many times closer.
-_SEEKING_COST, _MUCH_CLOSER = 10, 4
+#: A search for a root costs about as much as this many points.
+_SEEKING_COST = 10
+#: A failed search is repeated at the same place only if the root is now expected this many times closer.
+_MUCH_CLOSER = 4
 
 
 @dataclass(frozen=True)

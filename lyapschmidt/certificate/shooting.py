@@ -56,7 +56,7 @@ class Shooting:
 
     def roots(self) -> Roots:
         """Return all the roots, or raise `Undecided`."""
-        lo, hi = self._runs()
+        lo, hi = self._monotone_intervals()
         signs = [self._signs(ends) for ends in (lo, hi)]
         crossing = signs[0] != signs[1]
         return Roots(*self._located(lo[crossing], hi[crossing], signs[1][crossing]))
@@ -109,7 +109,7 @@ class Shooting:
         misses = abs(v[-1]) > chain.tube(slopes, 2 * chain.defects(v, values) + drift, 0.0, deviation).radii(0.0)[-1]
         return max(float(starts[side].min(initial=np.inf)) for side in misses.reshape(2, -1))
 
-    def _runs(self) -> tuple[Array, Array]:
+    def _monotone_intervals(self) -> tuple[Array, Array]:
         """Return the lower and the upper ends of intervals that hold all the roots, and on which m is monotone."""
         bound = np.fmin.reduce([self._by_range(), self._by_line(), self._by_cones()])
         if not np.isfinite(bound):

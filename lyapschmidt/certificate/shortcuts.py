@@ -24,7 +24,8 @@ from .verdict import Verdict
 
 #: The nominal seconds of a trajectory, for each quadrature point.
 _SHOT = 7e-7
-#: Shooting takes no more nominal seconds than this, so that most of a large allowance is left for tubes.
+#: Shooting takes no more nominal seconds than this. That leaves most of the allowance of certify=True for tubes, but
+#: is more than the whole of the default one.
 _MOST_FOR_SHOOTING = 50.0
 
 type Certify = Callable[[FiberSearch], Verdict]

@@ -25,7 +25,7 @@ _NARROWEST = 64 * EPS
 #: still added to `Continuity.gap`.
 _ROUNDING_FACTOR = 1e3
 #: Limits on the work. Bisection reaches the narrowest box in under 70 rounds. A switch with infinitely many roots
-#: exceeds the limit on the boxes, which is a base plus so many for each point.
+#: exceeds the limit on the boxes, which is `_MOST_BOXES` plus `_MOST_BOXES_PER_POINT` for each point.
 _MOST_ROUNDS, _MOST_BOXES, _MOST_BOXES_PER_POINT = 150, 20_000, 32
 #: A difference or a jump is compared with this many times the variation that the width of its box explains.
 _WIDTH_FACTOR = 4

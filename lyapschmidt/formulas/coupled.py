@@ -195,7 +195,7 @@ class Coupled:
         return all(np.all(abs(f) <= ROUNDOFF * size) for f, size in zip(self.value(v), self.magnitude(v)))
 
     def is_exactly_zero(self) -> bool:
-        """Tell whether directed rounding proves that, with the computed coefficients taken as exact."""
+        """Tell whether directed rounding proves f(x, lift) = 0, with the computed coefficients taken as exact."""
         u = [iv.exactly(np.atleast_1d(z)) for z in self.lift]
         return not any(np.any(end) for f in self.f for end in f.run(DIRECTED, u, iv.exactly))
 

@@ -9,7 +9,7 @@ from ..support.arrays import Array
 type Bound = Callable[[Array, Array], Array]
 """Takes the lower and the upper corners of boxes, one to a row, and bounds the function from above on each."""
 
-#: In each of at most so many rounds, so many of the worst boxes are halved. The bound holds wherever the work ends.
+#: The most rounds, and the number of the worst boxes that each halves. The bound holds wherever the work ends.
 _MOST_ROUNDS, _AT_ONCE = 60, 128
 #: The work ends after this many rounds if a box still has no finite bound.
 _ROUNDS_WITH_NO_BOUND = 12
@@ -45,7 +45,7 @@ def maximum(bound: Bound, lo: Array, hi: Array, units: Array, tolerance: Callabl
         lo: The lower corners, one to a row.
         hi: The upper corners.
         units: A typical length along each axis.
-        tolerance: Gives the excess that will do, from the greatest value found.
+        tolerance: Maps the greatest value found to the amount by which the bound may exceed it.
     """
 
     def known(lo: Array, hi: Array) -> Array:

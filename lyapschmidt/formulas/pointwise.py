@@ -174,7 +174,7 @@ class Nonlinearity:
         return self.f.magnitude(self._inside(self._u(v)))
 
     def times(self, slope: Sequence[Values], z: Values) -> Values:
-        """Return df/du, which is the one entry of a list, times z."""
+        """Return df/du times z. As for a system, `slope` lists the entries of a matrix, which here is 1 by 1."""
         return z * slope[0]
 
     def change_by_lift(self, v: Array, least_slope: float) -> Array:
@@ -182,7 +182,7 @@ class Nonlinearity:
         return np.fmax(abs(self.slope(v)), least_slope) * self.lift_values
 
     def deviations(self, v: Array, radii: Sequence[Sequence[Values]], slopes: tuple[float, float]) -> Iterator[Values]:
-        """For each list of one radius, bound the change of df/du within that distance from v."""
+        """Bound the change of df/du within each radius from v. As for a system, a radius comes in a list of its own."""
         slope = self.slope(v)
         for (radius,) in radii:
             yield iv.deviation(self.slopes_near(v, radius), slope, slopes)
@@ -215,7 +215,7 @@ class Nonlinearity:
         return self.df.enclosure(inside) if outward else self.df.on_interval(inside)
 
     def drift_size(self, v: Array, slopes: tuple[float, float]) -> Array:
-        """Bound |f(v) - f(s v)/s| for all s >= 1, by the first enclosure of `drift`."""
+        """Bound |f(v) - f(s v)/s| for all s >= 1, as `drift` encloses it."""
         return iv.absolute(self.drift(v, iv.exactly(self.value(v)), slopes)[0]).hi
 
     def drift(self, v: Array, here: Interval, slopes: tuple[float, float]) -> tuple[Interval, Interval]:

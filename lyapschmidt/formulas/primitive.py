@@ -35,7 +35,7 @@ _ALL_NODES = np.concatenate([_NODES, _NODES / 2, (1 + _NODES) / 2, [0.0, 1.0]])
 _TO_ENDS = np.vander([-1.0, 1.0], 8) @ np.linalg.pinv(np.vander(2 * _ALL_NODES[:-2] - 1, 8))
 #: A panel may hide a peak between its nodes if the enclosure of f is this many times wider than the values at them.
 _HIDDEN = 8.0
-#: Limits on the work: the bisections of one panel; and the panels at a time, so many for each integral plus a base.
+#: Limits on the work: the bisections of one panel, the panels for each integral, and the panels beyond those.
 _MOST_HALVINGS, _MOST_PANELS_EACH, _MOST_PANELS = 60, 16, 50_000
 #: An interpolation table has one interval for this many points, with the number of intervals clipped to these limits.
 _POINTS_PER_INTERVAL, _INTERVALS = 16, (4, 2048)

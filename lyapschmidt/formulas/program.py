@@ -19,7 +19,7 @@ type Arithmetic = Mapping[str, Callable[..., Any]]
 
 #: Work on many points is done in batches of this size, which bounds the memory and keeps the arrays in the cache.
 BATCH = 16384
-#: So many programs are kept, since the same coefficient is often evaluated again and again.
+#: The size of the cache of programs. The same coefficient is often evaluated again and again.
 _KEPT = 256
 
 

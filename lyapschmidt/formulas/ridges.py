@@ -1,4 +1,4 @@
-"""Parts of a formula that depend on several unknowns only through one linear combination p of them.
+"""Ridge functions: parts of a formula that depend on the unknowns only through one linear combination p of them.
 
 Interval arithmetic cannot bound p / sqrt(1 + p^2) on an unbounded box of the unknowns, however that is divided. As a
 function of p alone it can.
@@ -33,7 +33,7 @@ def _directions(expr: Expr, unknowns: list[Expr]) -> set[Direction]:
 
 
 class Ridges:
-    """Replaces such parts by further unknowns, numbered on from the `count` true ones."""
+    """Replaces each ridge function in a formula by a further unknown, numbered on from the `count` true ones."""
 
     def __init__(self, count: int) -> None:
         self._unknowns = [unknown(i) for i in range(count)]

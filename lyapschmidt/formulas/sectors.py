@@ -20,8 +20,8 @@ from .sampled import Sampled
 from .slopes import bound_slopes
 from .symbolic import Expr
 
-#: The upper end may exceed the values found by this fraction of their size and of the eigenvalues' scale. The lower
-#: end matters less, and may by the second.
+#: The tolerances on the upper end b and on the lower end a, which matters less. Each is relative to the values found,
+#: or to the scale of the eigenvalues if that is larger.
 _TIGHT, _LOOSE = 0.02, 0.1
 
 
@@ -106,7 +106,7 @@ class MatrixBounds:
         return Interval(*(np.stack(ends, axis=-1).reshape(-1, m, m) for ends in zip(*entries)))
 
     def _maximum(self, bound: Callable[[Array, Array], Array], tolerance: Callable[[float], float]) -> float:
-        """Bound a function of A, given a bound on it for all matrices within entrywise radii of some centres."""
+        """Bound a function of A, given a bound on it for all matrices between entrywise lower and upper ends."""
 
         def on_boxes(lo: Array, hi: Array) -> Array:
             return bound(*self._matrices(lo, hi))

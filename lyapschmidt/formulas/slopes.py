@@ -148,7 +148,7 @@ def bound_slopes(
         unit: About the first eigenvalue. A slope far below it need not be bounded to many digits.
         f: If given, f must have an enclosure too, since a pole or a gap in its domain can cancel out of the derivative,
             as in atan(tan(u)).
-        tightness: The bounds may exceed the true ones by this fraction of their distance.
+        tightness: The relative tolerance, as for `TIGHTNESS`.
     """
     count = len(df.varying)
     groups = _Groups(df.varying + (f.varying if f else []), df.ranges + (f.ranges if f else []))

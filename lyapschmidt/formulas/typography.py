@@ -54,7 +54,7 @@ def _rewritten(tag: str, run: str, before: str) -> str:
 
 
 def plain(text: str) -> str:
-    """The text with ordinary signs, exponents written with ^, and fractions in parentheses. Greek letters stay."""
+    """Return the text with ordinary signs, ^ for exponents, and fractions in parentheses. Greek letters stay."""
     text = unicodedata.normalize("NFC", text).translate(str.maketrans("", "", INVISIBLE))
     result = ""
     for tag, run in itertools.groupby(_FRACTION.sub(_fraction, text), _tag):
@@ -64,7 +64,7 @@ def plain(text: str) -> str:
 
 
 def spelt(name: str) -> str:
-    """A name with its Greek letters spelt out, so that λ and lambda are one parameter."""
+    """Return a name with its Greek letters spelt out, so that λ and lambda are one parameter."""
 
     def spell(letter: str) -> str:
         match = re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (?:FINAL )?(\w+)", unicodedata.name(letter, ""))

@@ -29,13 +29,15 @@ from .orbits import LEAVES, ROUGH, STALLS, UNLISTED, Descent, Orbit, Target
 _START = 0.02
 #: An orbit from a saddle of index one is followed with each of these tolerances in turn, until two in a row agree.
 _TOLERANCES = ROUGH / 2, ROUGH / 8, ROUGH / 32
-#: So many orbits start from a circle in the plane of two unstable modes.
+#: The number of orbits that start from a circle in the plane of two unstable modes.
 _ON_A_CIRCLE = 8
-#: For an effort of 1, the orbits from higher indices may take so many nominal seconds.
+#: For an effort of 1, the orbits from higher indices may take this many nominal seconds.
 _MOST_WORK = 20.0
-#: A solution or a mode has the symmetries that move it by less than this many times the mesh's asymmetry, plus the
-#: second. A direction on a circle stands for those within the third.
-_ASYMMETRIES, _SYMMETRIC, _SAME_DIRECTION = 10.0, 1e-4, 0.1
+#: A symmetry fixes a solution or a mode if it moves it by a fraction below `_ASYMMETRIES` times the mesh's asymmetry
+#: plus `_SYMMETRIC`.
+_ASYMMETRIES, _SYMMETRIC = 10.0, 1e-4
+#: Two directions count as the same within this relative distance.
+_SAME_DIRECTION = 0.1
 #: The most states that a connection keeps.
 _STATES = 15
 
@@ -223,7 +225,8 @@ class Landscape:
                     continue
                 if self._system.work <= self._most_work:
                     done |= self._leave(source)
-                unfinished += [self._index(source)] * (self._system.work > self._most_work)
+                if self._system.work > self._most_work:
+                    unfinished.append(self._index(source))
         self.connections.sort(key=lambda connection: (connection.source, connection.target))
         if any(self._index(source) > 1 for source in self._listed):
             self.notes.append(

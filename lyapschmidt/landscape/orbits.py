@@ -10,19 +10,21 @@ from ..nonlinear.flow import Flow
 from ..nonlinear.system import EllipticSystem
 from ..support.arrays import Array
 
-#: An orbit has reached a solution within these fractions of that one's distance from the next: a stable one, a stable
-#: one if only its basin matters, a saddle, and a saddle whose stable manifold lies between two orbits.
-_STABLE, _IN_THE_BASIN, _SADDLE, _BRACKETED = 0.01, 0.15, 1e-4, 0.02
+#: An orbit has reached a stable solution within this fraction of its `separation`, or the second if only the basin
+#: matters.
+_STABLE, _IN_THE_BASIN = 0.01, 0.15
+#: An orbit has reached a saddle within this fraction, or the second if two orbits bracket its stable manifold.
+_SADDLE, _BRACKETED = 1e-4, 0.02
 #: The tolerance of the flow, where only the basin matters.
 ROUGH = 0.08
 #: Two orbits on either side of a border are brought within the first fraction of the scale, and are followed until
 #: they are the second apart.
 _CLOSE, _PARTED = 1e-3, 8e-3
-#: Near their source, that scale is this many times their distance from it.
+#: Near the source of two such orbits, the scale is this many times their distance from the source.
 _NEAR_THE_SOURCE = 30.0
 #: An orbit has left the range if it passes an end by this fraction of its size, or has this many times the scale.
 _OUTSIDE, _FAR = 0.02, 1e3
-#: It has come to rest if, after so many steps, one moves it by this fraction of the scale and the time step stays.
+#: An orbit is at rest if, after `_LEAST_STEPS`, a step that was not shortened moves it by `_AT_REST` of the scale.
 _LEAST_STEPS, _AT_REST = 50, 1e-9
 _MOST_STEPS, _MOST_BISECTIONS = 1500, 120
 
@@ -38,12 +40,12 @@ class Target(NamedTuple):
 
     position: int
     distance: Callable[[Array], float]
-    """The distance of a state from it, or from its family."""
+    """Gives the distance of a state from the solution, or from its family."""
     separation: float
-    """Its distance from the nearest other solution."""
+    """The distance to the nearest other solution."""
     morse_index: int
     asymmetry: float
-    """The fraction of `separation` by which a symmetric orbit may miss it, on a mesh that lacks the symmetry."""
+    """The fraction of `separation` by which a symmetric orbit may miss its end, if the mesh lacks the symmetry."""
 
 
 @dataclass
@@ -60,9 +62,11 @@ class Descent:
 
     system: EllipticSystem
     targets: Sequence[Target]
-    """The other solutions."""
+    """The solutions that may have less energy than the source."""
     rate: float
+    """The growth rate of the source's most unstable mode."""
     scale: float
+    """The largest distance between two solutions."""
     constrain: Projection
     on_step: Callable[[], None]
 
@@ -136,7 +140,8 @@ class Descent:
                 states.append(pair.mean(axis=0))
                 fate = self._lost(states[-1]) or self._reached(states[-1], _IN_THE_BASIN, _BRACKETED)
                 if fate is not None:
-                    yield from [Orbit(states, fate)] * self._is_saddle(fate)
+                    if self._is_saddle(fate):
+                        yield Orbit(states, fate)
                     return
 
     def _is_saddle(self, fate: Fate) -> bool:

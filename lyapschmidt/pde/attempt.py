@@ -1,4 +1,4 @@
-"""The argument on one mesh: what its two forms share, and the form for a small fiber."""
+"""An attempt at the PDE's certificate on one mesh: by the cover here, and by tubes in `by_tubes.py`."""
 
 import abc
 from dataclasses import replace

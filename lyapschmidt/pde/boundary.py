@@ -43,12 +43,12 @@ class Boundary:
         self.given = np.isin(self._numbers, given_facets(F))
         """Which facets have a Dirichlet condition."""
         self.is_mixed = anywhere(space.comm, self.given.any()) and anywhere(space.comm, not self.given.all())
-        """Whether some facets have one, and others do not."""
+        """Whether some facets have a Dirichlet condition, and others do not."""
         if anywhere(space.comm, (self.given & (facets.masses == 0)).any()):
             raise NotCovered("The argument needs an axis, where the weight vanishes, to have no condition.")
         lift = F.state().lift.function or space.dofs.blank()
         self.at_nodes = self.values_of(lift)
-        """The values that the mesh gives u at the vertices of those facets."""
+        """The values that the mesh gives u at the vertices of the facets, of which only the given ones count."""
         self.values, self.misfit = self._dirichlet_values(F)
         """The range of the Dirichlet values, and a bound on their distance from those of the mesh."""
         for axis in space.operator.periodic:
@@ -56,8 +56,9 @@ class Boundary:
         form = space.operator.form
         robin = list(form.form.integrals()) if isinstance(form, Added) else []
         self.robin, self.robin_per_weight = self._enclosed(robin, "a Robin coefficient")
+        """Enclosures of A and of A/r^n."""
         self.flux, self.flux_per_weight = self._enclosed(fluxes(g), "a flux")
-        """H, and H/r^n. The same holds for A."""
+        """Enclosures of H and of H/r^n."""
         if anywhere(space.comm, (self.robin_per_weight.at_vertices < 0).any()):
             raise NotCovered("The argument needs Robin coefficients that are not negative.")
         if anywhere(space.comm, (self.robin_per_weight.range.lo < 0).any()):
@@ -119,11 +120,8 @@ class Boundary:
                 at_vertices[:, own] += term.at_vertices
             if anywhere(self._space.comm, not np.isfinite(sums).all()):
                 raise TooCoarse(f"{name} could not be bounded on some facet")
-            results.append(
-                Enclosed(
-                    Interval(*sums[:2]), at_vertices, sums[2], np.ones(count, dtype=bool), np.zeros(count, dtype=bool)
-                )
-            )
+            smooth = np.ones(count, dtype=bool)
+            results.append(Enclosed(Interval(*sums[:2]), at_vertices, sums[2], smooth, ~smooth))
         return [results[0], results[-1]]
 
     def robin_form(self) -> Added | None:
@@ -159,14 +157,17 @@ class Boundary:
         return space.assembler.restricted(whole)[0]
 
     def inflow(self, side: int, level: float) -> float:
-        """Bound side (H - A u)/r^n, which is what the boundary pushes u further with, where u is at a level."""
+        """Bound side (H - A u)/r^n from above at u = level: the inward flux for side = 1, and the outward for -1."""
         push = iv.add(
             self.flux_per_weight.range, iv.multiply(self.robin_per_weight.range, iv.exactly(np.float64(-level)))
         )
         return float(extent(self._space.comm, np.append(push.hi if side > 0 else -push.lo, 0.0))[1])
 
     def levels(self) -> Interval:
-        """Return an interval beyond whose ends no condition pushes u further. An end may be infinite."""
+        """Return an interval that holds the Dirichlet values, with H - A u <= 0 above it and >= 0 below it.
+
+        An end may be infinite.
+        """
         (least, greatest), (lo, hi) = self.robin_per_weight.range, self.flux_per_weight.range
         ends = np.concatenate(
             [lo / least, lo / greatest, hi / least, hi / greatest, np.array(self.values)[np.isfinite(self.values)]]

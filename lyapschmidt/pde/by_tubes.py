@@ -1,4 +1,4 @@
-"""The argument on one mesh for a large fiber. What this mesh leaves open goes on to the next."""
+"""The argument on one mesh for a large fiber. The tubes that are not empty go on to the next mesh."""
 
 from dataclasses import replace
 

@@ -70,12 +70,12 @@ class WholeCells:
         return np.asarray((self._centroid * at_vertices).sum(axis=-2))
 
     def _deviation(self, at_vertices: Array) -> Array:
-        """Return its standard deviation."""
+        """Return the standard deviation of a linear function on each cell, from its values at the vertices."""
         offsets = at_vertices - self.mean(at_vertices)
         return np.sqrt(abs(np.einsum("ijc,ic,jc->c", self.products, offsets, offsets)))
 
     def at_points(self, at_vertices: Array) -> Array:
-        """Return its values at the quadrature points."""
+        """Interpolate from the vertices of each cell to its quadrature points."""
         return np.asarray((self._space.quadrature.basis @ at_vertices).T.ravel())
 
     @functools.cached_property

@@ -19,7 +19,7 @@ from .simplices import Enclosed, Radial, Simplices
 
 #: By the dimension: C in |e| <= C h |grad e|, for the error e of Crouzeix-Raviart interpolation and the longest edge h.
 CROUZEIX_RAVIART = {1: 1 / np.pi, 2: 0.1893, 3: 0.3804}
-#: The share of the energy of that error that pays for its coupling to the mean gradient, where the coefficient varies.
+#: Theta of step 2: where the diffusion varies, this fraction of e's energy absorbs its coupling to the interpolant.
 _FOR_COUPLING = 0.25
 #: The square of a Crouzeix-Raviart basis function has at most this mean on its cell.
 _BASIS_SQUARE = 0.4
@@ -94,7 +94,7 @@ class Coefficients:
         self.density = rho.range.middle
         """The constant that stands for rho on each cell."""
         self.distortion = float(extent(space.comm, self.density / rho.range.lo)[1])
-        """A bound on the ratio between the two, either way round."""
+        """A bound on both density/rho and rho/density."""
         self.least = np.linalg.eigvalsh(middle)[:, 0] - radius
         """A lower bound on the eigenvalues of C on each cell."""
         self.weight_is_flat = not anywhere(space.comm, rho.range.radius.any())
@@ -141,7 +141,7 @@ class Coefficients:
     def _on_the_axis(self, numbers: Array) -> tuple[Array, Array]:
         """Split the energy on cells that touch the axis, by the weighted inequalities of Poincare and for traces.
 
-        Each half of the energy pays for one part. The interpolant takes weighted means on facets that touch the axis.
+        Half of the energy bounds each part. The interpolant takes weighted means on facets that touch the axis.
         """
         cells, dim, power = self.cells, self._space.dim, self.radial.power
         h, size, least = cells.diameters[numbers], cells.sizes[numbers], self.least[numbers]

@@ -1,4 +1,4 @@
-"""How far the PDE's linear problem is from the model's, in L2: step 2 of `docs/explanation/pde.md`."""
+"""A priori bounds on the L2 error of the model's linear problem: step 2 of `docs/explanation/pde.md`."""
 
 import itertools
 from typing import NamedTuple
@@ -18,14 +18,14 @@ from .model import Model
 from .nonconforming import Pairs
 from .scope import NotCovered
 
-#: A facet lies on the convex hull if its distance from that, relative to the largest coordinate, is below this
-#: rounding.
+#: A facet counts as lying on the convex hull within this fraction of the largest coordinate.
 _ON_HULL = 16 * EPS
 #: The facets are compared with the hull in blocks of this many.
 _BLOCK = 1000
-#: Cells are refined by themselves if they are at most this fraction of all.
+#: The mesh is refined locally only if at most this fraction of its cells are marked.
 _FEW = 0.15
-#: They are those whose constant is above this fraction of the largest, or whose gap is above the second fraction.
+#: A cell is marked if its constant, or else its part of the norm of T_CR - T_h (its *gap*), exceeds the respective
+#: fraction of the largest.
 _OF_LARGEST, _OF_LARGEST_GAP = 0.4, 0.05
 #: The gaps count only if the norm of T_CR - T_h is this many times the largest constant of a cell.
 _DOMINANT = 2.0

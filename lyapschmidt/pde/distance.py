@@ -19,8 +19,9 @@ def check_resolved(tau: float, steepest: float, limit: float = _MOST_FEEDBACK) -
 class Distance:
     """The inequalities (4) and (5), for a solution u of the PDE and its Galerkin projection v = T_h N(u).
 
-    p is a computed point whose heights differ from those of v by d. In the methods, `force` bounds |N(p)|, `star_norm`
-    bounds the weighted norm of p's exactly integrated residual, and `offset` bounds |d|.
+    p is a computed point whose heights differ from those of v by d. In the methods, `force` bounds Theta(p), which is
+    |N(p)| if there are no boundary data and no shift. `star_norm` bounds the norm |.|_* of p's exactly integrated
+    residual, and `offset` bounds |d|.
     """
 
     def __init__(self, tau: float, steepest: float, inexactness: Inexactness) -> None:

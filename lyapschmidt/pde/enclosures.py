@@ -21,7 +21,7 @@ _CONTRACTION = 0.7
 _SHRINKINGS = 3
 #: The Lagrange multipliers nu that the test for uniqueness tries, as values of nu beta^2 / room^2.
 _MULTIPLIERS = np.array([0.95, 0.6, 0.3])
-#: That test encloses df/du for this many shifts of u, the least of which is this fraction of beta / sqrt(volume).
+#: The test for uniqueness encloses df/du for `_SHIFTS` shifts of u, from `_NEAREST` beta / sqrt(volume) upwards.
 _SHIFTS, _NEAREST = 20, 0.25
 
 

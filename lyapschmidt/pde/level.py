@@ -1,4 +1,4 @@
-"""All that the argument needs to know of one mesh, before it turns to the solutions."""
+"""One level of refinement: its model, the enclosures of N over its cells, and its error constants."""
 
 from dataclasses import replace
 

@@ -19,7 +19,7 @@ _MEASURES = np.geomspace(1, 1e-140, 3000)
 
 
 class Pieces(NamedTuple):
-    """Convex pieces that fill the domain, each of which can be cut into j^dim like it."""
+    """Convex pieces that fill the domain, each of which can be cut into j^dim smaller ones, for any j."""
 
     length: float
     """Each piece's Poincare constant is at most this over pi, and after the cuts at most this over j pi."""
@@ -50,7 +50,7 @@ def pieces_of(model: Model) -> Pieces:
 
 
 class LevelSets:
-    """What is known of functions that vanish outside a small set. Making one is collective.
+    """Bounds on a solution's excess over a level, from the measures of its level sets. Making one is collective.
 
     Args:
         model: The problem, in whose weight all measures and norms are taken.

@@ -54,11 +54,11 @@ class Enclosed:
     range: Interval
     at_vertices: Array
     from_linear: Array
-    """A bound on its distance from the linear function that has those values."""
+    """A bound on the distance from the linear function that has the values `at_vertices`."""
     smooth: Array
-    """Whether it is known to be Lipschitz continuous."""
+    """Whether the coefficient is known to be Lipschitz continuous."""
     may_jump: Array
-    """Whether a conditional in it may change its branch."""
+    """Whether a conditional in its formula may change its branch."""
 
     def mean(self, centroid: Array | None = None) -> Interval:
         """Enclose the coefficient's mean. For a weighted mean, give the barycentric coordinates of the `centroid`."""
@@ -67,7 +67,7 @@ class Enclosed:
 
 
 class Simplices:
-    """This rank's cells, or some facets of them.
+    """The cells of this rank, or some of their facets.
 
     Args:
         quadrature: The rule, which knows the cells.
@@ -105,7 +105,7 @@ class Simplices:
         self.masses = integrals.sum(axis=0)
         """The integral of r^n."""
         self.centroid = np.where(self.masses > 0, integrals / self.masses, 1 / len(integrals))
-        """The barycentric coordinates of the centroid with that weight."""
+        """The barycentric coordinates of the centroid with the weight r^n."""
 
     def __len__(self) -> int:
         return len(self.cells)

@@ -18,7 +18,7 @@ from .exact import ExactSymmetries
 from .group import Symmetry
 from .representation import Group
 
-#: About so many nodes are sampled, unless a rough fit will do.
+#: The default for the approximate number of sample nodes.
 _SAMPLES = 3000
 #: A misfit below this is rounding, or the error of an eigenvector.
 EXACT = 1e-5
@@ -36,9 +36,9 @@ def _nearest_orthogonal(A: Array) -> Array:
 
 
 class Fit:
-    """Fits the symmetries of a problem, as it stands now, on some vectors at about so many nodes.
+    """Least-squares fits of the matrices by which a problem's symmetries act on some modes.
 
-    Every call is collective.
+    The modes are compared with their images at about `samples` nodes. Every call is collective.
     """
 
     def __init__(self, symmetries: ExactSymmetries, samples: int = _SAMPLES) -> None:
@@ -100,7 +100,7 @@ class Fit:
         return next(same, None)
 
     def like_field(self, field: Field) -> Field | None:
-        """Likewise for a rotation about the same axis, or a shift in the same direction."""
+        """Return this problem's field with the same axis, or direction, as one of another value of the parameters."""
 
         def direction(A: Array, b: Array) -> Array:
             return A.ravel() if A.any() else np.append(b / lengths(b), np.zeros(A.size - len(b)))
@@ -139,21 +139,22 @@ class Action:
                 fitted = [fit.generator(one, modes) for fit, one in zip(fits, fields) if one and self._differs(fit)]
                 known, X = np.reshape(generators, (-1, split.dim**2)), fitted[0][0].ravel()
                 is_new = lengths(X - X @ np.linalg.pinv(known) @ known) > _INDEPENDENT * lengths(X)
-                generators += [fitted[0][0]] * bool(self._accepts(fitted) and is_new)
+                if self._accepts(fitted) and is_new:
+                    generators.append(fitted[0][0])
         group = Group(np.array(matrices), np.reshape(generators, (-1, split.dim, split.dim)))
         kept = group.distinct()
         self._symmetries = [symmetries[number] for number in kept]
         self.group = Group(group.matrices[kept], group.generators)
         """The symmetries as matrices on the coordinates."""
         self.of_the_mesh = np.flatnonzero(np.array(exact)[kept])
-        """The positions of those that the mesh seems to have too."""
+        """The positions, among the group's `matrices`, of the symmetries that the mesh seems to have too."""
 
     def _differs(self, fit: Fit) -> bool:
         """Say whether a fit must be made: it is the first, or its nodes lie elsewhere."""
         return fit is self._fit or bool(self._fit.space.comm.allreduce(fit.space.state[0] != self._fit.space.state[0]))
 
     def _accepts(self, fitted: list[tuple[Array, Array]]) -> bool:
-        """Count in the misfits of a symmetry, unless they are too large. Its matrix must be the same on all meshes."""
+        """Say whether a symmetry's misfits are small, and if so record them. A change between meshes is a misfit."""
         misfits = np.max([misfit + lengths((A - fitted[0][0]).T) for A, misfit in fitted], axis=0)
         if accepted := bool(misfits.max() <= self._most_misfit):
             self.misfits = np.maximum(self.misfits, misfits)

@@ -15,7 +15,7 @@ from .continuous import Motions
 from .group import Symmetries, Symmetry
 from .nearest import Nearest
 
-#: Solutions are compared at about this many random nodes, and at the peak of |u - lift| of each of the first so many.
+#: Solutions are compared at about `_SAMPLES` random nodes, and at the peaks of |u - lift| of the first `_PEAKS`.
 _SAMPLES, _PEAKS = 400, 100
 #: The relative tolerance for a solution's image when the mesh has the symmetry too. It also applies when the problem's
 #: data cannot be compared with their images.

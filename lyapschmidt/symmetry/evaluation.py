@@ -11,7 +11,7 @@ from ..support.compat import cell_nodes
 from ..support.parallel import asked, from_all_ranks
 from .nearest import COINCIDENT, Nearest
 
-#: A point is sought in the cells with the nearest centres: first in so many, and if none holds it, in so many.
+#: A point is sought in the cells with the nearest centres: in `_FIRST` of them, and failing that in `_THEN`.
 _FIRST, _THEN = 3, 24
 #: Newton's steps towards a point's place in a cell that is not affine, and how far outside the cell they may lead.
 _STEPS, _OUTSIDE = 5, 0.5

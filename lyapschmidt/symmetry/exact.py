@@ -17,7 +17,8 @@ from .continuous import Field, generators, moved_by
 from .group import Symmetries, Symmetry
 from .nearest import COINCIDENT
 
-#: The true shape has a symmetry if so many polynomials of this degree keep their integrals, to this relative error.
+#: A map preserves the curved domain if it preserves the integrals of some random polynomials. These are their number,
+#: their degree, and the relative tolerance.
 _POLYNOMIALS, _DEGREE, _SAME_INTEGRAL = 4, 8, 1e-5
 
 
@@ -33,21 +34,20 @@ def _true_rule(space: Space) -> tuple[Array, Array] | None:
 
 
 class ExactSymmetries:
-    """Those of a walker's problem, for the present values of its data. Making them is collective."""
+    """The exact symmetries of a walker's problem, for the present values of its data. Making them is collective."""
 
     def __init__(self, walker: FiberWalker) -> None:
         self.loose = loose = Symmetries(walker)
+        """The symmetries that hold to within the error of the mesh's boundary."""
         self._rule = _true_rule(loose.space)
         centres, equation, count = [loose.centre], walker.equation, loose.space.components.count
-        ends, offsets = (
-            np.reshape(equation.u_range or np.zeros(2 * count), (2, count)),
-            walker.solver.F.state().lift.offset,
-        )
+        ends = np.reshape(equation.u_range or np.zeros(2 * count), (2, count))
+        offsets = walker.solver.F.state().lift.offset
         # If u -> -u alone is a symmetry, u = 0 must be a solution, and not only nearly one.
         is_odd = equation.zero_solves or all(z.moves or np.ndim(z.sign) or z.keeps_values for z in loose.discrete)
 
         def keeps_the_rest(one: Symmetry) -> bool:
-            """The cut-off equation must have the symmetry too, and in the scaled v = u - offset."""
+            """Say whether a symmetry also preserves the range, the offsets and the shifts of the unknowns."""
             targets, signs = one.sources(count)
             kept = np.sort(signs * ends, axis=0), signs * offsets, loose.space.scaling.shifts
             same = zip(kept, (ends, np.broadcast_to(offsets, count), kept[2]))

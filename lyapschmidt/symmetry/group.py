@@ -31,7 +31,7 @@ class Symmetry:
         return not np.ndim(self.sign) and self.sign > 0
 
     def sources(self, count: int) -> tuple[Array, Array]:
-        """Return, for each of so many unknowns, the one that it becomes, and the sign that it then gets."""
+        """Return, for each of `count` unknowns, the one that it becomes, and the sign that it then gets."""
         P = as_matrix(self.sign, count)
         return abs(P).argmax(axis=0), P.sum(axis=0)
 

@@ -51,7 +51,7 @@ def images_on(x: Array, unknowns: Array, walker: FiberWalker) -> tuple[list[Imag
 
 
 def images_on_the_mesh(walker: FiberWalker) -> tuple[list[Callable[[Array], Array]], bool]:
-    """Do likewise for the mesh's own vectors. Using one of these maps is collective too."""
+    """Return what `images_on` does, for the mesh's own vectors. Using one of these maps is collective too."""
     fit = Fit(ExactSymmetries(walker))
 
     def image(symmetry: Symmetry, v: Array) -> Array:

@@ -12,9 +12,10 @@ from .data import Datum
 from .shape import Shape
 from .states import States
 
-#: All ranks together sample about this many sites at random. A field adds a few sites for each of at most so many of
-#: its values, and for the rest.
-_SAMPLES, _FEATURES = 300, 100
+#: All ranks together sample about this many sites at random.
+_SAMPLES = 300
+#: A Function adds a few sites from each of its level sets, up to this many sets, and a few from the rest.
+_FEATURES = 100
 #: A datum is evaluated at up to this many sites, to find its extrema.
 _SCANNED = 20_000
 #: Values, or positions, that differ by less than this fraction of their typical size are equal.

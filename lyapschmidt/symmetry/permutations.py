@@ -31,11 +31,9 @@ _NEAR = 1e-9
 def _matched(comm: MPI.Comm, keys: Array, wanted: Array) -> Array | None:
     """Return for each wanted key the global number of the nearest among all ranks' keys, if that is one to one."""
     lo, hi = extent(comm, keys)
-    both, numbers = (
-        np.append(keys, wanted),
-        np.append(offset(comm, len(keys)) + np.arange(len(keys)), -np.ones(len(wanted), dtype=int)),
-    )
-    # The borders between the ranks' shares avoid the centre, where a point of a symmetric mesh may lie.
+    both = np.append(keys, wanted)
+    numbers = np.append(offset(comm, len(keys)) + np.arange(len(keys)), -np.ones(len(wanted), dtype=int))
+    # Each rank matches an interval of keys. Their ends avoid the centre, where a point of a symmetric mesh may lie.
     ranks = ((both - lo) / (np.sqrt(1.01) * (hi - lo) + _NEAR) * comm.size).astype(int).clip(0, comm.size - 1)
 
     def answer(all_keys: Array, all_numbers: Array) -> Array:

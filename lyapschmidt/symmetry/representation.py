@@ -14,21 +14,23 @@ from ..support.arrays import TINY, Array, lengths
 #: By the number of generators: how many elements of the connected part are tried, before the best are improved.
 _SAMPLED = {1: 96, 2: 400}
 _MOST_SAMPLED = 1500
-#: So many of them are improved, by so many steps of Gauss and Newton: for the nearest image, and for all near ones.
-_FOR_NEAREST, _FOR_ALL, _STEPS = 4, 48, 4
-#: Those steps are damped by this fraction, since a motion may move nothing. They end at an angle below the second.
+#: The number of sampled elements that are improved: in a search for the nearest image, and for all near ones.
+_FOR_NEAREST, _FOR_ALL = 4, 48
+#: The most Gauss-Newton steps that improve an element.
+_STEPS = 4
+#: The relative damping of a step, needed since a motion may move nothing; and the angle below which the steps end.
 _DAMPING, _SETTLED = 1e-5, 1e-4
 #: Two orthogonal matrices that differ by less than this in the Frobenius norm stand for the same element.
 _SAME = 0.7
-#: That norm is estimated from so many vectors.
+#: The number of random vectors from which a Frobenius norm is estimated.
 _PROBES = 6
 #: A vector is fixed if the elements move it by less than this, in the mean of the squares.
 _FIXED = 0.1
-#: So many elements are enough to show which vectors belong to one irreducible subspace.
+#: The number of elements that are sampled to see which vectors belong to one irreducible subspace.
 _MIXING = 24
 #: A motion moves a vector if it changes it by this fraction for each radian.
 _MOVES = 1e-6
-#: Where a group is known by a sample, an average over that is taken so many times.
+#: An average over a sample of a continuous group is repeated this many times, which brings it nearer the true one.
 _SWEEPS = 4
 
 

@@ -156,7 +156,8 @@ class Shape:
         for Q in self._candidates():
             if not _is_among(Q, tried):
                 tried.append(Q)
-                found += [Q] * (_is_product(Q, found) or self.is_kept_by(Q))
+                if _is_product(Q, found) or self.is_kept_by(Q):
+                    found.append(Q)
         for a, b in itertools.product(found[:], repeat=2) if self._gdim == 3 else ():
             if len(found) < _MOST_MAPS and not _is_among(a @ b, found):
                 found.append(a @ b)

@@ -17,12 +17,12 @@ _MOST_PERMUTED = 4
 
 
 def as_matrix(sign: Values, count: int) -> Array:
-    """Return a symmetry's action on so many unknowns as a matrix."""
+    """Return a symmetry's action on `count` unknowns as a matrix."""
     return sign if np.ndim(sign) else sign * np.eye(count)
 
 
 def changes_of_unknowns(equation: Equation) -> list[Values]:
-    """Return the candidates for that action: 1, -1, and the other signed permutations of unknowns of one scale."""
+    """List the possible actions on the unknowns: 1, -1, and the signed permutations of unknowns of one scale."""
     scaling, count = equation.space.scaling, equation.space.components.count
     scales, changes = np.column_stack([scaling.sizes, scaling.factors]), list[Values]((1.0, -1.0))
     for order in map(list, itertools.permutations(range(count)) if 1 < count <= _MOST_PERMUTED else ()):
@@ -36,13 +36,13 @@ class States(Protocol):
     """Draws states, one to a row, and maps them by a symmetry."""
 
     repeats: int
-    """So many states in a row are needed at one point to test every part of the equation."""
+    """The number of consecutive states that one point needs, to test every part of the equation."""
 
     def drawn(self, count: int) -> Array:
-        """Return so many states within the range."""
+        """Return `count` states within the range."""
 
     def mapped(self, states: Array, Q: Array, sign: Values) -> Array:
-        """Return their images."""
+        """Return the images of the states under a symmetry with this matrix and this sign."""
 
     def in_range(self, states: Array) -> Array:
         """Say for each state whether it lies in the range. f says nothing of the others."""
@@ -85,11 +85,8 @@ class Jets:
 
     def drawn(self, count: int) -> Array:
         rng, shape = np.random.default_rng(0), (count, *self.shape)
-        jets = (
-            self._sizes[:, None]
-            * np.exp(rng.uniform(np.log(_SIZES[0]), np.log(_SIZES[1]), shape))
-            * rng.choice([-1, 1], shape)
-        )
+        factors = np.exp(rng.uniform(np.log(_SIZES[0]), np.log(_SIZES[1]), shape))
+        jets = self._sizes[:, None] * factors * rng.choice([-1, 1], shape)
         jets[..., 1:] /= self._length
         lo, hi = self._range
         evenly = lo + (hi - lo) * rng.random(shape[:-1])

@@ -1,4 +1,4 @@
-"""A vertical space that the symmetries keep. One that ends in the middle of a multiple eigenvalue is widened."""
+"""A vertical space that is invariant under the symmetries. One that splits a multiple eigenvalue is widened."""
 
 from collections.abc import Sequence
 
@@ -10,14 +10,14 @@ from ..fiber.walker import FiberWalker
 from ..support.log import logger
 from .action import EXACT, Action, Fit
 
-#: The symmetries keep a vertical space if no mode has a larger misfit than the first. Up to the second it will do.
+#: A vertical space is widened if some mode's misfit exceeds `_KEPT`. The wider one is accepted up to `_TOLERATED`.
 _KEPT, _TOLERATED = 0.25, 0.6
-#: To that end it may grow by up to so many modes at each end.
+#: A vertical space is widened by at most this many modes at each end.
 _MOST_ADDED = 8
 
 
 def _widened(walker: FiberWalker, fits: Sequence[Fit]) -> IDecomposition:
-    """Return the decomposition, with a few more modes, whose vertical space the symmetries leave least."""
+    """Return the decomposition, with a few more modes, whose vertical space is most nearly invariant."""
     split, space = walker.split, walker.split.space
     start, stop = split.positions.start, split.positions.stop
     values = lowest_modes(space, walker.equation.poisson, min(stop + _MOST_ADDED, space.dofs.size)).values

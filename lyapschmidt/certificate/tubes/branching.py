@@ -24,19 +24,23 @@ from .tube import Tube
 
 #: A tube is cut in two when a step leaves more than this fraction of its width.
 _STALLED = 0.92
-#: One more mode is held instead if the cells add less than this to the width, relative to the free modes.
+#: One more height is held instead if the held heights add less than this fraction of what the free ones add to the
+#: width.
 _LITTLE_HELD = 0.3
-#: Where the errors outweigh the nonlinearity, cutting is of no use once the cells add less than this.
+#: Where the errors outweigh the nonlinearity, a tube is stuck once that ratio is below this, since no cut would help.
 _STUCK_BELOW = 3.0
-#: No more modes than this are held by choice.
+#: No more heights than this are held, unless the free ones would be unbounded.
 _MOST_HELD = 10
-#: A known solution is near a tube within this many times its width. If none is, Newton's method starts from the tube
-#: when that has been narrow for so many steps.
-_NEAR, _NARROW_STEPS = 3.0, 3
+#: A known solution is tried for a tube if its distance from the centre is at most this many times the tube's width.
+_NEAR = 3.0
+#: Newton's method starts from a narrow tube with no known solution in it, once in this many steps.
+_NARROW_STEPS = 3
 #: While fewer tubes than this wait, the next is drawn at random, which gives a fair sample of the tree.
 _FEW_WAITING = 100
-#: Once this fraction of the work is spent, the rest is not if so many times as much seems to be needed.
-_TRIAL, _HOPELESS = 0.15, 6.0
+#: The estimate of the remaining work is trusted once this fraction of the allowance is spent.
+_TRIAL = 0.15
+#: Branch and bound then gives up if the estimate is this many times what is left of the allowance.
+_HOPELESS = 6.0
 #: Newton's method on the mesh costs about as much as this many steps.
 _NEWTON = 5
 #: The image of a solution is taken for a known one within this fraction of its norm.
@@ -58,7 +62,7 @@ class Branching:
 
     Args:
         medium: The equation.
-        solutions: Its known solutions, to which any new ones are added.
+        solutions: The known solutions, to which any new ones are added.
         symmetries: Symmetries of the equation. Only one sector is covered, and the solutions in it are mapped.
         monitor: Where to report.
     """
@@ -157,10 +161,8 @@ class Branching:
             return [node]
         of_held, of_free = step.contributions()
         can_hold = whole.held < min(_MOST_HELD, len(medium.modes))
-        is_stuck = (
-            projection.error_floor + medium.steepest * step.off_mesh >= projection.error
-            and of_held.sum() <= _STUCK_BELOW * of_free
-        )
+        errors_dominate = projection.error_floor + medium.steepest * step.off_mesh >= projection.error
+        is_stuck = errors_dominate and of_held.sum() <= _STUCK_BELOW * of_free
         if not is_stuck and can_hold and of_held.sum() <= _LITTLE_HELD * of_free:
             return [replace(node, tube=step.holding_more(whole))]
         self._finished[node.depth] += 1
@@ -181,7 +183,8 @@ class Branching:
             return False
         work.spend(self._cost / 2)
         closes = self._closes(root, tube.values(medium), tube.distance)
-        self.closed += [tube] * closes
+        if closes:
+            self.closed.append(tube)
         return closes
 
     def _nearest(self, v: Array, within: float) -> Root | None:

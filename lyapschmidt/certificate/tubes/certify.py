@@ -25,14 +25,15 @@ from .medium import Medium
 from .modes import LowModes, highest_mode
 from .tube import Tube
 
-#: The range is narrowed to the barriers, widened by this fraction, if that leaves less than the second fraction of the
-#: slopes' width.
-_BEYOND_BARRIERS, _WORTH_NARROWING = 0.02, 0.7
+#: A narrowed range reaches beyond the barriers by this fraction of their spread.
+_BEYOND_BARRIERS = 0.02
+#: The range is narrowed only if that leaves less than this fraction of the slopes' width b - a.
+_WORTH_NARROWING = 0.7
 #: Tubes are tried if the work allows this many contractions. They usually need about the second number.
 _FEWEST_STEPS, _USUAL_STEPS = 60, 600
 #: Computing the modes costs about as much as this many contractions.
 _FOR_MODES = 10
-#: The modes' values at the quadrature points may be this many numbers on each rank.
+#: Tubes are not tried if each rank would have to store more values of the modes at quadrature points than this.
 _MOST_VALUES = 1e8
 _NOT_ISOLATED = (
     "There is no certificate, since a solution could not be shown to be isolated. It is at or near a fold, or on a "

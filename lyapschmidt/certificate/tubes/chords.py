@@ -14,7 +14,7 @@ from ..enclosures import mean_deviations
 #: The ends of the two parts into which each half of an interval is cut, as fractions of its radius.
 _EDGES = np.array([0.0, 0.5, 1.0])[:, None]
 _SIDES = np.array([1.0, -1.0])[:, None, None]
-#: So many points are worked on at once, which keeps the arrays in the cache.
+#: The points are worked on in blocks of this many, which keeps the arrays in the cache.
 _BLOCK = 3000
 #: For a system, the matrix of slopes is enclosed on boxes of these relative sizes.
 _RUNGS = np.array([0.25, 0.5, 0.75, 1.0])
@@ -36,7 +36,7 @@ class Lines:
 
 @dataclass(frozen=True)
 class Chord:
-    """Three bounds on f, each of which holds up to `remainder`."""
+    """Three linear enclosures of f. Each holds once `remainder` is added to its right side."""
 
     strip: Lines
     """Parallel lines, which have no opening. In a system, each unknown has its own error."""
@@ -45,7 +45,7 @@ class Chord:
     wedge: Lines | None
     """Lines that fit best at a guess of the solution."""
     remainder: Array
-    """A bound on what is not in the formula, such as rounding."""
+    """A bound on the errors that the lines leave out: rounding, and for the PDE the variation in x on a cell."""
 
 
 def times(slope: Array, rows: Array) -> Array:
@@ -92,7 +92,7 @@ class _Graph:
         rises = (values[1:] - values[[0, 1, 0, 3]]).reshape(ends.shape)
         means = np.fmax(np.fmin(rises / (ends - starts), greatest), least)
 
-        # Corners have a distance from the centre, and the integral of the slope up to there, both over the radius.
+        # A corner has an offset from the centre and an increment of f since the centre, both in units of the radius.
         steep = np.fmin((means - least) / (greatest - least), 1.0) / 2
         reached = np.stack([means[:, 0], means[:, 0] + means[:, 1]], axis=1) / 2
         offsets = np.concatenate([_EDGES[:-1] + steep, _EDGES[1:] - steep, _EDGES[1:] + 0 * steep], axis=1)
@@ -110,7 +110,10 @@ class _Graph:
         return Interval(self._radius * h.min(axis=0, initial=0.0), self._radius * h.max(axis=0, initial=0.0))
 
     def bounds(self, guess: Array | None) -> Array:
-        """Return the rows from which `scalar_chord` makes its result."""
+        """Return six rows: the remainder, f at the centre, the slope, the opening, and the strip's value and error.
+
+        With a guess, four more follow: the value, the slope, the error and the opening of the wedge.
+        """
         flattest, steepest = self._secants
         slope = (2 * self._chord + flattest + steepest) / 4
         lo, hi = self._above(slope)
@@ -121,11 +124,8 @@ class _Graph:
     def _wedge(self, guess: Array) -> list[Array]:
         """Take for each line the slope of the chord or that at the guess, whichever is nearer to f at the guess."""
         chord, tangent = self._chord, np.fmax(np.fmin(self._f.slope(guess), self._slopes[1]), self._slopes[0])
-        by_chord, by_tangent, turn = (
-            self._above(chord),
-            self._above(tangent),
-            (tangent - chord) * (guess - self._centre),
-        )
+        by_chord, by_tangent = self._above(chord), self._above(tangent)
+        turn = (tangent - chord) * (guess - self._centre)
         below, above = by_tangent.lo + turn > by_chord.lo, by_tangent.hi + turn < by_chord.hi
         lo, hi = np.where(below, by_tangent.lo, by_chord.lo), np.where(above, by_tangent.hi, by_chord.hi)
         lower, upper = np.where(below, tangent, chord), np.where(above, tangent, chord)

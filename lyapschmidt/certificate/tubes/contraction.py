@@ -14,14 +14,14 @@ from .projection import Projection
 from .quadrics import Ellipsoids
 from .tube import Tube
 
-#: The cells are bisected until there are this many, in at most so many rounds.
+#: The cells are bisected until there are `_CELLS` of them, for at most `_ROUNDS` rounds.
 _CELLS, _ROUNDS = 128, 10
 #: The bounds are computed for this many sites at once.
 _BLOCK = 256
 
 
 def contracted(medium: Medium, tube: Tube, walls: Array) -> "Contraction | None":
-    """Apply the equation to a tube. Return None if it has no solution in the range whose heights have walls a >= 0."""
+    """Apply the equation to a tube. None means it has no solution in the range whose heights a have walls @ a >= 0."""
     unclipped = medium.enclosure(tube.values(medium))
     values = medium.within_range(unclipped)
     excess = np.maximum(unclipped.lo - medium.range.hi, medium.range.lo - unclipped.hi)
@@ -47,7 +47,7 @@ class Contraction:
         lo, hi = iv.meet(known, self._by_the_bounds(self._held))
         cells = Boxes((lo + hi) / 2 - projection.x[self._held], (hi - lo) / 2 + self._margin)
         self.cells = self._kept(cells[~(lo > hi).any(axis=1)])
-        """They hold the offsets y of the held heights."""
+        """The boxes that hold the offsets y of the held heights."""
         if len(self.cells):
             self._bisect(walls)
         if len(self.cells):
@@ -55,7 +55,7 @@ class Contraction:
             self._at_sites = self._family.extent(self._modes.at_sites)
 
     def _by_the_bounds(self, numbers: Array) -> Interval:
-        """Enclose some heights, from the bounds on v alone."""
+        """Enclose the heights on the modes with these numbers, from the bounds on v alone."""
         modes, projection = self._modes, self.projection
         spread = modes.integrals(modes.between(abs(modes.at_sites[numbers])) * projection.radius)
         spread += self.tube.distance + projection.off_mesh + self._margin
@@ -128,8 +128,8 @@ class Contraction:
     def _linear_constraints(self) -> tuple[Array, Array, Array]:
         """Return C, b and e with |d C + b| <= e for the held offsets d, by testing the strip's equation.
 
-        These bound its error in L1, which is sharper than L2. One set of test functions gives Krawczyk's operator, and
-        the other the reduced equation.
+        The strip's error then enters by its L1 norm, which is sharper than the L2 norm. One set of test functions gives
+        Krawczyk's operator, and the other the reduced equation.
         """
         from scipy.linalg import lapack  # slow to import
 
@@ -147,7 +147,7 @@ class Contraction:
         )
 
     def part(self, cells: Boxes) -> Tube | None:
-        """Return the tube of the solutions over some cells that lie in these, or None if there is no such solution."""
+        """Return the tube of the solutions over a part of `self.cells`, or None if there is no such solution."""
         medium, modes, tube, family, projection = self._medium, self._modes, self.tube, self._family, self.projection
         if not len(cells := cells[~(family.squared_radii(cells) < 0)]):
             return None

@@ -1,4 +1,4 @@
-"""That a computed solution is near a true one, and that a tube holds no other: steps 6 and 7 of the argument."""
+"""Existence of a true solution near a computed one, and its uniqueness in a tube: steps 6 and 7 of the argument."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -15,13 +15,13 @@ from ..margins import ONE_SOLUTION, SAFETY, UNDERFLOW
 from .chords import times
 from .medium import Medium
 
-#: The set in which the solution is sought is this many times as large as the last bound on it, so many times at most.
+#: Epsilon-inflation: the factor on the last bound for the solution, and the greatest number of attempts.
 _INFLATION, _MOST_INFLATIONS = 1.15, 6
 #: On the mesh, the solution must be within this fraction of its size from the computed one.
 _WIDEST = 1e-4
 #: The fractions of the contraction constant that may go to the places where a solution leaves its bounds.
 _FRACTIONS = np.array([0.01, 0.1])
-#: For those places df/du is enclosed at this many further distances.
+#: For the places where a solution leaves its bounds, df/du is enclosed at this many further distances.
 _DISTANCES = 14
 
 

@@ -40,14 +40,15 @@ class Medium:
     def __init__(self, equation: SemilinearEquation, modes: LowModes, tau: float = 0.0, of_data: float = 0.0) -> None:
         self.equation, self.modes = equation, modes
         self.tau, self.of_data = tau, of_data
-        """A solution is within tau times its *force* of a finite element function. That is |f| + of_data, in L2."""
+        """A solution is within tau (|f| + of_data) of a finite element function, in L2. That sum is called its *force*.
+        For the mesh's own equation both numbers are 0."""
         a, b = equation.slopes
         self.gamma, self.half_width = (a + b) / 2, SAFETY * (b - a) / 2
         self.steepest = abs(self.gamma) + self.half_width
         self.gap = modes.beyond - self.gamma
         """The distance from gamma to the eigenvalues that are not among the modes."""
         self.tail_slope = self.half_width * (np.sqrt(2) if isinstance(equation.f, Coupled) else 1.0)
-        """The factor with which the rest w of a solution enters a tube's equation."""
+        """The factor on a solution's part w in the remainder of f: the slopes' half-width, or more for systems."""
         self.amplification = 1 + abs(self.gamma) / self.gap
         """The bound 1 + |gamma|/gap on the norm of (K - gamma M)^-1 K outside the modes."""
         self.coupling = self.tail_slope / self.gap + tau * self.steepest * self.amplification
@@ -59,8 +60,9 @@ class Medium:
         """The order in which heights are held. It begins with the lowest that the slopes meet."""
         self.load = equation.load
         self.range = range_of_v(equation)
+        """The least and the greatest value that v may have at each point."""
         self.slack = _LIFT_ROUNDING * equation.lift_norm
-        """A bound in L2 on the rounding error in the ends of that range, from which the lift has been subtracted."""
+        """A bound in L2 on the rounding error in the ends of `range`, from which the lift has been subtracted."""
 
     def enclosure(self, bounds: Interval) -> Interval:
         """Turn bounds on v at the sites into bounds at the points."""
@@ -91,9 +93,8 @@ class Medium:
         """Bound in L2 the error in K times a unit combination of some nearly orthonormal vectors from solves with K."""
         modes = self.modes
         of_solves = self.equation.rounding.of_residuals(basis, np.full(len(basis), self.steepest), load=False)
-        return 4 * float(lengths(of_solves)) + 2 * (
-            modes.epsilon + ACCUMULATED_ROUNDING * (self.steepest + modes.values[-1])
-        )
+        of_modes = modes.epsilon + ACCUMULATED_ROUNDING * (self.steepest + modes.values[-1])
+        return 4 * float(lengths(of_solves)) + 2 * of_modes
 
     def residual(self, v: Array) -> float:
         """Bound the L2 norm of the residual that v leaves on the mesh, with K changed to fit the eigenpairs."""

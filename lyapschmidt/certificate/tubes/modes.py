@@ -49,7 +49,7 @@ class LowModes:
         self.epsilon = backward_error(space, known)
         """The eigenpairs are exact for a matrix within this distance of K."""
         self.beyond = modes.counted_below - self.epsilon
-        """That matrix has no other eigenvalue below this number."""
+        """The matrix for which the eigenpairs are exact has no other eigenvalue below this number."""
         if not self.beyond > upper / 2:
             raise ConvergenceError("the eigenpairs are too inexact on this mesh")
         self.values, self.vectors, self._loads = known.values, known.vectors, known.mass_vectors
@@ -70,7 +70,7 @@ class LowModes:
         return vectors if self.nodal else self.space.matrix_free.at_points(vectors)
 
     def between(self, rows: Array) -> Array:
-        """Turn rows of values, or of bounds, at the sites into such at the quadrature points."""
+        """Turn rows of values, or of bounds, at the sites into rows at the quadrature points."""
         return self.space.matrix_free.at_points(rows) if self.nodal else rows
 
     def integrals(self, values: Values) -> Array:

@@ -14,14 +14,17 @@ from .tube import Tube
 
 #: The weights of the sector's inequality, and of the wedge's, in the convex combinations with the strip's.
 _BY_SECTOR, _BY_WEDGE = (0.0, 0.5, 0.8), (0.5, 1.0)
-#: This multiple of the tube's own bounds is added to the strip's inequality, which may leave the free modes unbounded.
+#: The weight with which the tube's own bounds are added to the strip's inequality. That inequality alone may leave
+#: the free heights unbounded.
 _BY_BOUNDS = 0.3
 #: The wedge is fitted this far along the way from the centre to the guess, if that is longer than the second fraction
 #: of the tube's width.
 _PULL, _OFF_CENTRE = 0.35, 0.2
-#: To weigh the terms of a bound, y is expected to differ from its guess on so many modes, by this fraction of the
-#: tube's width. No term gets less than the last share.
-_LIKELY_MODES, _LIKELY_SPREAD, _LEAST_WEIGHT = 5, 0.5, 0.01
+#: The weights in Young's inequality suit a y that differs from its guess on the first `_LIKELY_MODES` modes, by
+#: `_LIKELY_SPREAD` times the tube's width.
+_LIKELY_MODES, _LIKELY_SPREAD = 5, 0.5
+#: Each of those weights is raised by this much, so that none vanishes.
+_LEAST_WEIGHT = 0.01
 
 
 def _squared(A: Array, b: Array) -> Array:
@@ -62,7 +65,7 @@ class Projection:
         )
         """A first bound on the L2 distance from a solution to its finite element function."""
         self.size = size + self.width + tube.distance + self.off_mesh
-        """A bound on the L2 norm of both."""
+        """A bound on the L2 norms of a solution and of its finite element function."""
 
         self._source = strip.value + times(strip.slope, self._offset)
         solved = space.factorised().cycle(modes.load_vectors(self._source[None]) + medium.load)[0]
@@ -75,14 +78,14 @@ class Projection:
         self.fixed_error = (
             self.error_floor + medium.tail_slope * moved + 2 * medium.half_width * tube.distance * tube.fresh
         )
-        """The same with the errors that come from the old tube."""
+        """A bound in L2 on the errors that do not depend on y: `error_floor`, and those that the old tail causes."""
         self._of_load = modes.values * self.x - space.dofs.gram(medium.load[None], modes.vectors)[0]
         self.force_on_modes = np.column_stack([np.diag(modes.values), self._of_load])
         """The matrix that takes (y, 1) to the heights of f at a solution."""
         self._heights = modes.heights(self._source)
         beyond = modes.norms(self._source - self._heights @ modes.at_points) if medium.tau else 0.0
         self.other_force = beyond + abs(medium.gamma) * moved + medium.of_data + self.error_floor
-        """The part of the force that is in neither those heights, the leak, nor the noise."""
+        """A bound on the part of the force that is not in the heights of f, in the leak, or in the lines' error."""
         self._likely = np.append(0 * self.x if tube.guess is None else tube.guess - self.x, 1.0)
         self.forms = self._inequalities()
         """Matrices H for which every solution has (y, 1)' H (y, 1) <= 0."""
@@ -125,8 +128,9 @@ class Projection:
         modes, chord, n = self._modes, self.chord, len(self._modes)
         self.A, change, leak = self._projected(chord.strip, chord.sector.value - chord.strip.value)
         self.R = self._of_load - self._heights
+        """The strip's equation on the modes has the left side A y + R."""
         self.leak = leak[:n, :n]
-        """The Gram matrix of the tails of q Phi."""
+        """The Gram matrix of the parts of q Phi outside the modes. The *leak* is the root of its quadratic form."""
         last = np.diag(np.arange(n + 1) == n)
         by_strip = self._form(self.A, self.R, self.error**2 * last, np.pad(self.leak, (0, 1)))
         openings = self._noise(chord.sector)

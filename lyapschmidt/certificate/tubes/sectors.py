@@ -18,7 +18,7 @@ _CLEARLY_MOVED = 1e-3
 def walls_of(modes: LowModes, symmetries: Sequence[Permutation]) -> Array:
     """Return rows l such that every function has an image whose heights satisfy l a >= 0, up to `WALL_MARGIN`.
 
-    Take the image with the greatest first height. Among its images that have the same first height in any case, take
+    Take the image with the greatest first height. Among its images under the symmetries that fix the first mode, take
     the one with the greatest second height, and so on. Collective.
     """
     walls, left = [], list(symmetries)

@@ -10,7 +10,7 @@ from ...support.arrays import Array
 from ..boxes import Boxes
 from .medium import Medium
 
-#: This stands for an infinite bound, which could not be interpolated. A range that is as wide overflows in any norm.
+#: A finite stand-in for an infinite bound, which could not be interpolated. A range as wide overflows in any norm.
 _HUGE = 1e300
 
 
