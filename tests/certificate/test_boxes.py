@@ -1,6 +1,7 @@
-"""The tests that clear a box of heights, and the merging of those that are left."""
+"""The tests that clear a box of heights, and the cutting and merging of boxes."""
 
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -39,3 +40,9 @@ def test_merged_regions_hold_all_the_boxes(seed, count):
     assert len(regions) <= 6
     reach = abs(boxes.centres[:, None] - regions.centres) + boxes.halves[:, None]
     assert (reach <= regions.halves + 1e-12).all(axis=2).any(axis=1).all()
+
+
+def test_a_cut_loses_no_part_of_a_box():
+    rng = np.random.default_rng(0)
+    boxes = Boxes(rng.normal(size=(40, 3)), rng.uniform(0, 1, (40, 3)))
+    assert sum(part.volume() for part in boxes.cut(1)) == pytest.approx(boxes.volume())

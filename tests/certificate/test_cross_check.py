@@ -20,6 +20,7 @@ from lyapschmidt.plan.request import Request
 from lyapschmidt.search.fiber_search import FiberSearch
 from lyapschmidt.search.routes import find_all
 from lyapschmidt.search.solution_set import SolutionSet
+from lyapschmidt.support.progress import Monitor
 
 
 def damped_wave(x, u):
@@ -66,15 +67,11 @@ def test_a_false_period_that_got_through_withdraws_both_certificates(monkeypatch
     assert "fault of lyapschmidt" in result.pde.reason
 
 
-def beyond_the_small_model():
-    """It has at least 41 solutions, and a fiber of dimension 51."""
-    F = ls.FlatMap(line(100, 2, length=1.0)[0], lambda x, u: 26500 * ufl.sin(u), u_range=(-3, 3))
-    return ls.solve(F, certify=True, budget=300, effort=0.2)
-
-
 @slow
 def test_a_search_alone_certifies_nothing():
-    result = beyond_the_small_model()
+    """The problem has at least 41 solutions, and a fiber of dimension 51."""
+    F = ls.FlatMap(line(100, 2, length=1.0)[0], lambda x, u: 26500 * ufl.sin(u), u_range=(-3, 3))
+    result = ls.solve(F, certify=True, budget=300, effort=0.2)
     assert result.completeness == "uncertified"
     assert not any("fault" in note for note in result.notes)
 
@@ -129,12 +126,9 @@ def test_shooting_counts_the_morse_indices_by_itself():
     """By Sturm's theorem the solutions of u'' + 10 atan(u) have the indices 0, 0, 1, 1, 2, 2 and 3."""
     with only_by("shooting"):
         walker = walker_of(ls.FlatMap(line(40)[0], lambda x, u: 10 * ufl.atan(u)))
-        verdict = certify.certify_search(find_all(FiberSearch(walker, Plan.of(walker, Request(True)), monitor(walker))))
+        search = FiberSearch(walker, Plan.of(walker, Request(True)), Monitor(walker.split.space.comm))
+        verdict = certify.certify_search(find_all(search))
     assert sorted(solution.morse_index for solution in verdict.evidence.solutions) == [0, 0, 1, 1, 2, 2, 3]
-
-
-def monitor(walker):
-    return certify.Monitor(walker.split.space.comm)
 
 
 def test_a_function_that_solves_nothing_is_left_out(monkeypatch):

@@ -26,7 +26,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::lyapschmidt.LyapschmidtWarning"
 
 @slow
 @pytest.mark.parametrize("case, k", [("bratu-generous", 5), ("ground-state", 8), *further(("elastica-wide", 3))])
-def test_cases_are_certified_unasked(case, k):
+def test_cases_are_certified_by_default(case, k):
     problem = ls.read_problem(CASES / "larger" / f"{case}.toml")
     solutions = ls.solve(problem.F, problem.g)
     assert (solutions.completeness, len(solutions.indices)) == ("certified", k)
@@ -115,7 +115,7 @@ def test_a_tube_holds_the_trajectories_that_start_in_it(chain, start, exponent):
 
 
 def between_barriers(F, g, solutions):
-    """The least slack of each solution's values, and the barriers' mean width as a share of the range."""
+    """The least slack of each solution's values, and the barriers' mean width as a fraction of the range."""
     equation = walker_of(F, g).equation
     lo, hi = equation.space.matrix_free.at_points(np.array(barriers(equation, Monitor(MPI.COMM_WORLD))))
     values = equation.space.matrix_free.at_points(np.array([F.state().unknowns(u) for u in solutions]))

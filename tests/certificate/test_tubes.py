@@ -81,12 +81,6 @@ def test_ellipsoids_hold_what_the_inequality_allows(seed):
     assert (allowed @ rows <= family.largest(rows, cell)).all()
 
 
-def test_a_cut_loses_no_part_of_a_box():
-    rng = np.random.default_rng(0)
-    boxes = Boxes(rng.normal(size=(40, 3)), rng.uniform(0, 1, (40, 3)))
-    assert sum(part.volume() for part in boxes.cut(1)) == pytest.approx(boxes.volume())
-
-
 def system():
     W = fem.functionspace(mesh.create_unit_interval(MPI.COMM_WORLD, 30), ("Lagrange", 1, (2,)))
     return ls.FlatMap(

@@ -84,7 +84,7 @@ def test_a_force_that_is_hidden_away_from_zero_costs_the_certificate():
         (lambda x, u: abs(u - x[0]) / 2, 1),
     ],
 )
-def test_rounding_that_moves_the_only_solution_by_little_does_not(f, slope):
+def test_rounding_that_hardly_moves_the_only_solution_keeps_the_certificate(f, slope):
     V, x = line(400)
     result = ls.solve(ls.FlatMap(V, f, boundary=slope * x))
     assert result.completeness == "certified"
@@ -92,7 +92,7 @@ def test_rounding_that_moves_the_only_solution_by_little_does_not(f, slope):
 
 
 @pytest.mark.parametrize("f", [lambda x, u: 1e12 * (1 - ufl.exp(u)), lambda x, u: 1e10 * ufl.sin(u + np.pi)])
-def test_zero_is_one_where_large_terms_cancel_exactly_or_hold_it_in_place(f):
+def test_zero_is_a_solution_where_large_terms_cancel_exactly_or_hold_it_in_place(f):
     assert [s.l2_norm for s in ls.solve(ls.FlatMap(line(10)[0], f, u_range=(-1, 1)))] == [0]
 
 

@@ -50,7 +50,7 @@ def test_asinh_and_erfc_keep_their_digits_in_compiled_code_too(name, points):
 
 
 @pytest.mark.parametrize("text, slopes", [("3*asinh(u - 7)", (0, 3)), ("erfc(2*u)", (-4 / np.sqrt(np.pi), 0))])
-def test_they_are_enclosed_as_single_functions(text, slopes):
+def test_asinh_and_erfc_are_enclosed_as_single_functions(text, slopes):
     def solved():
         F = ls.FlatMap(line(40)[0], lambda x, u: value(text, u=u))
         assert F.slopes == pytest.approx(slopes, abs=1e-3)

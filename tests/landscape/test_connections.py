@@ -46,7 +46,7 @@ def test_each_solution_leads_to_every_one_of_lower_index(chafee_infante):
 
 
 @slow
-def test_they_are_saved_loaded_and_drawn(chafee_infante, tmp_path):
+def test_connections_are_saved_loaded_and_drawn(chafee_infante, tmp_path):
     connections = chafee_infante.connections()
     assert "landscape.png" in chafee_infante.save(tmp_path)
     loaded = ls.load(tmp_path)

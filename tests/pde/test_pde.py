@@ -430,7 +430,7 @@ def test_scripts_that_the_argument_does_not_cover():
 
 
 @pytest.mark.parametrize("g, max_dofs", [(-3.0, None), (3.0, None), (-3.0, 5)])
-def test_it_is_saved_and_loaded(tmp_path, g, max_dofs):
+def test_the_certificate_is_saved_and_loaded(tmp_path, g, max_dofs):
     solutions = ls.solve(ls.FlatMap(line(4)[0], ls.arctan_family(0.3, 2)), g)
     pde = solutions.certify_pde(max_dofs=max_dofs)
     solutions.save(tmp_path, pictures=False)
