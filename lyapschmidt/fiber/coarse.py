@@ -11,7 +11,6 @@ from ..discrete.rounding import AnyNonlinearity
 from ..discrete.semilinear import SemilinearEquation
 from ..discrete.space import Space
 from ..discrete.spectrum import weyl_count
-from ..formulas.coupled import Coupled
 from ..formulas.pointwise import Nonlinearity
 from ..nonlinear.system import EllipticSystem, excess_of
 from ..support.arrays import Array
@@ -80,8 +79,8 @@ class CoarseModel(EllipticSystem):
             )
         else:
             self.f = f.mapped(aggregates.samples)
-        lifts, points = self.f.lift if isinstance(self.f, Coupled) else [self.f.lift], len(aggregates.weights)
-        lift = np.concatenate([np.broadcast_to(0.0 if z is None else z, points) for z in lifts])
+        points = len(aggregates.weights)
+        lift = np.concatenate([np.broadcast_to(z, points) for z in self.f.lifts])
         sizes = np.repeat(space.scaling.sizes, points)
         self._ends = f.u_range and [(np.repeat(end, points) - lift) / sizes for end in f.u_range]
         self._diagonal = np.repeat(np.eye(count).ravel(), points)

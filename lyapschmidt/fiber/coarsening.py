@@ -8,7 +8,7 @@ from scipy import sparse
 
 from ..discrete.space import Space
 from ..meshes.facets import boundary_facets
-from ..support.arrays import Array, lengths
+from ..support.arrays import Array, lengths, vecmat
 from ..support.compat import cell_nodes
 from ..support.errors import InputError
 from ..support.parallel import extent, from_all_ranks
@@ -128,7 +128,7 @@ class _Simplices:
         self._origins, self._tree = x[self.corners[:, 0]], cKDTree(x[self.corners].mean(axis=1))
 
     def _coordinates(self, x: Array, cells: Array) -> Array:
-        others = np.einsum("pi,pij->pj", x - self._origins[cells], self._inverses[cells])
+        others = vecmat(x - self._origins[cells], self._inverses[cells])
         return np.column_stack([1 - others.sum(axis=1), others])
 
     def locate(self, x: Array) -> tuple[Array, Array]:
