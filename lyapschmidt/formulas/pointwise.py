@@ -5,6 +5,7 @@ has the nonlinearity of a system.
 """
 
 import copy
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -68,9 +69,17 @@ class Nonlinearity:
 
     def mapped(self, change: Callable[[Array], Array]) -> "Nonlinearity":
         """Return the nonlinearity with `change` applied to the lift and to each field that is an array."""
+        if self._is_uniform:
+            return self
         lift = None if self.lift is None else change(self.lift)
         kinks = tuple((z.mapped(change), dz.mapped(change)) for z, dz in self.switches)
         return replace(self, f=self.f.mapped(change), df=self.df.mapped(change), switches=kinks, lift=lift)
+
+    @functools.cached_property
+    def _is_uniform(self) -> bool:
+        """Whether it holds no array, so that it is the same at any points."""
+        parts = [self.f, self.df, *(z for pair in self.switches for z in pair)]
+        return self.lift is None and not any(part.varying for part in parts)
 
     def filled(self, value: float) -> Array:
         """Return an array with this value for each point, or with one entry if f does not depend on x."""

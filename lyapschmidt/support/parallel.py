@@ -14,6 +14,9 @@ import threadpoolctl
 from .arrays import Array
 from .errors import Interrupted, LyapschmidtError, LyapschmidtWarning
 
+#: NumPy reduces an array with up to so many columns several times faster if it is stored by columns.
+_FEW_COLUMNS = 3
+
 _duplicates: list[MPI.Comm] = []
 
 
@@ -110,6 +113,8 @@ def anywhere(comm: MPI.Comm, condition: object) -> bool:
 
 def extent(comm: MPI.Comm, values: Array) -> tuple[Array, Array]:
     """Return the minimum and the maximum along the first axis, over all ranks. With no values they are inf and -inf."""
+    if values.ndim == 2 and values.shape[1] <= _FEW_COLUMNS:
+        values = np.asfortranarray(values)
     ends = np.array([-values.min(axis=0, initial=np.inf), values.max(axis=0, initial=-np.inf)])
     ends = total(comm, ends, MPI.MAX)
     return -ends[0], ends[1]

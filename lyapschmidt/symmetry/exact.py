@@ -10,6 +10,7 @@ import numpy as np
 
 from ..discrete.space import Space
 from ..fiber.walker import FiberWalker
+from ..formulas.program import NUMBERS
 from ..meshes.background import background_of
 from ..support.arrays import Array
 from ..support.parallel import total
@@ -81,6 +82,7 @@ class ExactSymmetries:
         y = (self._rule[0] - centre) / self.loose.shape.radius
         directions = np.random.default_rng(0).standard_normal((len(centre), _POLYNOMIALS))
         directions /= np.linalg.norm(directions, axis=0)
-        moments = [self._rule[1] @ abs(1 + z @ directions) ** _DEGREE for z in (y, y @ symmetry.Q.T)]
-        before, after = total(self.loose.space.comm, np.array(moments))
+        linear = 1 + np.array([y @ directions, y @ (symmetry.Q.T @ directions)])
+        moments = self._rule[1] @ NUMBERS["whole_power"](linear, _DEGREE)
+        before, after = total(self.loose.space.comm, moments)
         return bool((abs(after - before) <= _SAME_INTEGRAL * before).all())
