@@ -56,8 +56,8 @@ class ByTubes:
         space, equation, F = level.space, level.equation, level.model.F
         if self.leftovers is None:
             check_resolved(level.forces.tau, level.steepest, _RESOLVED)
-        upper = highest_mode(space, equation.slopes)
-        assert upper is not None
+        if (upper := highest_mode(space, equation.slopes)) is None:  # a coarser mesh may have had few enough
+            raise NotCovered("The slopes of f call for too many eigenfunctions. A narrower u_range would help.")
         medium = CellMedium(level.forces, LowModes(space, upper))
         split = IDecomposition.lowest(F, 1)
         if too_small(split, equation.scale * space.root_volume):
