@@ -5,6 +5,7 @@ A *strategy* is a generator function that takes the search. It adds roots to `se
 budget.
 """
 
+import functools
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
@@ -224,7 +225,7 @@ class SystemSearch(Search):
         """
         system, size = self.system, max(self.system.largest(base), self.system.scale)
         isotropy = [image for image in self.images if system.largest(image(base) - base) <= _NEAR * size]
-        earlier: list[tuple[Array, Array]] = []
+        earlier: list[tuple[Callable[[], Array], Array]] = []  # each direction's probes, when asked, and its images
 
         def probes(direction: Array) -> Array:
             """The conditions or the range may lack a symmetry that the formulas have. That shows along the ray."""
@@ -234,11 +235,12 @@ class SystemSearch(Search):
         for direction in directions:
             direction = direction / system.norm(direction)
             load = system.mass(direction)
+            probed = functools.cache(functools.partial(probes, direction))
             alike = (other for other, images in earlier if (system.dot(images, load) > _PARALLEL).any())
-            if not any(np.allclose(probes(direction), probes(other), _SAME_PROBE, 0.0) for other in alike):
+            if not any(np.allclose(probed(), other(), _SAME_PROBE, 0.0) for other in alike):
                 if isotropy:
                     images = (image(direction) for image in isotropy)
-                    earlier.append((direction, np.array([z / system.norm(z) for z in images])))
+                    earlier.append((probed, np.array([z / system.norm(z) for z in images])))
                 yield direction
 
     def is_spent(self) -> bool:
