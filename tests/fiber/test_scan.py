@@ -54,5 +54,5 @@ def test_an_enriched_basis_keeps_the_eigenvalues():
     walker.refresh()
     model = walker.add_model()
     model.enrich(2 * np.random.default_rng(0).standard_normal((8, 3)))
-    S = model.evaluate(np.zeros((1, 3))).S[0]
-    assert S == pytest.approx(np.diag(walker.split.eigenvalues - 70), abs=1e-9)
+    schur = model.evaluate(np.zeros((1, 3))).S[0]
+    assert schur == pytest.approx(np.diag(walker.split.eigenvalues - 70), abs=1e-9)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from lyapschmidt.fiber.scales import find_scales
+from lyapschmidt.nonlinear.batched import IN_VALLEY
 from lyapschmidt.nonlinear.reduced import Points
 from lyapschmidt.search.multistart import MultiStart
 
@@ -38,12 +39,25 @@ def test_search_finds_every_zero(dim, unit, seed):
     assert sorted(map(tuple, found)) == sorted(itertools.product([-1, 0, 1], repeat=dim))
 
 
+def signed_permutations(f):
+    orders, signs = itertools.permutations(np.eye(f.dim)), itertools.product((1, -1), repeat=f.dim)
+    return np.array([f.axes @ (np.array(order) * sign) @ f.axes.T for order, sign in itertools.product(orders, signs)])
+
+
+def test_every_image_of_a_flat_zero_is_kept():
+    """Beside so great a width all zeros are near-singular, and 32 of them have the index 1."""
+    f = Wells(4, 1.0)
+    scales = find_scales(f, 1.0)
+    f.width = 4 / IN_VALLEY
+    with np.errstate(all="ignore"):
+        zeros, _ = MultiStart(f, scales, np.random.default_rng(0), symmetries=signed_permutations(f)).run(1.5)
+    assert len(zeros) == 81
+
+
 def test_symmetries_spare_the_work_on_images():
     """The 384 signed permutations of the axes leave five orbits of the 81 zeros."""
     f, counts = Wells(4, 1.0), []
-    orders, signs = itertools.permutations(np.eye(4)), itertools.product((1, -1), repeat=4)
-    group = np.array([f.axes @ (np.array(order) * sign) @ f.axes.T for order, sign in itertools.product(orders, signs)])
-    for symmetries in (None, group):
+    for symmetries in (None, signed_permutations(f)):
         batches = []
         with np.errstate(all="ignore"):
             search = MultiStart(f, find_scales(f, 1.0), np.random.default_rng(0), batches.append, symmetries)
