@@ -15,6 +15,7 @@ from ..discrete.expressions import Expression, entries_of, is_lagrange
 from ..discrete.fields import Field
 from ..discrete.jit import compile_expression
 from ..discrete.mass import inverse_mass
+from ..discrete.mesh_integral import MeshIntegral
 from ..discrete.operator import AXES, Added, Operator
 from ..discrete.space import Space
 from ..flat_map.functional import Source
@@ -131,6 +132,8 @@ class Prolongation:
         if type(terminal) is ufl.Coefficient:  # a placeholder: for the unknown, or for an integral
             own = terminal.ufl_function_space()
             return ufl.Coefficient(self.V if own == self._coarse else self._space(own))
+        if isinstance(terminal, MeshIntegral):
+            return MeshIntegral(self.expression(terminal.integrand), self.V)
         if isinstance(terminal, fem.Constant) and self.refinement:
             return fem.Constant(self.mesh, np.array(terminal.value))
         if isinstance(terminal, ufl.classes.GeometricQuantity):

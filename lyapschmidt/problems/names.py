@@ -8,13 +8,13 @@ from dolfinx import fem
 
 from ..discrete.expressions import Expression, entries_of
 from ..discrete.fields import Field
-from ..discrete.jit import compile_form
+from ..discrete.mesh_integral import MeshIntegral
 from ..discrete.operator import AXES
 from ..discrete.quadrature import measure_for
 from ..formulas.parser import Formula, Value
 from ..support.compat import cell_nodes
 from ..support.errors import InputError, position
-from ..support.parallel import lasting, shared_errors
+from ..support.parallel import shared_errors
 from .domain import Domain
 from .file import REST, ProblemFile
 from .integrals import accurate_integral
@@ -59,18 +59,19 @@ class Names:
         """Return the integral over the domain, with the weight.
 
         The result is a number, unless it can change or is wanted `on_each_mesh`. It is then a placeholder, whose form
-        is assembled along with the residual.
+        is assembled along with the residual. Where the sources must balance, the number is a `MeshIntegral`.
         """
         if not isinstance(integrand, ufl.core.expr.Expr) and not integrand:
             return 0.0
         weighted = ufl.as_ufl(integrand * (1.0 if self.weight is None else self.weight))
         form = weighted * measure_for(self.V)
-        can_change = self.varies_with_u(integrand) or form.constants() or (self.constants and self._file.moves)
+        has_parameters = any(not isinstance(constant, MeshIntegral) for constant in form.constants())
+        can_change = self.varies_with_u(integrand) or has_parameters or (self.constants and self._file.moves)
         if not can_change and not on_each_mesh:
-            by_own_rule = float(lasting(self.mesh.comm).allreduce(fem.assemble_scalar(compile_form(form))))
-            if self.sources_must_balance or not np.isfinite(by_own_rule):
-                return by_own_rule
-            return accurate_integral(weighted, self.V)
+            by_own_rule = MeshIntegral(weighted, self.V)
+            if not np.isfinite(by_own_rule.value):
+                return float(by_own_rule.value)
+            return by_own_rule if self.sources_must_balance else accurate_integral(weighted, self.V)
         if not any(form.equals(known) for _, known in self.integrals):
             self.integrals.append((ufl.Coefficient(fem.functionspace(self.mesh, ("DG", 0))), form))
         return next(number for number, known in self.integrals if form.equals(known))
@@ -78,7 +79,7 @@ class Names:
     def _mean(self, integrand: Value) -> Value:
         """Return the integral over the volume. Both are taken alike, so that the mean of a constant is exact."""
         integral = self._integral(integrand)
-        return integral / self._integral(1.0, on_each_mesh=not isinstance(integral, float))
+        return integral / self._integral(1.0, on_each_mesh=isinstance(integral, ufl.Coefficient))
 
     def varies_with_u(self, value: Value | None) -> bool:
         """Say whether a value holds an unknown, or the placeholder of an integral."""

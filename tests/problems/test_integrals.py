@@ -68,3 +68,12 @@ def test_a_source_less_its_mean_balances_on_a_coarse_mesh(folder, sides):
     text = f'[equation]\nf = 0\ng = "exp(x) - mean(exp(x))"\n[domain]\ninterval = [0, 1]\ncells = 8\n{sides}\n'
     problem = problem_file(folder, text)
     assert "a whole line of solutions" in ls.solve(problem.F, problem.g).notes[0]
+
+
+@slow
+def test_a_source_less_its_mean_balances_on_every_mesh_of_a_refinement(folder):
+    """On the insulated unit disk, -Laplace(u) = r^2 - 1/2 has u = r^2/8 - r^4/16 + c, which varies by 1/16."""
+    equation = '[equation]\nf = 0\ng = "x^2 + y^2 - mean(x^2 + y^2)"\n'
+    problem = problem_file(folder, f'[domain]\nmesh = "disk.geo"\n{equation}[boundary]\nrest.neumann = 0')
+    (solution,) = ls.solve(problem.F, problem.g, tolerance=1e-4)
+    assert solution.max - solution.min == pytest.approx(1 / 16, rel=1e-3)
