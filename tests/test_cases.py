@@ -37,7 +37,7 @@ def test_each_solution_has_a_small_residual_in_the_form(name):
 
 
 @pytest.mark.parametrize("name", [name for name in NAMES if name != "breuer-mckenna-plum"])
-def test_certified_unasked_with_a_third_of_the_points_of_bisection(name):
+def test_certified_by_default_with_a_third_of_the_points_of_bisection(name):
     result, expected = solve(name, None), json.loads((CASES / f"{name}.expected.json").read_text())
     assert_matches(result.summary()["solutions"], name)
     assert result.completeness == "certified"

@@ -44,7 +44,7 @@ def assert_still_callable(old, new):
 
 
 @pytest.mark.parametrize("name", PINNED["python"])
-def test_python(name):
+def test_each_pinned_python_name_keeps_its_members_and_arguments(name):
     old, new = PINNED["python"][name], interface.describe(getattr(ls, name))
     assert name in ls.__all__
     assert_still_callable(old["arguments"], new["arguments"])
@@ -62,7 +62,7 @@ def test_members_that_are_set_on_the_instance():
     assert (solver.F, solver.split, ls.FiberWalker(solver).solver) == (F, split, solver)
 
 
-def test_flags():
+def test_each_pinned_flag_keeps_its_default():
     for command, flags in PINNED["flags"].items():
         assert flags.items() <= interface.flags()[command].items()
 
@@ -85,7 +85,7 @@ def output(tmp_path, capfd):
         (f"mesh = '{ROOT / 'demos' / 'l-shape.msh'}'", 2),
     ],
 )
-def test_problem_file_keys(output, domain, dimension):
+def test_the_released_keys_of_a_problem_file_are_accepted(output, domain, dimension):
     result = output("spectrum", domain=domain)
     assert set(result) >= {"dimension", "dofs", "eigenvalues"}
     assert result["dimension"] == dimension
@@ -100,7 +100,7 @@ def assert_has_the_keys_of(old, new):
 
 
 @slow
-def test_json_keys_of_solve(output, tmp_path):
+def test_the_json_of_solve_keeps_its_keys(output, tmp_path):
     result = output(
         "solve", "--check-refined", "--budget", 1, "--out", tmp_path / "out", domain=LINE.replace("pi", "8")
     )

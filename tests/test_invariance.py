@@ -42,21 +42,21 @@ def assert_unchanged(name, **changes):
 @slow
 @settings(max_examples=12)
 @given(NAMES, st.floats(-12, 12), st.floats(-8, 8))
-def test_scaling_u_and_x(name, size, length):
+def test_scaling_u_and_x_changes_no_solution(name, size, length):
     assert_unchanged(name, size=10**size, length=10**length)
 
 
 @slow
 @settings(max_examples=12)
 @given(NAMES, st.floats(0, 6), st.sampled_from([-1, 1]))
-def test_shifting_u(name, decades, side):
+def test_shifting_u_changes_no_solution(name, decades, side):
     assert_unchanged(name, offset=side * 10**decades)
 
 
 @slow
 @settings(max_examples=12)
 @given(NAMES, st.floats(1, 25), st.booleans())
-def test_widening_the_range_at_one_end(name, decades, upper):
+def test_widening_the_range_at_one_end_changes_no_solution(name, decades, upper):
     lo, hi = PROBLEMS[name][2]
     factor = 5 * decades if name == "sinh" else 10**decades  # which has slopes up to 1e271
     assert_unchanged(name, u_range=(lo, hi * factor) if upper else (lo * factor, hi))
@@ -204,7 +204,7 @@ def test_the_rounding_of_a_sloping_lift_gives_no_false_count(slope, cells):
 
 
 @pytest.mark.parametrize("as_form", [False, True])
-def test_nor_does_that_of_a_level_under_a_robin_condition(tmp_path, as_form):
+def test_the_rounding_of_a_constant_lift_under_a_robin_condition_gives_no_false_count(tmp_path, as_form):
     """u = 300 is the only solution, and rests on the kink."""
     problem = problem_file(
         tmp_path,

@@ -16,14 +16,14 @@ def fold():
     return ls.FlatMap(line(40)[0], ls.arctan_family(0.3, 2))
 
 
-def pendulum(slope=20.0):
+def saturating(slope):
     return ls.FlatMap(line(40)[0], lambda x, u: slope * ufl.atan(u))
 
 
 @pytest.mark.parametrize("rtol", [1e-4, 1e-12])
 @pytest.mark.parametrize("slope, count", [(0.5, 1), (5, 5), (20, 9)])
 def test_rtol_bounds_each_residual_and_changes_no_count(rtol, slope, count):
-    solutions = ls.solve(pendulum(slope), 0.01, rtol=rtol)
+    solutions = ls.solve(saturating(slope), 0.01, rtol=rtol)
     assert (len(solutions), solutions.completeness) == (count, "certified")
     assert max(s.residual for s in solutions) <= rtol
 
@@ -64,7 +64,7 @@ def test_the_seed_changes_the_starts_and_not_the_solutions(slope, caplog):
     for seed in (1, 1, 2):
         caplog.clear()
         with caplog.at_level(logging.DEBUG, "lyapschmidt"):
-            results.append(indices(ls.solve(pendulum(slope), 0.1, seed=seed, certify=False)))
+            results.append(indices(ls.solve(saturating(slope), 0.1, seed=seed, certify=False)))
         logs.append([record.message for record in caplog.records if record.levelno == logging.DEBUG])
     assert logs[0] == logs[1] != logs[2]
     assert results[0] == results[2] == sorted([*range(int(slope**0.5)), *range(int(slope**0.5) + 1)])
@@ -101,7 +101,7 @@ def test_the_solvers_ksp_is_configured_as_in_dolfinx():
 
 
 @parallel
-def test_the_same_on_two_ranks():
+def test_the_solvers_ksp_can_be_configured_on_two_ranks():
     assert script("from test_settings import through_own_ksp\nanswer(through_own_ksp('gamg')[0])", ranks=2) == 2
 
 

@@ -15,7 +15,7 @@ from lyapschmidt.search.multistart import MultiStart
 
 
 @pytest.mark.parametrize("slope, index", [(0, 0), (-40, 0), (2, 1), (10, 3)])
-def test_linear_problems(slope, index):
+def test_a_linear_problem_has_its_one_solution_and_its_index(slope, index):
     V, x = line(40, 2)
     (s,) = solutions = ls.solve(ls.FlatMap(V, lambda x, u: slope * u), ufl.sin(x))
     assert (solutions.completeness, s.morse_index) == ("certified", index)
@@ -67,7 +67,7 @@ def test_a_solution_beyond_the_range_is_mentioned():
     assert "wider range" in str(solutions)
 
 
-def test_the_degree_sends_the_search_on(monkeypatch):
+def test_the_search_goes_on_while_the_degree_shows_that_a_solution_is_missing(monkeypatch):
     honest = MultiStart.run
     monkeypatch.setattr(MultiStart, "run", lambda self, effort: tuple(points[:1] for points in honest(self, effort)))
     solutions = ls.solve(ls.FlatMap(line()[0], ls.arctan_family(0.3, 2)), -3, certify=False)
@@ -120,7 +120,7 @@ def test_moving_the_mesh_or_changing_the_diffusion_is_noticed():
     assert len(ls.solve(F)) == 3
 
 
-def test_bad_arguments():
+def test_bad_arguments_are_refused_with_the_reason():
     V, x = line()
     F = ls.FlatMap(V, lambda x, u: u / 2)
     for call, message in [
@@ -155,7 +155,7 @@ def test_an_artefact_of_the_mesh_is_warned_of_and_vanishes_on_a_finer_one():
 
 
 @parallel
-def test_errors_reach_every_rank_and_any_communicator_serves():
+def test_errors_reach_every_rank_and_any_communicator_can_be_used():
     caught, counts = script(
         """
         V, x = line()

@@ -110,6 +110,6 @@ def test_a_bad_residual_is_named(unit, integrand, message):
 
 
 @pytest.mark.parametrize("names", ["ab", ["a"], ["a", "a"], ["a", "$b"], [1, 2]])
-def test_bad_names(names):
+def test_bad_names_for_the_unknowns_are_refused(names):
     with pytest.raises(ls.InputError, match="names needs"):
         ls.FlatMap(fem.functionspace(line(4)[0].mesh, ("Lagrange", 1, (2,))), lambda x, u: -u, names=names)

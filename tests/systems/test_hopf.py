@@ -49,14 +49,14 @@ def test_hopf_points_with_their_errors_are_saved_and_drawn(tmp_path):
 
 
 @thorough
-def test_a_tolerance_and_a_highest_index():
+def test_hopf_points_meet_a_tolerance_and_the_branch_ends_at_max_index():
     diagram = two_hopf_points(tolerance=1e-7, max_index=2)
     assert [z.parameter for z in diagram.special_points] == pytest.approx([1, 4], rel=1e-7)
     assert diagram.branches[0].parameter.max() == pytest.approx(4)
 
 
 @parallel
-def test_two_ranks():
+def test_two_ranks_find_the_hopf_points():
     source = "from test_hopf import two_hopf_points\nanswer([z.parameter for z in two_hopf_points().special_points])"
     assert script(source, ranks=2) == pytest.approx([1, 4], rel=1e-3)
 
@@ -100,7 +100,7 @@ def test_a_curve_of_hopf_points_ends_on_the_folds(tmp_path):
     assert ls.load_diagram(tmp_path).summary() == diagram.summary()
 
 
-def test_the_stored_sample_in_two_parameters():
+def test_a_stored_curve_of_hopf_points_still_loads():
     folder = ROOT / "tests" / "stored" / "phase-diagram-2"
     diagram = ls.load_diagram(folder)
     assert diagram.summary().items() <= json.loads((folder / "diagram.json").read_text()).items()

@@ -48,7 +48,7 @@ right = { neumann = "-k*v^4" }
         ('"x - u"', '"x - u + mean(u + v) - 2"'),
     ],
 )
-def test_the_ways_of_writing_it(tmp_path, old, new):
+def test_each_way_of_writing_a_system_gives_the_same_solution(tmp_path, old, new):
     problem = problem_file(tmp_path, FILE.replace(old, new))
     x = problem.V.tabulate_dof_coordinates()[:, 0]
     s = ls.polish(problem.F, problem.g, ufl.as_vector([1, 1]))

@@ -59,7 +59,7 @@ def test_the_search_finds_all(name):
 @pytest.mark.parametrize(
     "name", ["systems/mixed-pair", "fluxes/cubic-flux", *further("systems/condensates", "fluxes/radiating-plate")]
 )
-def test_certified(name):
+def test_a_system_or_a_flux_is_certified_with_the_known_solutions(name):
     result = solved(name, certify=True)
     assert_matches(result.summary()["solutions"], name)
     assert result.completeness == "certified"
@@ -76,7 +76,7 @@ def test_certified(name):
         *further(0, 4, 6, 7, 47, 68, 76),
     ],
 )
-def test_against_shooting(seed):
+def test_a_random_system_has_the_solutions_that_shooting_gives(seed):
     assert set(+random_systems.check(seed)) <= {"known", "certified"}
 
 
@@ -96,7 +96,7 @@ def test_nine_solutions_with_no_energy_are_saved_and_drawn(tmp_path):
         result.connections()
 
 
-def test_the_stored_samples():
+def test_stored_results_of_systems_still_load():
     for name, load in (("solutions-7", ls.load), ("diagram-5", ls.load_diagram)):
         folder = ROOT / "tests" / "stored" / name
         loaded, stored = load(folder), json.loads(next(folder.glob("*.json")).read_text())
@@ -143,20 +143,20 @@ def true_error(s):
     return max(np.sqrt(integral((s.u[i] - z) ** 2 * dx) / integral(z**2 * dx)) for i, z in enumerate(exact))
 
 
-def test_the_error_and_the_finer_mesh():
+def test_both_estimates_of_a_systems_error_are_near_the_true_one():
     (s,) = result = ls.solve(*manufactured(pair(20)))
     assert 0.5 < s.error / true_error(s) < 4
     assert 0.5 < result.check_refined()[0].error / true_error(s) < 2
 
 
 @slow
-def test_a_tolerance():
+def test_a_system_is_refined_to_a_tolerance():
     (s,) = ls.solve(*manufactured(pair(6)), tolerance=1e-6)
     assert true_error(s) < 1e-6
 
 
 @slow
-def test_the_ways_of_a_large_mesh(tmp_path):
+def test_multigrid_and_compiled_loops_give_a_system_the_same_solutions(tmp_path):
     text = (CASES / "systems/mixed-pair.toml").read_text().replace("[12, 24]", "[36, 72]")
     results = []
     for context in (as_if_large(), np.errstate()):
@@ -182,14 +182,14 @@ def test_a_coupling_that_is_zero_hides_no_slope(second):
 
 
 @parallel
-def test_two_ranks():
+def test_two_ranks_find_the_known_solutions_of_systems_and_fluxes():
     names = ["systems/mixed-pair", "fluxes/cubic-flux", "general/tubular-reactor", "general/mean-field"]
     source = "from test_systems import solved\nanswer([solved(name).summary() for name in sys.argv[1:]])"
     for name, result in zip(names, script(source, *names, ranks=2), strict=True):
         assert_matches(result["solutions"], name)
 
 
-def test_unlike_elements():
+def test_the_unknowns_may_have_different_degrees():
     """-u'' = 2 atan(u), and w is a linear response to u."""
     domain = mesh.create_interval(MPI.COMM_WORLD, 30, [0, np.pi])
     W = fem.functionspace(domain, basix.ufl.mixed_element([basix.ufl.element("P", "interval", n) for n in (2, 1)]))
