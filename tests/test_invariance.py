@@ -229,3 +229,16 @@ def test_solutions_far_smaller_than_the_boundary_value_are_found():
 def test_an_offset_that_leaves_no_digits_is_pointed_out():
     result = ls.solve(ls.FlatMap(line(30)[0], lambda x, u: 2 * ufl.atan(u - 1e14), boundary=1e14), 0.1, budget=100)
     assert result.completeness == "uncertified" and "Measure u from its boundary value" in str(result)
+
+
+@pytest.mark.parametrize("length, size", [(1e-9, 1e12), (1e7, 1e-11)])
+def test_the_heights_in_the_plane_do_not_depend_on_the_units(length, size):
+    def solve(length, size):
+        V, x, y = rectangle(size=(1, 2))
+        V.mesh.geometry.x[:] *= length
+        f, unit = ls.arctan_family(8.6, 23.4), size / length**2
+        return ls.solve(ls.FlatMap(V, lambda x, u: unit * f(x, u / size)), -400 * unit * x / length * y / length)
+
+    scaled, plain = solve(length, size), solve(1.0, 1.0)
+    assert scaled.completeness == plain.completeness == "certified"
+    assert np.array([s.heights for s in scaled]) / size == pytest.approx(np.array([s.heights for s in plain]), rel=1e-7)

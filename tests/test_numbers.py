@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import ufl
 from scipy.special import erf
-from support import line, printed
+from support import function, integral, line, printed
 
 import lyapschmidt as ls
 from lyapschmidt.formulas.primitive import primitive
@@ -86,3 +86,20 @@ def test_the_check_on_a_finer_mesh_is_saved_with_its_notes(tmp_path, capfd):
     assert saved["refined"] == shown["refined"] == [entry.summary() for entry in loaded.refined] != []
     assert "The finer mesh has 2 solutions that this one lacks." in loaded.notes
     assert "persists on a finer mesh" in str(loaded)
+
+
+def test_the_finer_mesh_estimates_the_error():
+    V, x = line(20)
+    weight = function(V, lambda x: 1 + x[0])
+    F = ls.FlatMap(V, lambda x, u: weight * u / 10)
+    solutions = ls.solve(F, (4 - weight / 10) * ufl.sin(2 * x))
+    error = np.sqrt(integral((solutions[0].u - ufl.sin(2 * x)) ** 2 * ufl.dx) / (np.pi / 2))
+    assert solutions.check_refined()[0].error == pytest.approx(error, rel=0.3)
+
+
+def test_an_artefact_of_the_mesh_is_warned_of_and_vanishes_on_a_finer_one():
+    # On 10 cells the first eigenvalue is 1.008, and on 20 it is 1.002. The PDE has no solution.
+    V, x = line(10)
+    with pytest.warns(ls.LyapschmidtWarning, match="discretisation error"):
+        solutions = ls.solve(ls.FlatMap(V, ls.arctan_family(0.2, 1.005)), 3 * ufl.sin(x))
+    assert [entry.vanished for entry in solutions.check_refined()] == [True]

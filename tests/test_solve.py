@@ -29,19 +29,6 @@ def test_chafee_infante_has_2n_plus_1_solutions(r, n):
     assert (solutions[0].l2_norm, solutions[0].residual) == (0, 0)
 
 
-@pytest.mark.parametrize("length, size", [(1e-9, 1e12), (1e7, 1e-11)])
-def test_nothing_depends_on_the_units(length, size):
-    def solve(length, size):
-        V, x, y = rectangle(size=(1, 2))
-        V.mesh.geometry.x[:] *= length
-        f, unit = ls.arctan_family(8.6, 23.4), size / length**2
-        return ls.solve(ls.FlatMap(V, lambda x, u: unit * f(x, u / size)), -400 * unit * x / length * y / length)
-
-    scaled, plain = solve(length, size), solve(1.0, 1.0)
-    assert scaled.completeness == plain.completeness == "certified"
-    assert np.array([s.heights for s in scaled]) / size == pytest.approx(np.array([s.heights for s in plain]), rel=1e-7)
-
-
 def test_every_form_of_g_gives_the_same():
     V, x = line(40)
     F = ls.FlatMap(V, ls.arctan_family(0.3, 2))
@@ -137,23 +124,6 @@ def test_bad_arguments_are_refused_with_the_reason():
             call()
 
 
-def test_the_finer_mesh_estimates_the_error():
-    V, x = line(20)
-    weight = function(V, lambda x: 1 + x[0])
-    F = ls.FlatMap(V, lambda x, u: weight * u / 10)
-    solutions = ls.solve(F, (4 - weight / 10) * ufl.sin(2 * x))
-    error = np.sqrt(fem.assemble_scalar(fem.form((solutions[0].u - ufl.sin(2 * x)) ** 2 * ufl.dx)) / (np.pi / 2))
-    assert solutions.check_refined()[0].error == pytest.approx(error, rel=0.3)
-
-
-def test_an_artefact_of_the_mesh_is_warned_of_and_vanishes_on_a_finer_one():
-    # On 10 cells the first eigenvalue is 1.008, and on 20 it is 1.002. The PDE has no solution.
-    V, x = line(10)
-    with pytest.warns(ls.LyapschmidtWarning, match="discretisation error"):
-        solutions = ls.solve(ls.FlatMap(V, ls.arctan_family(0.2, 1.005)), 3 * ufl.sin(x))
-    assert [entry.vanished for entry in solutions.check_refined()] == [True]
-
-
 @parallel
 def test_errors_reach_every_rank_and_any_communicator_can_be_used():
     caught, counts = script(
@@ -197,7 +167,7 @@ def test_many_results_use_up_no_communicators():
     source = """
         V, x = line(8)
         F = ls.FlatMap(V, ls.arctan_family(0.3, 2))
-        points = ls.FiberWalker(ls.HorizontalSolver(F, ls.IDecomposition(V, F.slopes))).trace([0.0] * 1100)
+        points = walker_of(F).trace([0.0] * 1100)
         answer(len(points))
     """
     assert script(source, ranks=2) == 1100  # MPICH has 2,048 communicators, and each new Function takes two
@@ -230,7 +200,7 @@ def test_solves_leak_no_communicators():
         for _ in range(6):
             F = ls.FlatMap(line(40)[0], ls.arctan_family(0.3, 2))
             ls.solve(F, -3)
-            ls.FiberWalker(ls.HorizontalSolver(F, ls.IDecomposition(F.V, F.slopes)), -3).at(1.0)
+            walker_of(F, -3).at(1.0)
             counts.append(free())
         for _ in range(2):
             line(40)

@@ -113,3 +113,13 @@ def test_a_bad_residual_is_named(unit, integrand, message):
 def test_bad_names_for_the_unknowns_are_refused(names):
     with pytest.raises(ls.InputError, match="names needs"):
         ls.FlatMap(fem.functionspace(line(4)[0].mesh, ("Lagrange", 1, (2,))), lambda x, u: -u, names=names)
+
+
+def test_a_fold_from_a_flux():
+    """u = c x with the flux r exp(u) at x = 1 needs c = r exp(c), which folds at r = 1/e."""
+    V = line(4, length=1.0)[0]
+    u, v, r = fem.Function(V), ufl.TestFunction(V), fem.Constant(V.mesh, 0.2)
+    left = fem.dirichletbc(0.0, fem.locate_dofs_geometrical(V, lambda x: x[0] == 0), V)
+    F = ls.FlatMap.from_form(u.dx(0) * v.dx(0) * ufl.dx - r * ufl.exp(u) * v * ufl.ds, u, [left], u_range=(0, 3))
+    (point,) = ls.diagram(F, 0, r, (0.2, 0.5), samples=2).special_points
+    assert (point.kind, point.parameter) == ("fold", pytest.approx(1 / np.e))

@@ -68,7 +68,7 @@ def test_a_multiple_eigenvalue_is_counted_in_full():
     assert s.morse_index == 12
 
 
-def takens(samples=2):
+def takens():
     """The uniform states of u_t = v, v_t = p + q u + u^2 - u v have their folds on p = q^2/4.
 
     The Hopf points lie on p = 0 for q < 0, with the frequency sqrt(-q).
@@ -81,7 +81,7 @@ def takens(samples=2):
         return ufl.as_vector([v, p + q * u + u**2 - u * v])
 
     F = ls.FlatMap(W, f, bcs=[], u_range=[(-3, 3), (-1, 1)])
-    return ls.phase_diagram(F, 0, (p, q), ((-0.3, 0.4), (-1, 0.6)), samples=samples)
+    return ls.phase_diagram(F, 0, (p, q), ((-0.3, 0.4), (-1, 0.6)), samples=2)
 
 
 @slow
@@ -120,16 +120,6 @@ def test_a_transcritical_curve_with_no_energy():
     )
     (curve,) = ls.phase_diagram(F, 0, (a, b), ((1, 2), (0.7, 1.6)), samples=2).curves
     assert curve.kind == "branch" and np.subtract(*curve.parameters.T) == pytest.approx(0, abs=1e-4)
-
-
-def test_a_fold_from_a_flux():
-    """u = c x with the flux r exp(u) at x = 1 needs c = r exp(c), which folds at r = 1/e."""
-    V = line(4, length=1.0)[0]
-    u, v, r = fem.Function(V), ufl.TestFunction(V), fem.Constant(V.mesh, 0.2)
-    left = fem.dirichletbc(0.0, fem.locate_dofs_geometrical(V, lambda x: x[0] == 0), V)
-    F = ls.FlatMap.from_form(u.dx(0) * v.dx(0) * ufl.dx - r * ufl.exp(u) * v * ufl.ds, u, [left], u_range=(0, 3))
-    (point,) = ls.diagram(F, 0, r, (0.2, 0.5), samples=2).special_points
-    assert (point.kind, point.parameter) == ("fold", pytest.approx(1 / np.e))
 
 
 @slow

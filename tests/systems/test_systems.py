@@ -1,5 +1,6 @@
 """Semilinear systems and nonlinear fluxes: their solutions, certificates, errors and files."""
 
+import contextlib
 import json
 
 from mpi4py import MPI
@@ -28,8 +29,8 @@ from support import (
 import lyapschmidt as ls
 
 
-def pair(cells=40, degree=1, length=np.pi, count=2):
-    return fem.functionspace(line(cells, 1, length)[0].mesh, ("Lagrange", degree, (count,)))
+def pair(cells=40):
+    return fem.functionspace(line(cells)[0].mesh, ("Lagrange", 1, (2,)))
 
 
 def triangular(x, u):
@@ -159,7 +160,7 @@ def test_a_system_is_refined_to_a_tolerance():
 def test_multigrid_and_compiled_loops_give_a_system_the_same_solutions(tmp_path):
     text = (CASES / "systems/mixed-pair.toml").read_text().replace("[12, 24]", "[36, 72]")
     results = []
-    for context in (as_if_large(), np.errstate()):
+    for context in (as_if_large(), contextlib.nullcontext()):
         with context:
             problem = problem_file(tmp_path, text)
             results.append(ls.solve(problem.F, problem.g, certify=False))
