@@ -207,10 +207,15 @@ def check(seed):
     return counts
 
 
-if __name__ == "__main__":
-    count, first, total = int(sys.argv[1]), int(sys.argv[2]) if sys.argv[2:] else 0, Counter()
+def main(count, first=0):
+    total = Counter()
     for seed in range(first, first + count):
         started = time.perf_counter()
         total.update(counts := check(seed))
         print(seed, KINDS[seed % len(KINDS)], dict(+counts), f"{time.perf_counter() - started:.1f} s", flush=True)
     print(dict(total))
+    return bool(total["false solutions"] or total["wrong indices"] or total["false certificates"])
+
+
+if __name__ == "__main__":
+    sys.exit(main(*map(int, sys.argv[1:] or [300])))
