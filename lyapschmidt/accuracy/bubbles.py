@@ -6,7 +6,7 @@ the boundary are left out, since their share of the error vanishes with the size
 """
 
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import basix
@@ -16,7 +16,6 @@ from dolfinx import fem, la
 from ..discrete.equation import Equation
 from ..discrete.expressions import Expression
 from ..discrete.fields import Field
-from ..discrete.operator import Operator
 from ..discrete.space import Space
 from ..fiber.walker import FiberWalker
 from ..meshes.background import background_of
@@ -32,10 +31,6 @@ _BLOCK = 8192
 _MOST_STRETCHING = 1.5
 
 
-def _diffusions(operator: Operator) -> Sequence[Expression | None]:
-    return operator.diffusions or [operator.diffusion]
-
-
 def suits_bubbles(walker: FiberWalker) -> bool:
     """Say whether the mesh is large, and the bubbles inside it hold all of the error to first order. Collective."""
     space, values = walker.split.space, walker.solver.F.boundary_values
@@ -45,7 +40,7 @@ def suits_bubbles(walker: FiberWalker) -> bool:
     linear = space.degree == 1 and space.quadrature.affine and space.dim == domain.geometry.dim > 1
     formulas = [values.everywhere, *(getattr(condition, "value", None) for condition in values.conditions or ())]
     exact_boundary = not background_of(domain).true_shape and not any(z.varies for z in formulas if z is not None)
-    smooth = all(z is given for z, given in zip(_diffusions(space.integrated), _diffusions(operator)))
+    smooth = all(z is given for z, given in zip(space.integrated.all_diffusions, operator.all_diffusions))
     return space.matrix_free.large and linear and exact_boundary and smooth and stretching(space) < _MOST_STRETCHING
 
 
@@ -81,17 +76,17 @@ def _minus_dots(corners: Array, ends: Array) -> Array:
 
 
 class _OfOneUnknown:
-    """The edge bubbles for one diffusion. Values belong to all the local nodes. Every call is collective."""
+    """The edge bubbles for one diffusion. Values belong to the local nodes of `dofmap`. Every call is collective."""
 
-    def __init__(self, space: Space, diffusion: Expression | None) -> None:
+    def __init__(self, space: Space, dofmap: fem.DofMap, diffusion: Expression | None) -> None:
         self._space, domain, quadrature, dim = space, space.V.mesh, space.quadrature, space.dim
         topology, count = domain.topology, quadrature.cells
         topology.create_entities(1)
         topology.create_connectivity(dim, 1)
         ends = np.array(basix.topology(domain.basix_cell())[1])
         self._edges = topology.connectivity(dim, 1).array.reshape(-1, len(ends))[:count].T.astype(np.intp, order="C")
-        self._nodes = space.V.dofmap.list[:count].T.astype(np.intp, order="C")
-        self._on_edges, self._on_nodes = la.vector(topology.index_map(1)), la.vector(space.V.dofmap.index_map)
+        self._nodes = dofmap.list[:count].T.astype(np.intp, order="C")
+        self._on_edges, self._on_nodes = la.vector(topology.index_map(1)), la.vector(dofmap.index_map)
         identity = np.eye(dim + 1)
         self._difference, self._sum = (identity[ends[:, 0]] + sign * identity[ends[:, 1]] for sign in (-1, 1))
 
@@ -182,12 +177,25 @@ class Bubbles:
     """The edge bubbles of a space of degree 1, in its scaled variables. Every call is collective."""
 
     def __init__(self, space: Space) -> None:
-        make = functools.cache(functools.partial(_OfOneUnknown, space))
-        self._space, self._unknowns = space, list(map(make, _diffusions(space.operator)))
+        self._space, components = space, space.components
+        # The dofmap of a vector space numbers the nodes. That of a mixed space numbers each unknown's dofs apart.
+        dofmap = (components.spaces[0].collapse()[0] if space.V.ufl_element().is_mixed else space.V).dofmap
+        self._dofs = np.empty((components.count, components.size // components.count), dtype=np.intp)
+        """The dof of each unknown at each local node."""
+        for row, cell_dofs in zip(self._dofs, components.cell_dofs):
+            row[dofmap.list] = cell_dofs
+        make = functools.cache(functools.partial(_OfOneUnknown, space, dofmap))
+        self._unknowns = list(map(make, space.operator.all_diffusions))
         self._of_energies = space.scaling.factors / space.scaling.sizes**2
 
     def _each(self, u: fem.Function) -> Iterator[tuple[_OfOneUnknown, Array]]:
-        return zip(self._unknowns, np.ascontiguousarray(u.x.array.reshape(-1, len(self._unknowns)).T))
+        return zip(self._unknowns, u.x.array[self._dofs])
+
+    def _joined(self, parts: tuple[Array, ...]) -> Array:
+        """Return an array like a Function's, from each unknown's values at the local nodes."""
+        values = np.empty(self._dofs.size)
+        values[self._dofs] = parts
+        return values
 
     def energy(self, u: fem.Function) -> float:
         """Return about the squared energy norm of what a Function lacks."""
@@ -198,8 +206,8 @@ class Bubbles:
         space, sizes = self._space, self._space.scaling.sizes
         loads, means, squares, energies = zip(*(one.surplus(values) for one, values in self._each(u)))
         return Surplus(
-            space.assembler.restricted(np.column_stack(loads).ravel())[0],
-            (np.column_stack(means) / sizes).ravel()[space.dofs.owned],
+            space.assembler.restricted(self._joined(loads))[0],
+            self._joined(means)[space.dofs.owned] / space.dofs.spread(sizes),
             np.concatenate(squares) / sizes**2,
             float(self._of_energies @ energies),
         )

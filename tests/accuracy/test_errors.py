@@ -4,13 +4,14 @@ from unittest import mock
 
 from mpi4py import MPI
 
+import basix.ufl
 import numpy as np
 import pytest
 import random_errors
 import ufl
 from dolfinx import fem, mesh
 from random_errors import BRATU_FOLD, DISK, drawn, true_error
-from support import as_if_large, further, line, parallel, problem_file, rectangle, script, slow, walker_of
+from support import as_if_large, further, integral, line, parallel, problem_file, rectangle, script, slow, walker_of
 
 import lyapschmidt as ls
 from lyapschmidt.accuracy import estimator
@@ -52,6 +53,32 @@ def test_a_large_mesh_needs_no_richer_space(dim, slope):
     V = fem.functionspace(create(MPI.COMM_WORLD, *[[40, 50], [16, 20, 28]][dim - 2]), ("Lagrange", 1))
     with as_if_large(), mock.patch.object(estimator, "Enrichment", side_effect=AssertionError):
         assert 0.8 < sines(V, slope, diffusion=1 + ufl.SpatialCoordinate(V.mesh)[0]) < 2.5
+
+
+def system_of_sines(kind):
+    """The ratio of the estimate by bubbles to the true error, for three unknowns of degree 1 in some kind of space."""
+    V, x, y = rectangle((30, 30), size=(1, 1))
+    scalar, pair, triple = (basix.ufl.element("P", "triangle", 1, shape=shape) for shape in (None, (2,), (3,)))
+    parts = {"mixed": [scalar] * 3, "nested": [pair, scalar]}
+    W = fem.functionspace(V.mesh, triple if kind == "vector" else basix.ufl.mixed_element(parts[kind]))
+    exact = ufl.as_vector([j * ufl.sin(j * np.pi * x) * ufl.sin(np.pi * y) for j in (1, 2, 3)])
+
+    def f(_, u):
+        return ufl.as_vector([ufl.atan(u[1]), ufl.atan(u[0]), -u[2]])
+
+    with as_if_large(), mock.patch.object(estimator, "Enrichment", side_effect=AssertionError):
+        (s,) = ls.solve(ls.FlatMap(W, f), -ufl.div(ufl.grad(exact)) - f(None, exact), certify=False)
+    return s.error * s.l2_norm / np.sqrt(integral(ufl.inner(s.u - exact, s.u - exact) * ufl.dx(degree=6)))
+
+
+@pytest.mark.parametrize("kind", ["vector", "mixed", *further("nested")])
+def test_a_large_system_needs_no_richer_space_however_its_dofs_are_numbered(kind):
+    assert 1 < system_of_sines(kind) < 2.5
+
+
+@parallel
+def test_a_large_system_in_a_mixed_space_on_two_ranks():
+    assert 1 < script("from test_errors import system_of_sines\nanswer(system_of_sines('mixed'))", ranks=2) < 2.5
 
 
 def test_a_large_mesh_of_higher_degree_is_not_factorised():
