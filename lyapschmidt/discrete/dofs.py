@@ -45,7 +45,6 @@ class FreeDofs:
         release_dispatch_caches()
         self.periodic = images is not None
         numbers = la.vector(V.dofmap.index_map, V.dofmap.index_map_bs, dtype=np.int64)
-        """For each of V's local dofs, the global number of its free dof, or -1 at a Dirichlet dof."""
         numbers.array[:] = 0
         numbers.array[fixed_dofs] = 1
         numbers.scatter_reverse(la.InsertMode.add)  # a condition may have been given on a ghost alone
@@ -63,7 +62,7 @@ class FreeDofs:
             images.number_copies(numbers, fixed)
         numbers.scatter_forward()
         self.numbers = numbers.array.astype(PETSc.IntType)
-        """The global number of each of V's local dofs; -1 where u is given."""
+        """For each of V's local dofs, the global number of its free dof, or -1 at a Dirichlet dof."""
         self.boundary = np.flatnonzero(self.numbers < 0)
 
         foreign = (self.numbers >= first + self.local_size) | ((self.numbers >= 0) & (self.numbers < first))
@@ -80,11 +79,11 @@ class FreeDofs:
             self.cell_nodes, node_dofs = components.nodes()
             self.node_slots = self.slots[node_dofs]
 
-        self._input = PETSc.Vec().createMPI((self.local_size, self.size), comm=comm)
-        self._output = self._input.duplicate()
+        self._idle = [PETSc.Vec().createMPI(self.layout, comm=comm)]
+        """The Vecs that wrap no array at present."""
         self._ghosts = PETSc.Vec().createSeq(len(ghosts), comm=PETSc.COMM_SELF)
         wanted = PETSc.IS().createGeneral(ghosts, comm=PETSc.COMM_SELF)
-        self._exchange = PETSc.Scatter().create(self._input, wanted, self._ghosts, None)
+        self._exchange = PETSc.Scatter().create(self._idle[0], wanted, self._ghosts, None)
         self._blank = fem.Function(V)
         self.cycles = 0
         """The number of vectors to which any preconditioner or factorisation on these dofs has been applied."""
@@ -108,18 +107,30 @@ class FreeDofs:
         return [slice(start, min(start + step, count)) for start in range(0, count, step)]
 
     def apply(self, operation: Callable[[PETSc.Vec, PETSc.Vec], object], rows: Array) -> Array:
-        """Call a PETSc operation (input Vec, output Vec) on each row, without copying."""
+        """Call a PETSc operation (input Vec, output Vec) on each row, without copying.
+
+        The operation may itself call this method, as a Krylov solver does through its preconditioner.
+        """
         rows = np.ascontiguousarray(rows)
         results = np.empty_like(rows)
         for row, result in zip(rows, results):
-            self._input.placeArray(row)
-            self._output.placeArray(result)
+            given, image = self._wrap(row), self._wrap(result)
             try:
-                operation(self._input, self._output)
+                operation(given, image)
             finally:
-                self._input.resetArray()
-                self._output.resetArray()
+                self._unwrap(image)
+                self._unwrap(given)
         return results
+
+    def _wrap(self, v: Array) -> PETSc.Vec:
+        """Return a Vec that shares the memory of a vector until `_unwrap`. Collective, since it may have to be made."""
+        vec = self._idle.pop() if self._idle else PETSc.Vec().createMPI(self.layout, comm=self.comm)
+        vec.placeArray(v)
+        return vec
+
+    def _unwrap(self, vec: PETSc.Vec) -> None:
+        vec.resetArray()
+        self._idle.append(vec)
 
     def gram(self, a: Array, b: Array) -> Array:
         """Return the Euclidean dot product of each row of `a` with each row of `b`, summed over the ranks."""
@@ -164,11 +175,11 @@ class FreeDofs:
 
     def _swap(self, row: Array, combine: PETSc.InsertMode, direction: PETSc.ScatterMode) -> None:
         """Scatter a padded vector in place: forwards from the owners to the ghosts, or in reverse."""
-        self._input.placeArray(row[: self.local_size])
+        owned = self._wrap(row[: self.local_size])
         self._ghosts.placeArray(row[self.local_size : -1])
-        ends = (self._input, self._ghosts)
+        ends = (owned, self._ghosts)
         self._exchange.scatter(*(ends if direction == PETSc.ScatterMode.FORWARD else ends[::-1]), combine, direction)
-        self._input.resetArray()
+        self._unwrap(owned)
         self._ghosts.resetArray()
 
     @functools.cached_property

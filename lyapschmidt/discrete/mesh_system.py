@@ -15,7 +15,7 @@ from .assembly import symmetrised
 from .dofs import FreeDofs
 from .equation import Equation
 from .factorisation import SLOW, Factors, is_quick_without_pivoting, solve_by, step_cost
-from .poisson import conjugate_gradients, set_shell_preconditioner
+from .poisson import conjugate_gradients, set_shell_preconditioner, solve_each
 from .semilinear import SemilinearEquation
 
 #: With no pivoting, a count may be that of a matrix this far from DF(u). It is far below what counts as degenerate.
@@ -100,23 +100,18 @@ class IteratedJacobian(Linearisation):
         return self._factors().solve(b)
 
     def _by_minres(self, rows: Array) -> Array | None:
-        dofs, results = self._equation.space.dofs, np.empty_like(rows)
+        """Return J^-1 times each row, or None if the iteration fails for any."""
+        dofs = self._equation.space.dofs
         ksp = conjugate_gradients(self._J, dofs, _KRYLOV_TOLERANCE, _MOST_KRYLOV_STEPS)
         ksp.setType("minres")
         ksp.setNormType(PETSc.KSP.NormType.PRECONDITIONED)
         pc = set_shell_preconditioner(self._equation.poisson.cycle, dofs, ksp)
-        x, b = self._J.createVecs()  # the preconditioner may need those of `dofs.apply`
         try:
-            for row, result in zip(rows, results):
-                b.array[:] = row
-                ksp.solve(b, x)
-                if ksp.getConvergedReason() < 0:
-                    return None
-                result[:] = x.array_r
+            solved, reason, _ = solve_each(ksp, dofs, rows)
         finally:
-            for owned in (pc, ksp, x, b):
-                owned.destroy()
-        return results
+            pc.destroy()
+            ksp.destroy()
+        return solved if reason >= 0 else None
 
     def negatives(self) -> int | None:
         return self._factors().negatives()

@@ -1,10 +1,12 @@
 """Factors of the Jacobian that are used again for new entries, against dense linear algebra."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 import scipy.linalg
 import ufl
-from support import line, rectangle, walker_of
+from support import line, parallel, rectangle, script, walker_of
 
 import lyapschmidt as ls
 from lyapschmidt.discrete import mesh_system
@@ -52,3 +54,44 @@ def test_minres_solves_with_an_indefinite_jacobian(monkeypatch, preconditioner):
         assert isinstance(jacobian, mesh_system.IteratedJacobian)
         assert jacobian.solve(b) == pytest.approx(np.linalg.solve(J, b), abs=1e-2)
         assert jacobian.negatives() == np.sum(np.linalg.eigvalsh(J) < 0) > 0
+
+
+def test_a_jacobian_is_factorised_where_minres_fails(monkeypatch):
+    monkeypatch.setattr(mesh_system, "_ITERATIONS_COST", 0.0)
+    monkeypatch.setattr(mesh_system, "_MOST_KRYLOV_STEPS", 1)
+    F = ls.FlatMap(rectangle((12, 14))[0], lambda x, u: 45 * ufl.sin(u))
+    equation = ls.HorizontalSolver(F, ls.IDecomposition.of(F), petsc_options={"pc_type": "gamg"}).equation(0.0)
+    b = np.random.default_rng(0).standard_normal((2, equation.space.dofs.size))
+    with MeshSystem(equation, few_solves=True) as system:
+        solved = system.linearise(0 * b[0]).solve(b)
+    assert solved @ dense_jacobian(equation, 0 * b[0]) == pytest.approx(b)
+
+
+def helmholtz(preconditioner):
+    """Solve -div grad u - 25 u = g on [0, 1] x [0, 2] for a known u, first by MINRES and then by MUMPS.
+
+    Return both relative errors, the count of negative eigenvalues, and the number of the ordering that MUMPS has used.
+    """
+    F = ls.FlatMap(rectangle((12, 20), 2)[0], lambda x, u: 25 * u)
+    equation = ls.HorizontalSolver(F, ls.IDecomposition.of(F), petsc_options={"pc_type": preconditioner}).equation(0.0)
+    space, (x, y, _) = equation.space, equation.space.dofs.coordinates().T
+    exact = np.array([np.sin(np.pi * x) * np.sin(np.pi * y / 2), np.sin(2 * np.pi * x) * np.sin(np.pi * y)])
+    loads = (np.pi**2 * np.array([[1.25], [5.0]]) - 25) * space.mass(exact)
+    with mock.patch.object(mesh_system, "_ITERATIONS_COST", 0.0), MeshSystem(equation, few_solves=True) as system:
+        jacobian = system.linearise(0 * x)
+        iterated = jacobian.solve(loads)
+        assert jacobian._factorised is None
+        negatives, factorised = jacobian.negatives(), jacobian.solve(loads)
+        ordering = jacobian._factorised.factors.pc.getFactorMatrix().getMumpsInfog(7)
+    errors = [float(np.max(space.l2_norms(z - exact) / space.l2_norms(exact))) for z in (iterated, factorised)]
+    return errors, negatives, ordering
+
+
+@parallel
+@pytest.mark.skipif(not has_mumps(), reason="only MUMPS factorises on several ranks")
+def test_minres_and_the_minimum_degree_ordering_on_two_ranks():
+    """The eigenvalues below 25 are 1.25 pi^2 and 2 pi^2. MUMPS numbers the approximate minimum degree ordering 0."""
+    source = "from test_jacobians import helmholtz\nanswer([helmholtz(name) for name in ('gamg', 'jacobi')])"
+    for errors, negatives, ordering in script(source, ranks=2):
+        assert max(errors) < 2e-3
+        assert (negatives, ordering) == (2, 0)
