@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import ufl
-from support import line, parallel, rectangle, script, walker_of
+from support import function, line, parallel, rectangle, script, walker_of
 
 import lyapschmidt as ls
 from lyapschmidt.discrete import mesh_system
@@ -29,6 +29,34 @@ def test_each_solve_and_count_is_that_of_the_latest_jacobian():
                 J = dense_jacobian(equation, v)
                 assert jacobian.solve(b) == pytest.approx(np.linalg.solve(J, b))
                 assert jacobian.negatives() == np.sum(np.linalg.eigvalsh(J) < 0)
+
+
+@pytest.mark.parametrize("pivoting", [False, True])
+@pytest.mark.parametrize("slack, slope", [(0.0, 4.5), (0.2, 4.5), (0.5, 4.2)])
+def test_factors_are_used_again_only_within_the_slack(monkeypatch, slack, slope, pivoting):
+    """On [0, pi], sin(2 x) is an eigenvector of K - slope M, and two eigenvalues are negative for either slope."""
+    monkeypatch.setattr(mesh_system, "is_quick_without_pivoting", lambda *_: not pivoting)
+    V, cells = line(40)[0], 40
+    old, new, far = (walker_of(ls.FlatMap(V, lambda x, u, c=c: c * u)).equation for c in (4.2, 4.5, 10.0))
+    z, cosine = np.sin(2 * old.space.dofs.coordinates()[:, 0]), np.cos(2 * np.pi / cells)
+    eigenvalue, b = 6 * (cells / np.pi) ** 2 * (1 - cosine) / (2 + cosine), old.space.mass(z[None])[0]
+    for equation, allowed, factorised, negatives in [(old, 0, 4.2, 2), (new, slack, slope, 2), (far, slack, 10, 3)]:
+        with MeshSystem(equation) as system:
+            jacobian = system.linearise(0 * z, slack=allowed)
+            assert jacobian.solve(b) == pytest.approx(z / (eigenvalue - factorised), abs=1e-9)
+            assert jacobian.negatives() == negatives
+
+
+def test_small_changes_do_not_add_up_beyond_the_slack():
+    """The slope is the constant u, and J 1 = -u M 1. It passes the eigenvalues 1 and 4 in steps of slack / 5."""
+    equation = walker_of(ls.FlatMap(line(40)[0], lambda x, u: u**2 / 2, bcs=[], u_range=(-6, 6))).equation
+    ones = np.ones(equation.space.dofs.size)
+    with MeshSystem(equation) as system:
+        for slope in np.arange(0.51, 5, 0.02):
+            v = equation.unknowns(function(equation.space.V, lambda x, slope=slope: slope + 0 * x[0]))
+            jacobian = system.linearise(v, slack=0.1)
+            assert -1 / jacobian.solve(system.mass(ones)) == pytest.approx(slope * ones, abs=0.1001)
+    assert jacobian.negatives() == 3
 
 
 @pytest.mark.skipif(not has_mumps(), reason="only MUMPS pivots")

@@ -50,6 +50,25 @@ def test_the_block_cycle_is_symmetric_and_contracts(ranks):
     assert left < 0.7
 
 
+def test_the_norm_of_a_load_takes_no_solve_for_a_multiple_of_the_last():
+    """The load vector of an eigenfunction of norm 1 in L2 has the norm lambda^(-1/2) in H^-1."""
+    with as_if_large():
+        space = ls.FlatMap(line(400)[0], lambda x, u: u).state().space
+        poisson = space.poisson()
+    first, third = np.sqrt(2 / np.pi) * space.mass(np.sin(np.outer([1, 3], space.dofs.coordinates()[:, 0])))
+    for load, norm, solves in [
+        (first, 1, True),
+        (-1e-9 * first, 1e-9, False),
+        (0 * first, 0, True),
+        (7 * first, 7, False),
+        (first + third / 100, np.hypot(1, 1 / 300), True),
+        (third, 1 / 3, True),
+    ]:
+        cycles = space.dofs.cycles
+        assert poisson.load_norm(load) == pytest.approx(norm, rel=1e-3, abs=0)
+        assert (space.dofs.cycles > cycles) == solves
+
+
 def test_a_certificate_takes_one_factorisation():
     made = mock.patch.object(factorisation, "_direct_solver", wraps=factorisation._direct_solver)
     with as_if_large(), made as factorisations:
