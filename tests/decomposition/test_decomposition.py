@@ -1,10 +1,14 @@
 """Eigenpairs, and the decomposition that they give."""
 
+import itertools
+
+from mpi4py import MPI
+
 import basix
 import numpy as np
 import pytest
 import ufl
-from dolfinx import mesh
+from dolfinx import fem, mesh
 from petsc4py import PETSc
 from support import function, integral, line, parallel, rectangle, script, slow
 
@@ -143,6 +147,17 @@ def test_quadrature_points_lie_inside_the_cell_and_have_positive_weights(cell):
         points, weights, _ = quadrature.positive_rule(kind, degree)
         farthest = points.max() if cell == "hexahedron" else points.sum(axis=1).max()
         assert min(weights.min(), points.min(), 1 - farthest) > 1e-9
+
+
+@pytest.mark.parametrize("degree", [1, 2, 3])
+def test_the_rule_on_tetrahedra_does_not_depend_on_the_order_of_the_vertices(degree):
+    V = fem.functionspace(mesh.create_unit_cube(MPI.COMM_WORLD, 1, 1, 1), ("Lagrange", degree))
+    points, weights, _ = quadrature.positive_rule(basix.CellType.tetrahedron, quadrature.rule_degree(V))
+    barycentric = np.column_stack([1 - points.sum(axis=1), points])
+    integrals = [weights @ np.exp(barycentric @ order) for order in itertools.permutations([0.0, 1.0, 3.0, 7.0])]
+    assert np.ptp(integrals) < 1e-13 * integrals[0]
+    # The integral of l^n over the reference cell is n! / (n + 3)!, and the mass matrix needs n = 2 degree.
+    assert weights @ points[:, 0] ** (2 * degree) == pytest.approx(1 / np.prod(2 * degree + np.arange(1, 4)))
 
 
 def test_weyls_law_allows_for_the_shift_that_tiny_cells_call_for():
