@@ -110,7 +110,7 @@ class Estimator:
         return Comparison(self.walker, lambda: self.rich, v, singular)
 
     @functools.cached_property
-    def bubbles(self) -> Bubbles | None:
+    def _bubbles(self) -> Bubbles | None:
         """What stands in for the enrichment, as long as nothing is in doubt, where that would cost too much."""
         return Bubbles(self.space) if not self.locates and suits_bubbles(self.walker) else None
 
@@ -126,9 +126,9 @@ class Estimator:
     @functools.cached_property
     def _reach_by_bubbles(self) -> float:
         """A closer bound, from what the bubbles would gain on those modes."""
-        if self.bubbles is None:
+        if self._bubbles is None:
             return np.inf
-        split, bubbles = self.walker.split, self.bubbles
+        split, bubbles = self.walker.split, self._bubbles
         modes = split.modes.vectors[max(split.positions.start - 1, 0) : split.positions.stop + 1]
         gains = [bubbles.energy(self.space.dofs.function(z)) for z in modes]
         return _CAUTION * float(np.max(gains / self.energy_norms(modes) ** 2))
@@ -173,8 +173,8 @@ class Estimator:
     def _estimate(self, point: Comparison, root: Root, probes: bool) -> Estimate:
         least = 0.0 if root.degenerate else abs(root.least_eigenvalue)
         orbit = self.orbits.through(point, root.morse_index or 0) if least < NEARLY_NULL else Orbit(point.fixed)
-        if self.bubbles and not is_singular(root):
-            estimate, energy_error = self._by_bubbles(self.bubbles, point, orbit, least)
+        if self._bubbles and not is_singular(root):
+            estimate, energy_error = self._by_bubbles(self._bubbles, point, orbit, least)
             if estimate.error < _FOR_BUBBLES and not self.may_reach(least, estimate.error + energy_error**2):
                 return estimate
         modes = functools.cache(functools.partial(self.nearly_null, point))

@@ -62,11 +62,10 @@ def stretching(space: Space) -> float:
         volumes = sides.prod(axis=1)
         summed, volume = total(space.comm, np.array([volumes @ (sides[:, 0] / sides[:, -1]), volumes.sum()]))
         operator = space.operator
-        tensors = (getattr(D, "ufl_shape", ()) for D in (operator.diffusion, *operator.diffusions))
+        tensors = (getattr(D, "ufl_shape", ()) for D in operator.all_diffusions)
         isotropic = not isinstance(operator.form, ufl.Form) and not any(tensors)
-        space.cache["stretching"] = max(summed / volume / _REGULAR[space.dim], 1.0) ** 2 * (
-            1.0 if isotropic else _TENSOR
-        )
+        by_cells = max(summed / volume / _REGULAR[space.dim], 1.0) ** 2
+        space.cache["stretching"] = by_cells if isotropic else _TENSOR * by_cells
     return float(space.cache["stretching"])
 
 

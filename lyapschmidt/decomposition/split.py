@@ -63,7 +63,7 @@ class IDecomposition:
     ) -> None:
         self._interval = as_interval(interval, "the interval", BOUNDED_ABOVE)
         self.space = space = space_for(V, diffusion)
-        lo, hi = self.shifted_interval = self._interval[0] + space.shift, self._interval[1] + space.shift
+        lo, hi = self._interval[0] + space.shift, self._interval[1] + space.shift
         petsc: dict[str, Any] = {"petsc_options": petsc_options, "petsc_options_prefix": petsc_options_prefix}
         self._for_interval = partial(IDecomposition, V, diffusion=diffusion, max_dim=max_dim, count=count, **petsc)
         with numerics():
