@@ -29,22 +29,22 @@ from .prolongation import Prolongation
 
 #: The cells with the largest indicators are marked, until they hold this fraction of the sum (Dörfler's rule).
 _BULK = 0.75
-#: The indicators are sorted into bins, so many to a factor of e, and so many in all.
+#: The indicators are sorted into _BINS logarithmic bins, of which _BINS_PER_FOLD span a factor of e.
 _BINS_PER_FOLD, _BINS = 8, 256
 #: If more than this fraction of the cells is marked, the error is spread out, and a higher degree pays.
 _SPREAD_OUT = 0.1
-#: After one rise of the degree there may be another if it has gained this factor. If not, the solution is not smooth,
-#: and the error must first fall by the second.
+#: The degree is raised again at once if the last rise has divided the error by _GAIN_OF_A_DEGREE. If not, the solution
+#: is not smooth, and the error must first fall by _GAIN_BEFORE_RETRY.
 _GAIN_OF_A_DEGREE, _GAIN_BEFORE_RETRY = 3.0, 10.0
-#: Before the first search, the mesh gets this many dofs to the shortest wavelength that the slopes allow. By the
-#: dimension, it stays below so many dofs for that.
+#: Before the first search, the mesh is refined to _PER_WAVELENGTH dofs for the shortest wavelength that the slopes
+#: allow, but to no more than _MOST_AT_FIRST dofs, which depends on the dimension.
 _PER_WAVELENGTH, _MOST_AT_FIRST = 8, {1: 1000, 2: 3000, 3: 3000}
 #: A cell below this fraction of its coordinates, or of the domain, loses too many digits to be halved again.
 _SMALLEST_CELL = 1e-10
-#: A solution is singular if some cells are below this fraction, and its error has not halved in so many steps. The
-#: place is given to so many decimals.
+#: A solution is singular if some cells are below the fraction _TINY_CELL of the domain, and its error has not halved in
+#: _FRUITLESS steps. The place is reported to _DIGITS decimals.
 _TINY_CELL, _FRUITLESS, _DIGITS = 1e-6, 6, 6
-#: Refinement stagnates if an error does not halve while the dofs grow this many times, from at least the second.
+#: Refinement stagnates if the error does not halve while the dofs grow _STAGNATION times, from at least _FEW_DOFS.
 _STAGNATION, _FEW_DOFS = 16, 2000
 
 
@@ -183,7 +183,7 @@ class Adaptation:
         """Move on to a finer mesh or a higher degree, and say whether that was possible.
 
         Args:
-            walker: One for the present problem.
+            walker: A walker for the present problem.
             indicators: For each error or doubt that must shrink, its share on each cell. None stands for all cells.
             error: The largest relative error at present.
         """

@@ -25,9 +25,10 @@ from ..support.compat import cell_nodes
 from ..support.parallel import total
 from .resolution import stretching
 
-#: So many cells are worked on at a time, which stay in the cache.
+#: Cells are processed in blocks of this size, which stay in the cache.
 _BLOCK = 8192
-#: One step of Jacobi will do up to this `stretching`, which also rules out a tensor diffusion and a form.
+#: One Jacobi step finds the bubbles well enough up to this `stretching`.
+#: A tensor diffusion or a user's form exceeds it.
 _MOST_STRETCHING = 1.5
 
 
@@ -45,7 +46,7 @@ def suits_bubbles(walker: FiberWalker) -> bool:
 
 
 class Surplus(NamedTuple):
-    """The combination b of bubbles that a function lacks."""
+    """The hierarchical surplus b of a function: the combination of edge bubbles that degree 2 would add to it."""
 
     load: Array
     """The stiffness form of b with each free basis function, with no shift."""
@@ -57,7 +58,10 @@ class Surplus(NamedTuple):
     """The square of its energy norm."""
 
     def under_jacobian(self, equation: Equation, slope_values: Array) -> Array:
-        """Return J b, tested with each free basis function, as one row. `slope_values` are those of J. Collective."""
+        """Return J b, tested with each free basis function, as one row. Collective.
+
+        `slope_values` determine the Jacobian J. In its terms of order zero, b is replaced by its `means`.
+        """
         space, means = equation.space, self.means[None]
         shifts = space.shift + space.dofs.spread(space.scaling.shifts)
         reaction = equation.reaction_derivative(slope_values, np.zeros(1, int), means)
@@ -141,9 +145,9 @@ class _OfOneUnknown:
         return result
 
     def coefficients(self, u: Array) -> Array:
-        """Return the bubbles that the function with these values at all local nodes lacks, by one step of Jacobi.
+        """Return each edge's coefficient in the surplus of the function with the nodal values u, by one Jacobi step.
 
-        The source that drives it is recovered from K u, at the nodes inside.
+        The source term f + g is not evaluated, but recovered from K u at the interior nodes.
         """
         forces = self._times_elements(u, self._nodes, self._difference)
         sources = self._summed(self._on_nodes, self._nodes, forces) / self._masses * self._inner
@@ -153,13 +157,13 @@ class _OfOneUnknown:
         return (loads - self._summed(self._on_edges, self._edges, self._flux * self._sum @ forces)) / self._stiffness
 
     def energy(self, coefficients: Array) -> float:
-        """Return about the squared energy norm of a combination of bubbles."""
+        """Estimate the squared energy norm of a combination of bubbles, from the diagonal of their stiffness matrix."""
         owned = slice(self._on_edges.index_map.size_local)
         terms = coefficients[owned] ** 2 * np.where(coefficients[owned] == 0, 0.0, self._stiffness[owned])
         return float(self._space.comm.allreduce(terms.sum()))
 
     def surplus(self, u: Array) -> Surplus:
-        """Return what the function with these values at all local nodes lacks."""
+        """Return the surplus of the function with the values u at all local nodes."""
         space, b, dim = self._space, self.coefficients(u), self._space.dim
         load = self._times_elements(b, self._edges, self._flux * self._difference @ self._sum.T)
         on_cells = b.take(self._edges)
@@ -198,11 +202,11 @@ class Bubbles:
         return values
 
     def energy(self, u: fem.Function) -> float:
-        """Return about the squared energy norm of what a Function lacks."""
+        """Estimate the squared energy norm of a Function's surplus."""
         return float(self._of_energies @ [one.energy(one.coefficients(values)) for one, values in self._each(u)])
 
     def surplus(self, u: fem.Function) -> Surplus:
-        """Return what a Function lacks."""
+        """Return the hierarchical surplus of a Function."""
         space, sizes = self._space, self._space.scaling.sizes
         loads, means, squares, energies = zip(*(one.surplus(values) for one, values in self._each(u)))
         return Surplus(

@@ -29,10 +29,10 @@ from .resolution import stretching
 type Linear = Callable[[Array], Array]
 """A linear map that acts on each row."""
 
-#: An iteration aims at corrections of this fraction of its result. Where it stalls, it accepts the second.
+#: An iteration stops once its correction is the fraction _GOAL of its result. If it stalls, _LIMIT is accepted.
 _GOAL, _LIMIT = 0.01, 0.1
 _MOST_STEPS = 60
-#: A Jacobian is factorised if that takes no more than so many nominal seconds, or the second where an iteration fails.
+#: A Jacobian is factorised if that takes up to _CHEAP nominal seconds, or up to _AFFORDABLE where an iteration fails.
 _CHEAP, _AFFORDABLE = 0.01, 30.0
 #: With more `stretching` than this, the iteration on two levels is not worth trying.
 _MOST_STRETCHING = 30.0
@@ -41,7 +41,7 @@ REGULARISATION = 10 * DEGENERATE
 
 
 class _Inverse(NamedTuple):
-    """About the inverse of a matrix. Its correction may understate an error by the factor `slowness`."""
+    """An approximate inverse of a matrix. Its correction may understate an error by the factor `slowness`."""
 
     apply: Linear
     slowness: float = 1.0
@@ -124,19 +124,16 @@ class Comparison:
 
     @functools.cached_property
     def slope_values(self) -> Array:
-        """Those of the mesh's equation at v, as one row."""
+        """The slope values that determine the mesh's Jacobian at v, as one row."""
         return self._walker.equation.linearise(self.v[None])
 
     def _factors(self, equation: Equation, v: Array) -> Linear:
-        return (
-            self._held.enter_context(MeshSystem(equation, few_solves=equation is self._walker.equation))
-            .linearise(v, self._shift)
-            .solve
-        )
+        system = self._held.enter_context(MeshSystem(equation, few_solves=equation is self._walker.equation))
+        return system.linearise(v, self._shift).solve
 
     @functools.cached_property
     def _inverse(self) -> Linear:
-        """About the inverse of the mesh's Jacobian: by the reduction, where that is good and factors are dear."""
+        """An approximate inverse of the mesh's Jacobian: by the reduction if factors are expensive, else by those."""
         walker, space = self._walker, self.space
         reduces = (
             (walker.model is not None or not walker.dim) and not walker.band.steep and not _takes_at_most(_CHEAP, space)
@@ -152,7 +149,7 @@ class Comparison:
         return lambda rows: walker.solver.parts(walker.equation, rows).correction + space.dofs.gram(rows, Z) @ vertical
 
     def inverse(self) -> Linear:
-        """Return about the inverse of the mesh's Jacobian, with no move along the `fixed` directions."""
+        """Return an approximate inverse of the mesh's Jacobian, with no move along the `fixed` directions."""
         return _constrained(self._inverse, self.space, self.fixed)
 
     def _solve(self, equation: Equation, slope_values: Array, inverse: _Inverse, loads: Array) -> tuple[Array, bool]:
@@ -167,14 +164,13 @@ class Comparison:
         return self._solve(self._walker.equation, self.slope_values, _Inverse(self.inverse()), loads)[0]
 
     def settled(self) -> Array:
-        """Return about the vector near v whose residual lies along the `fixed` directions alone."""
+        """Approximate the vector near v whose residual lies along the `fixed` directions alone."""
 
         def residual(x: Array, _: Array) -> Array:
             return self._walker.equation.value(self.v + x)
 
-        return (
-            self.v + _iterated(residual, _Inverse(self.inverse()), self.space, 1, ROUNDING / _GOAL * self._size)[0][0]
-        )
+        change, _ = _iterated(residual, _Inverse(self.inverse()), self.space, 1, ROUNDING / _GOAL * self._size)
+        return self.v + change[0]
 
     @functools.cached_property
     def _size(self) -> float:
@@ -186,7 +182,7 @@ class Comparison:
 
     @property
     def start(self) -> Array:
-        """v in the enrichment, as one row."""
+        """The prolongation of v to the enrichment, as one row."""
         return self._carried[0]
 
     @property

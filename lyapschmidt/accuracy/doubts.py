@@ -1,4 +1,4 @@
-"""Reasons to distrust a list of solutions that lie in none of them: in the data, the spectrum, or a near miss."""
+"""Reasons to distrust a list of solutions that no single solution shows: rough data, the spectrum, or a near miss."""
 
 import contextlib
 from collections.abc import Iterator, Sequence
@@ -33,7 +33,7 @@ MOST_EXAMINED = 6
 _SAME_EIGENVALUE = DEGENERATE / 10
 #: A near miss that a motion moves belongs to a family if their norms agree to this fraction.
 _SAME_FAMILY = 0.02
-#: A lost solution is settled so many times. Each pass gains two digits.
+#: The number of corrections of a lost solution across its near-null directions. Each gains two digits.
 _SETTLING_PASSES = 4
 #: How a doubt about the spectrum begins.
 EIGENVALUE = "The eigenvalue"

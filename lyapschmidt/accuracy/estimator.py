@@ -25,13 +25,13 @@ from .resolution import eigenvalue_errors
 _SAFETY = 1.5, 3.0
 #: A solution with a larger estimate differs from the enrichment's by up to a tenth, and may have no correct digit.
 FIRST_DIGIT = 0.15
-#: For a doubt, the enrichment is counted on for this fraction of what it gains in theory.
+#: In judging whether a sign is in doubt, the enrichment is taken to achieve only this fraction of `_least_gain`.
 _RELIED_ON = 0.85
-#: A relative eigenvalue is safe if it is this far from 0, plus the second times the errors that have been seen.
+#: The sign of a relative eigenvalue is safe if its size exceeds _SAFE plus _CAUTION times the estimated errors.
 _SAFE, _CAUTION = 0.03, 10.0
 #: An error above this is too large for the bubbles, which are right only to first order.
 _FOR_BUBBLES = 0.05
-#: So many directions nearest to the Jacobian's null space are probed, after so many steps of inverse iteration.
+#: The number of the Jacobian's eigenvalues nearest to 0 that are examined, and the steps of inverse iteration for them.
 _PROBES, _INVERSE_STEPS = 3, 2
 
 #: The measures of a solution and of its image on the same mesh agree to this fraction.
@@ -44,7 +44,7 @@ NEARLY_NEUTRAL = "has a complex eigenvalue within its error of the imaginary axi
 
 @dataclass(frozen=True)
 class Estimate:
-    """What the enrichment shows of one solution."""
+    """The estimated discretisation error of one solution, and any reason to distrust it."""
 
     error: float
     """The estimated L2 distance from the PDE's solution, over the norm of u."""
@@ -52,7 +52,7 @@ class Estimate:
     extremes: Array
     """About how far the least and the greatest value of each unknown would move, with the shape (2, unknowns)."""
     largest: Array
-    """About how far any value of each would."""
+    """The estimated error of each unknown in the maximum norm."""
     doubt: str | None = None
     """Why the solution cannot be trusted, as the predicate of a sentence about it."""
     indicators: Array | None = None
@@ -111,7 +111,7 @@ class Estimator:
 
     @functools.cached_property
     def _bubbles(self) -> Bubbles | None:
-        """What stands in for the enrichment, as long as nothing is in doubt, where that would cost too much."""
+        """The edge bubbles, which replace the enrichment on a large mesh as long as nothing is in doubt."""
         return Bubbles(self.space) if not self.locates and suits_bubbles(self.walker) else None
 
     @functools.cached_property
@@ -125,7 +125,7 @@ class Estimator:
 
     @functools.cached_property
     def _reach_by_bubbles(self) -> float:
-        """A closer bound, from what the bubbles would gain on those modes."""
+        """A closer bound than `_reach`, from the energy of the eigenfunctions' hierarchical surplus."""
         if self._bubbles is None:
             return np.inf
         split, bubbles = self.walker.split, self._bubbles
@@ -209,7 +209,10 @@ class Estimator:
         return relative_distance(self.space, self.safety * distances, norms, floor)
 
     def _by_bubbles(self, bubbles: Bubbles, point: Comparison, orbit: Orbit, least: float) -> tuple[Estimate, float]:
-        """Estimate an error as the bubbles b, less J^-1 of what they leave. Also return it in the energy norm."""
+        """Estimate the error as b - w, where b is the surplus of u and w its Galerkin projection, with J w = J b.
+
+        Also return the energy norm of b, relative to that of v.
+        """
         space, equation, u = self.space, self.walker.equation, self.walker.equation.function(point.v)
         surplus = bubbles.surplus(u)
         means, load = surplus.means[None], surplus.under_jacobian(equation, point.slope_values)
@@ -218,10 +221,8 @@ class Estimator:
         products = space.components.split((smooth * (space.mass(smooth) + 2 * weighted))[0], space.dofs.owned)
         squares = surplus.squared_norms + total(space.comm, np.array([z.sum() for z in products]))
         difference = space.dofs.function((smooth + means)[0]).x.array
-        error, energy = (
-            self._relative(np.sqrt(abs(squares)) * space.scaling.sizes, u),
-            self.energy_norms(point.v[None])[0],
-        )
+        error = self._relative(np.sqrt(abs(squares)) * space.scaling.sizes, u)
+        energy = self.energy_norms(point.v[None])[0]
         estimate = Estimate(error, orbit, *self._pointwise(space, u.x.array, difference))
         return estimate, float(np.sqrt(surplus.energy) / energy if energy else 0.0)
 
@@ -253,7 +254,7 @@ class Estimator:
         return np.sqrt(abs(self.space.dofs.dots(rows, self.space.stiffness(rows))))
 
     def nearly_null(self, point: Comparison) -> tuple[Array, Array]:
-        """Return about the eigenvectors x of J against K whose eigenvalues are nearest to 0, and J^-1 K x for each."""
+        """Approximate the eigenvectors x of J x = mu K x with mu nearest to 0. Return them, and J^-1 K x for each."""
         space, dofs = self.space, self.space.dofs
         count = min(_PROBES, dofs.size - len(point.fixed))
         numbers = offset(space.comm, dofs.local_size) + np.arange(dofs.local_size)

@@ -11,7 +11,7 @@ from ..meshes.cells import lagrange, tabulate
 from ..support.arrays import NUMERICAL_ZERO, Array
 from ..support.parallel import extent, lasting
 
-#: So many of the best cells are searched, each on a grid of so many points along an axis, which shrinks so many times.
+#: The best _CELLS cells are searched, each on a grid with _POINTS points along an axis, which is halved _ROUNDS times.
 _CELLS, _POINTS, _ROUNDS = 24, 5, 16
 #: Boundary values jump in a cell if they span this fraction of the range of u there.
 _JUMP = 0.3

@@ -26,13 +26,13 @@ from .comparison import REGULARISATION, Comparison
 
 #: A motion moves a solution if it changes it at this fraction of its size for each radian. Less is the mesh's noise.
 _MOVES = 1e-3
-#: A direction is a null direction of the PDE if the Jacobian's response to it is parallel to it, with this |cosine|,
-#: and has a relative eigenvalue below the second.
+#: z is a null direction of the PDE if y = J^-1 M z has a |cosine| above _PARALLEL with z, and if the Rayleigh quotient
+#: |y' J y| / y' K y is below NEARLY_NULL.
 _PARALLEL, NEARLY_NULL = 0.5, 0.1
 #: The tolerance of the projection of such a direction into the space.
 _PROJECTION = 1e-3
-#: Members of one family agree in their extremes to this fraction of their range. Their norms agree to this multiple of
-#: their errors, plus the third.
+#: Members of one family agree in their extremes to the fraction _SAME_EXTREMES of their range. The relative difference
+#: of their norms is at most _ERRORS times the sum of their errors, plus _SAME_NORM.
 _SAME_EXTREMES, _ERRORS, _SAME_NORM = 0.1, 2.0, 1e-6
 
 

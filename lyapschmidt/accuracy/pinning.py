@@ -9,7 +9,7 @@ from ..support.errors import ConvergenceError, InputError
 from ..support.parallel import extent
 from .estimator import Estimator
 
-#: The solutions are looked at each time that so many more have been found, and then the last so many of them.
+#: Each time that _EVERY more solutions have been found, the last _LOOKED_AT of them are examined.
 _EVERY, _LOOKED_AT = 50, 10
 #: A front has a width of sqrt(D / |df/du|). It is below two cells where |df/du| M_ii / K_ii is above about this.
 _NARROW = 1 / 12

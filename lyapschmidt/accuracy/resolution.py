@@ -21,9 +21,10 @@ from ..symmetry.shape import shape_of
 _CAUTION = 2.0
 #: An estimate that needs only a sample of the mesh takes about this many cells.
 SAMPLED_CELLS = 5000
-#: By the dimension: about the condition number of the map onto a cell of a regular mesh. A tensor diffusion, or a form
-#: of the user's, is taken to act like cells that make Jacobi's iteration the second many times worse.
-_REGULAR, _TENSOR = {1: 1.0, 2: 3.0, 3: 4.5}, 10.0
+#: For each dimension, about the condition number of the map from the reference cell to a cell of a regular mesh.
+_REGULAR = {1: 1.0, 2: 3.0, 3: 4.5}
+#: A tensor diffusion, or a form of the user's, is taken to multiply the `stretching` by this factor.
+_TENSOR = 10.0
 #: df/du has saturated if its extreme on this fraction of `u_range` is that on the whole, to this relative tolerance.
 _INNER_RANGE, _SATURATED = 0.98, 1e-3
 

@@ -21,21 +21,22 @@ from .indicators import of_a_solution, of_approximation
 
 
 class Shift(NamedTuple):
-    """What the enrichment shows at a special point."""
+    """The scalar that vanishes at a special point, and how far the next higher degree would shift it."""
 
     u: fem.Function
     """The point on the present mesh."""
     z: fem.Function
     """The null vector, of norm 1 in L2."""
     scalar: float
+    """The scalar on the present mesh."""
     change: float
-    """The scalar on the present mesh, and what the enrichment adds to it."""
+    """The scalar at the next higher degree, minus that on the present mesh."""
     error: float
     """The estimated error of the scalar."""
     indicators: Array | None
     """The share of each of this rank's cells in that error. The bubbles give none."""
     frequency: float | None = None
-    """That of a Hopf point."""
+    """At a Hopf point, the imaginary part of the eigenvalue that crosses the axis."""
 
 
 def _oscillation(equation: Equation, v: Array, frequency: float) -> tuple[complex, Array]:
@@ -48,7 +49,7 @@ def _oscillation(equation: Equation, v: Array, frequency: float) -> tuple[comple
 
 
 def damping_at(walker: FiberWalker, u: fem.Function, frequency: float) -> tuple[Array, complex, Array]:
-    """Move u to the solution near it. Return its vector, and the eigenpair there that has a frequency. Collective."""
+    """Move u to the solution near it. Return its vector, and the eigenpair nearest to i `frequency`. Collective."""
     v, estimator = walker.equation.unknowns(u), Estimator(walker)
     for _ in range(3):  # each pass gains two digits
         with estimator.comparison(v, False) as point:
@@ -111,15 +112,17 @@ def shift_of(walker: FiberWalker, u: fem.Function, fold: bool) -> Shift:
 
 
 def bubbles_suffice(walker: FiberWalker) -> bool:
-    """Say whether `shift_by_bubbles` applies: the mesh suits them, and a small fiber holds the null vector."""
+    """Say whether `shift_by_bubbles` applies: the mesh suits bubbles, and a small fiber holds the null vector."""
     return walker.flat and walker.symmetric and 0 < walker.dim <= SMALL_FIBER and suits_bubbles(walker)
 
 
 def shift_by_bubbles(walker: FiberWalker, u: fem.Function, fold: bool) -> Shift:
-    """Do as `shift_of` does, to first order and with no richer space. Collective.
+    """Estimate the shift of a fold or a branch point near u to first order, with no richer space. Collective.
 
-    Let b be the bubbles that u lacks. The residual along z gains z' J b. The eigenvalue loses the energy of the bubbles
-    that z lacks, and changes with u, which moves by b less J^-1 of what b leaves.
+    The null vector z is the fiber's tangent along the eigenvector of S whose eigenvalue is nearest to 0. Let b be the
+    hierarchical surplus of u. At a fold, the residual along z changes by z' J b. At a branch point, the eigenvalue
+    falls by the squared energy norm of the surplus of z. It also changes as u moves by b - w, where w is the finite
+    element function orthogonal to z with J w = J b on all such test functions.
     """
     estimator, equation, space = Estimator(walker), walker.equation, walker.split.space
     near = walker.evaluate_from(equation.unknowns(u)[None])

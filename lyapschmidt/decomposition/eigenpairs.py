@@ -108,12 +108,9 @@ def _of_the_flow(F: FlatMap, u: fem.Function, count: int) -> tuple[Array, list[f
     values, functions = np.where(spectrum.oscillates, spectrum.values, spectrum.values.real)[:count], []
     for value, z in zip(values, spectrum.vectors):
         # The phase that makes the two parts orthogonal leaves the larger one real.
-        square = complex(dofs.comm.allreduce(z @ z))
-        z = (
-            (z.conj() * (square / abs(square)) ** 0.5 if value.imag < 0 else z / (square / abs(square)) ** 0.5)
-            if square
-            else z
-        )
+        if square := complex(dofs.comm.allreduce(z @ z)):
+            phase = (square / abs(square)) ** 0.5
+            z = z.conj() * phase if value.imag < 0 else z / phase
         part = z.imag if value.imag < 0 else z.real
         functions.append(dofs.function(part * (1 if value.imag or dofs.comm.allreduce(part.sum()) >= 0 else -1)))
     return np.real_if_close(values), functions

@@ -26,7 +26,8 @@ type Range = tuple[Any, Any]
 
 #: The relative residual that an iteration aims for. Where rounding stops it, `RTOL` will do.
 GOAL = 1e-12
-#: A solution that passes an end of the range by its own error may have this many times that residual with the uncut f.
+#: A solution that passes an end of the range by its own error is kept if its relative residual with the uncut f is at
+#: most this multiple of `Equation.limit`.
 UNCUT_MARGIN = 100
 #: The tolerance of the solve behind the norm of a residual, whose relative error is about its square.
 _RESIDUAL_TOLERANCE = 0.15
@@ -46,7 +47,7 @@ class Equation(abc.ABC):
     source: Array
     """The load vector of g."""
     load: Array
-    """b, which is that vector less K times the lift."""
+    """The vector b, which is the load vector of g minus K times the lift."""
     lift: fem.Function | None
     """The function that carries the boundary values. None stands for zero."""
     stiff_lift: Array | None = None
@@ -62,7 +63,7 @@ class Equation(abc.ABC):
     rtol: float = RTOL
     """The largest relative residual of a solution."""
     aim: float = GOAL
-    """The relative residual that an iteration aims for, unless `rtol` needs less."""
+    """An upper bound on `goal`. A diagram raises it under multigrid, where each further digit costs a cycle."""
 
     # What a back end supplies.
 
@@ -136,7 +137,7 @@ class Equation(abc.ABC):
 
     @property
     def goal(self) -> float:
-        """The relative residual that an iteration aims for."""
+        """The relative residual that an iteration aims for: `aim`, or half of `rtol` if that is less."""
         return min(self.aim, self.rtol / 2)
 
     def stiffness(self, rows: Array) -> Array:

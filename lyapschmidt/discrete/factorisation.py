@@ -24,13 +24,15 @@ BACKWARD_ERROR = 1e-12
 
 #: Up to this many unknowns, on one rank, PETSc's own Cholesky beats MUMPS, whose single solves are slower.
 _NATIVE = {1: np.inf, 2: 300_000, 3: 2_500}
-#: For a Jacobian, which serves few solves, it does only up to this many nominal seconds of arithmetic.
+#: A Jacobian is used for few solves, so there PETSc's own factorisation wins only up to this many nominal seconds.
 _QUICK_WITHOUT_PIVOTING = 0.02
 #: Below this condition number no pivot is near to being null.
 _WELL_CONDITIONED = 1e9
-#: MUMPS's setting for the approximate minimum degree ordering. It is used in the plane, where nested dissection takes
-#: longer to find than it saves: up to this many unknowns on one rank, and up to fewer on so many ranks.
-_MINIMUM_DEGREE, _DISSECTED, _FEW_RANKS = {7: 0}, 1_500_000, 2
+#: MUMPS's control for the approximate minimum degree ordering (AMD).
+_MINIMUM_DEGREE = {7: 0}
+#: In the plane, nested dissection takes longer to find than it saves. So AMD is used there on p <= _FEW_RANKS ranks,
+#: for up to _DISSECTED / p^2 unknowns.
+_DISSECTED, _FEW_RANKS = 1_500_000, 2
 #: The tolerance for a zero pivot. PETSc's default is absolute, and so depends on the units.
 _NO_PIVOT_TOLERANCE = 1e-300
 #: The bytes for an entry of a factor, with its index and the work space.
@@ -43,7 +45,7 @@ _FLOP_COST, _POINT_COST, _OVERHEAD = 2e-9, 7e-8, 3e-4
 _BY_MUMPS = 0.1
 #: MUMPS's controls for a count: no ScaLAPACK, which hides the root's pivots, and the detection of null pivots.
 _FOR_COUNTING = {13: 1, 24: 1}
-#: The entry of MUMPS's report that counts them.
+#: The entry of MUMPS's INFOG that counts the null pivots.
 _NULL_PIVOTS = 28
 #: MUMPS's control for the extra work space that delayed pivots may take, and the percentages that are tried in turn.
 _WORKSPACE, _PERCENTAGES = 14, (50, 400, 3200)
@@ -67,7 +69,7 @@ def nominal_cost(size: int, dim: int, points: int, entries: float | None = None)
 
 
 def step_cost(size: int, dim: int, points: int, entries: float | None = None) -> float:
-    """Do as `nominal_cost` does for a step that reuses the symbolic analysis. MUMPS takes the large ones, in blocks."""
+    """Estimate the seconds of a Newton step that reuses the symbolic analysis, and leaves a large matrix to MUMPS."""
     by_mumps = has_mumps() and not is_quick_without_pivoting(size, dim)
     return nominal_cost(size, dim, points, (entries or _factor_entries(size, dim)) * _BY_MUMPS ** (by_mumps / 2))
 
@@ -220,9 +222,8 @@ class Factors:
         comm = A.comm.tompi4py()
         if anywhere(comm, not (np.array_equal(starts, old[0]) and np.array_equal(columns, old[1]))):
             return False
-        if negligible is None or anywhere(
-            comm, not (abs(entries - old[2]) <= negligible.repeat(np.diff(starts))).all()
-        ):
+        is_close = negligible is not None and (abs(entries - old[2]) <= negligible.repeat(np.diff(starts))).all()
+        if anywhere(comm, not is_close):
             A.copy(self._A, PETSc.Mat.Structure.SAME)
             self.update()
         return True
@@ -236,6 +237,7 @@ class Factors:
 
     @functools.cached_property
     def _tested(self) -> tuple[float, float]:
+        """The result of `_test_solve` for the present factors."""
         return _test_solve(self._A, self.pc)
 
     def _mumps_error(self) -> int:

@@ -31,7 +31,7 @@ class Measures(NamedTuple):
     borderline: bool = False
     """Whether it is within its own error of the range, and yet does not solve that equation."""
     components: tuple[tuple[float, float, float], ...] = ()
-    """In a system, the first three for each unknown."""
+    """In a system, the L2 norm and the least and greatest values of each unknown."""
 
 
 def within(u_range: Range, least: Values, greatest: Values, spread: Values) -> bool:

@@ -18,16 +18,16 @@ from .factorisation import SLOW, Factors, is_quick_without_pivoting, solve_by, s
 from .poisson import conjugate_gradients, set_shell_preconditioner, solve_each
 from .semilinear import SemilinearEquation
 
-#: With no pivoting, a count may be that of a matrix this far from DF(u). It is far below what counts as degenerate.
+#: Without pivoting, the inertia is accepted up to this relative backward error, which is far below the eigenvalues
+#: that count as degenerate.
 _BACKWARD_ERROR = 1e-9
-#: The term of low rank may cancel the sparse part by this factor.
+#: Woodbury's formula is refused if the term of low rank cancels the sparse part by more than this factor.
 _MOST_CANCELLATION = 1e13
 #: MINRES solves to this relative tolerance, in at most so many steps.
 _KRYLOV_TOLERANCE, _MOST_KRYLOV_STEPS = 1e-5, 150
-#: The iterations of one Newton step take up to about this many nominal seconds for each unknown. Their fixed cost
-#: is that of the second number of unknowns.
+#: MINRES takes up to about _ITERATIONS_COST (n + _FIXED_COST) nominal seconds for one Newton step with n unknowns.
 _ITERATIONS_COST, _FIXED_COST = 2e-5, 1000
-#: On one rank, factors outlive their system up to this fraction of the size at which a factorisation is slow.
+#: On one rank, factors are kept for the next system if the number of unknowns is below this fraction of `SLOW`.
 _SPARE_FRACTION = 0.1
 
 
@@ -121,7 +121,9 @@ class IteratedJacobian(Linearisation):
 
 
 class MeshSystem(EllipticSystem):
-    """Every call is collective. Each Jacobian overwrites the factors of the last, and a `with` block frees them.
+    """The equation F(u) - g = 0 on all the free dofs, for Newton's method and the search. Every call is collective.
+
+    Each Jacobian overwrites the factors of the last, and a `with` block frees them.
 
     Args:
         equation: The equation.
@@ -137,7 +139,7 @@ class MeshSystem(EllipticSystem):
         """The last Jacobian."""
         self._space = equation.space
         self._factors: dict[tuple[bool, bool], Factors] = {}
-        """By whether they are symmetric, and whether they pivot."""
+        """The factors in use, by whether their matrix is symmetric and whether they were made with pivoting."""
         self._spare: dict[tuple[bool, bool], Factors] = self._space.cache.setdefault("spare factors", {})
         """Small factors that earlier systems have left, so that their symbolic analysis serves again."""
         self._keeps_spares = self._space.comm.size == 1 and size < _SPARE_FRACTION * SLOW[self._space.dim]
@@ -154,13 +156,14 @@ class MeshSystem(EllipticSystem):
                 factors.free()
 
     def _hold(self, J: PETSc.Mat | None) -> None:
+        """Take ownership of a Jacobian, and destroy the one before."""
         if self._matrix is not None:
             self._matrix.destroy()
         self._matrix = J
 
     @property
     def symmetric(self) -> bool:
-        """Whether the Jacobian is."""
+        """Whether the Jacobian is symmetric."""
         return self._equation.symmetric
 
     @property
@@ -184,7 +187,9 @@ class MeshSystem(EllipticSystem):
     ) -> FactorisedJacobian | IteratedJacobian:
         """Return J + stiffness_shift K + mass_shift M + time_shift B at v, where B is the matrix on v_t.
 
-        The last factors serve again if their matrix differs from that by less than about `slack` times M.
+        With a `slack`, the last factors are used again if no entry (i, j) of their matrix differs from the new one by
+        more than slack M_ii. That allows df/du to have changed by about `slack`. The solves and the inertia are then
+        those of the earlier matrix.
         """
         equation, space = self._equation, self._space
         check(space.comm)

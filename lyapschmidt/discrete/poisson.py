@@ -30,8 +30,10 @@ ROUGH_TOLERANCE = 1e-4
 #: The relative tolerance of an iteration that is to reach the accuracy of a factorisation.
 FINE_TOLERANCE = 1e-13
 _MOST_ITERATIONS = 10_000
-#: The tolerance of the solve behind the norm of a load, and the angle within which two loads count as parallel.
-_LOAD_TOLERANCE, _PARALLEL = 1e-2, 1e-6
+#: The relative tolerance of the solve that gives the norm of a load vector.
+_LOAD_TOLERANCE = 1e-2
+#: Two load vectors count as multiples of each other if the angle between them is below about this.
+_PARALLEL = 1e-6
 
 
 def _defaults(dofs: FreeDofs, dim: int, exact: bool) -> Options:
@@ -194,7 +196,10 @@ class Poisson:
         return np.sqrt(abs(self._dofs.dots(rows, self.solve(rows, tolerance))))
 
     def load_norm(self, load: Array) -> float:
-        """Return the H^-1 norm of a load vector. A multiple of the last one, as along a diagram, takes no solve."""
+        """Return the H^-1 norm of a load vector, to about four digits.
+
+        Under multigrid a multiple of the last load, as arises along a diagram, takes no solve.
+        """
         largest = float(self._dofs.largest(load))
         if self.exact or not 0 < largest < np.inf:
             return float(self.dual_norms(load[None], _LOAD_TOLERANCE)[0])

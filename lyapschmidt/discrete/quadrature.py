@@ -55,7 +55,8 @@ def measure_of(edges: list[Array]) -> Array:
 def rule_degree(V: fem.FunctionSpace) -> int:
     """Return the degree that is exact for the mass matrix: two basis functions and the Jacobian's determinant.
 
-    On tetrahedra the rule of degree 4 has no symmetry, and would break those of the mesh. That of degree 5 has all.
+    On tetrahedra, degree 4 is raised to 5. The rule of degree 4 depends on the order of a cell's vertices, and so would
+    break the symmetries of the mesh. That of degree 5 is invariant under their permutations.
     """
     dim, order = V.mesh.topology.dim, V.mesh.ufl_domain().ufl_coordinate_element().basix_element.degree
     simplex = len(basix.geometry(V.mesh.basix_cell())) == dim + 1
@@ -71,7 +72,7 @@ def measure_for(V: fem.FunctionSpace, extra_degree: int = 0) -> ufl.Measure:
 
 
 class Points:
-    """Points that lie alike in each of some cells. Values at them form one flat array, cell after cell."""
+    """The images of the same reference points in some cells. Values at them form one flat array, cell after cell."""
 
     cells: int
     points: Array

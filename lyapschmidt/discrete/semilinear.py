@@ -24,7 +24,7 @@ from .rounding import HEADROOM, LIFT_CANCELLATION, AnyNonlinearity, Pointwise, R
 _FLOOR_MATTERS = 0.1
 #: v = 0 is no solution if rounding could hide a force that moves it by this fraction of the nonlinearity's scale.
 _NOTICEABLE = 1e-6
-#: Under NumPy, assembling N' takes less time than so many matrix-free products with it.
+#: Without compiled loops, N' is assembled as a matrix if it is to multiply at least this many vectors.
 _WORTH_ASSEMBLING = 6
 
 
@@ -45,7 +45,7 @@ class SemilinearEquation(Equation):
 
     @property
     def scalar_f(self) -> Nonlinearity:
-        """f, for work that is done only where there is one unknown."""
+        """The nonlinearity f, for callers that handle only one unknown."""
         assert isinstance(self.f, Nonlinearity)
         return self.f
 
@@ -82,7 +82,7 @@ class SemilinearEquation(Equation):
         return self.space.weighted_mass(np.nan_to_num(slope_values))
 
     def slope_range(self, slope_values: Array) -> tuple[Array, Array]:
-        """In a system, these come from Gershgorin's disks."""
+        """Return the least and the greatest df/du for each row. In a system they come from Gershgorin's disks."""
         count, entries = self.space.components.count, self._entries(slope_values)
         if count == 1:
             return extent(self.space.comm, slope_values.T)
@@ -123,7 +123,7 @@ class SemilinearEquation(Equation):
 
     @functools.cached_property
     def rounding(self) -> Rounding:
-        """The model of its rounding errors."""
+        """The model of the rounding errors in the residual."""
         return Rounding(self.space, self.f, self._load_terms, self.gap)
 
     @property

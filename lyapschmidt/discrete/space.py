@@ -85,7 +85,7 @@ class Space:
         """The factor by which `reweighted` has multiplied each quadrature weight."""
         self._coefficients: list[Projected] = []
         self.projector = Projector(quadrature, self.degree, None, poorer is not None)
-        """What replaces the samples of data that vary within a cell."""
+        """The L2 projection that replaces the samples of data that vary within a cell."""
         weight = None
         if operator.weight is not None:
             self._weight_values(operator.weight)
@@ -211,7 +211,7 @@ class Space:
     def remeasured(self) -> "Space":
         """Return a space with the same K, whose M and integrals are for the present nodes and the present weight.
 
-        It serves a diagram that varies those.
+        A diagram uses it if its parameter moves the nodes or changes the weight.
         """
         new, weight = copy.copy(self), 1.0
         if self.operator.weight is not None:

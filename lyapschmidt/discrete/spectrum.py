@@ -28,8 +28,8 @@ _GUARDS = 2
 _STEPS_BEFORE_FACTORISING = 60
 #: LOBPCG is used only if there are this many unknowns for each vector of its block.
 _ROOM_FOR_BLOCK = 10
-#: A factorisation is used for more than so many eigenpairs, if it takes less time than LOBPCG. That takes about the
-#: second number of nominal seconds for each eigenpair and each unknown.
+#: For more than _MANY eigenpairs a factorisation is used, if it is quicker than LOBPCG, which takes about _BY_LOBPCG
+#: nominal seconds for each eigenpair and each unknown.
 _MANY, _BY_LOBPCG = 16, 2.5e-6
 #: If all guard values are within this relative distance of the upper bound, LOBPCG may have missed an eigenvalue.
 _CROWDED = 0.05
@@ -213,7 +213,7 @@ def lowest_modes(space: Space, poisson: Poisson, count: int, counted: bool = Tru
 
 
 def _by_unknown(space: Space, cluster: Array, vectors: Array, mass_vectors: Array) -> list[Array]:
-    """Turn the vectors of one eigenvalue, in place, until each has one unknown alone. Return those of each unknown."""
+    """Rotate an eigenspace's basis in place, so that each vector has one unknown. Return their indices by unknown."""
     numbers = space.dofs.spread(np.arange(space.components.count))
     unknowns, rotation = np.linalg.eigh(space.dofs.gram(mass_vectors[cluster], numbers * vectors[cluster]))
     vectors[cluster], mass_vectors[cluster] = rotation.T @ vectors[cluster], rotation.T @ mass_vectors[cluster]

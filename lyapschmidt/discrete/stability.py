@@ -34,7 +34,7 @@ _FEWEST, _MOST = 6, 800
 _TOLERANCE = 1e-10
 #: An eigenvalue grows if its real part is below minus this fraction of the eigenvalues' scale and of its own size.
 NEUTRAL = 1e-7
-#: The disk is this much larger than it need be, so that its centre is no eigenvalue, unless by chance.
+#: R is multiplied by this irregular number, so that the centre of the disk is unlikely to be an eigenvalue.
 _MARGIN = 1.0137
 
 _FAILED = "SLEPc failed on the eigenvalues that decide the stability of a solution"
@@ -122,9 +122,10 @@ def _rows_of(A: PETSc.Mat) -> "sparse.csr_array":
 
 
 def _vertex(equation: Equation, v: Array, unit: float) -> float | None:
-    """Return such an R for the sparse part of J, or None if none is found, as for a singular B.
+    """Return an R for which H + R B + i W is positive definite, or None if none is found, as for a singular B.
 
-    The Hermitian matrix is factorised as a real one of twice the size. The trials begin below the last R.
+    H and W are those of the sparse part of J. The Hermitian matrix is factorised as a real one of twice the size. The
+    trials begin below the last R.
     """
     from scipy import sparse  # slow to import
 

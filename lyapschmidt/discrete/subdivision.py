@@ -38,7 +38,8 @@ _NEGLIGIBLE = 1e-7
 #: Each round bisects the patches that could hold at least this fraction of what the worst one could.
 _WORST = 1e-3
 _MOST_ROUNDS = 32
-#: There may be this many patches, and as many more for each cell that needs some. The second is the most for each cell.
+#: The budget of patches is _PATCHES, plus _PER_SUSPECT for each cell that needs bisection. That addition is limited to
+#: _PER_CELL for each cell that was examined.
 _PATCHES, _PER_SUSPECT, _PER_CELL = 20_000, 64, 2
 #: The rule on the patches has this much more degree than the mesh's own.
 _EXTRA_DEGREE = 3

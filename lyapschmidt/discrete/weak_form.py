@@ -23,13 +23,13 @@ from .linear_radius import DISTANCES, first_change
 from .rounding import HEADROOM
 from .spectrum import lowest_modes
 
-#: Each trial of a distance from the lift costs an assembly, so only every so many of them are tried.
+#: Each trial of a distance from the lift costs an assembly, so `DISTANCES` is sampled with this stride.
 _STRIDE = 6
 #: Beyond this argument tanh is 1 in double precision.
 _SATURATED = 20.0
 #: The square of a number up to this does not overflow.
 _HUGE = 1e100
-#: So many modes of each unknown go into a probe.
+#: The number of eigenfunctions for each unknown in the smooth vector at which N' is probed.
 _MODES = 5
 
 
@@ -107,14 +107,14 @@ class WeakForm:
 
 @dataclass(frozen=True, kw_only=True)
 class FormEquation(Equation):
-    """The equation R(u) = g of a form R. N is what R leaves of K, and the slope values of a vector are itself."""
+    """The equation R(u) = g of a form R. Here N(v) = K u - R(u), and the slope values at v are v itself."""
 
     form: WeakForm
     constants: dict[fem.Form, Array]
     """The values that the form's Constants had when the equation was made. Its Functions are read as they are."""
 
     def _set(self, v: Array) -> None:
-        """Give the forms the point v."""
+        """Set the forms' unknown to lift + v, and evaluate the integrals that they depend on."""
         self.form.u.x.array[:] = self.function(v).x.array
         for integral in self.form.integrals:
             integral.number.x.array[:] = self._number(integral.value)
