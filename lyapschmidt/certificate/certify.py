@@ -164,14 +164,22 @@ def _why_unfinished(budget: Budget, request: Request, points: int, needed: float
     return TOO_MUCH_MEMORY
 
 
-def _cause(solutions: int, unfinished: bool) -> str:
-    """Return the likely reason why a region is undecided, from the solutions in it and whether it has open boxes."""
+def _cause(solutions: int, unfinished: bool, steep: bool) -> str:
+    """Return the likely reason why a region is undecided, from the solutions in it and whether it has open boxes.
+
+    `steep` says whether the lower slope is far below the upper one, which magnifies every error.
+    """
     if solutions > 1 or (solutions and unfinished):
         return "the solutions here are degenerate or nearly so, and may form a continuum, as under a symmetry"
     if solutions:
         return "the solution here could not be shown to be the only one: it is at or near a fold, or on a kink of f"
     if unfinished:
         return "the work ended before this region was decided"
+    if steep:
+        return (
+            "the residual here is below the bound on its error. That happens at a fold, and wherever df/du may fall "
+            "very steeply, which a narrower u_range prevents"
+        )
     return "the equation holds here to within rounding, as it does at a fold or along a continuum"
 
 
@@ -187,5 +195,5 @@ def _undecided(balls: Balls, cover: Cover, walker: FiberWalker, ellipsoid: Array
         solutions = int((abs(not_isolated.centres - centre) <= half).all(axis=1).sum())
         unfinished = bool((abs(cover.open.centres - centre) <= half).all(axis=1).any())
         lower, upper = walker.heights(centre - half), walker.heights(centre + half)
-        regions.append(Region(lower, upper, _cause(solutions, unfinished)))
+        regions.append(Region(lower, upper, _cause(solutions, unfinished, walker.band.steep)))
     return tuple(regions)
