@@ -71,7 +71,10 @@ def _unbounded(u: float, f: Sampled) -> str:
         "finds the solutions that stay away from it"
     )
     if not symbolic.has_roots(f.program.expr):
-        return f"{message}."
+        return (
+            f"{message}. If f is smooth there, give slopes = [a, b] instead: interval arithmetic cannot bound a Bessel "
+            "function, atan2 or a removable singularity."
+        )
     return (
         f"{message}, and no others. For one that reaches it, as a dead core does, give the root a finite slope: write "
         "sqrt(u) as u/sqrt(abs(u) + 1e-6), and u^p as u*(abs(u) + 1e-6)^(p - 1), with a number far below the size of u."

@@ -106,7 +106,10 @@ def follow_segment(
     system = HorizontalSystem(equation, split, start, inverse)
     first = Iterate(system, start)
     if not np.isfinite(first.residual_norm):
-        raise ConvergenceError("f is not finite at the starting point")
+        raise ConvergenceError(
+            "f is not finite at the starting point. If it has a removable singularity at u = 0, as sin(u)/u has, "
+            "write u + 1e-30 for u in that term"
+        )
     no_heights = (
         np.linalg.norm(system.t) <= ROUNDING * np.sqrt(split.space.dofs.size) * split.space.l2_norms(start[None])[0]
     )

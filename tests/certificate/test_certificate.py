@@ -146,6 +146,18 @@ def test_an_f_with_no_enclosure_is_solved_but_not_certified():
     assert "could not enclose" in str(solutions)
 
 
+def test_an_f_with_no_enclosure_is_told_to_state_its_slopes():
+    with pytest.raises(ls.SlopeError, match=r"If f is smooth there, give slopes"):
+        ls.FlatMap(line()[0], lambda x, u: ufl.bessel_J(0, u))
+
+
+def test_a_removable_singularity_is_named_with_its_remedy():
+    """The slope of sin(u)/u lies below the first eigenvalue, so there is one solution."""
+    with pytest.raises(ls.ConvergenceError, match="removable singularity"):
+        ls.solve(ls.FlatMap(line()[0], lambda x, u: ufl.sin(u) / u, (-0.5, 0.5)))
+    assert len(ls.solve(ls.FlatMap(line()[0], lambda x, u: ufl.sin(u + 1e-30) / (u + 1e-30), (-0.5, 0.5)))) == 1
+
+
 def test_progress_reports_the_share_decided():
     shares = []
     ls.solve(
