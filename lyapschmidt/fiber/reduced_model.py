@@ -54,7 +54,7 @@ class ReducedModel:
         horizontal = nearest[~np.isin(nearest, vertical)][:_MOST_MODES]
         self._basis = split.modes.vectors[np.concatenate([vertical, horizontal])]
         self._capacity = min(len(self._basis) + _ROOM + _ROOM_PER_DIM * self.dim, space.dofs.size)
-        self._aggregates = on_grid(space, split.modes.vectors[: split.positions.stop])
+        self._aggregates = on_grid(space, split.modes.vectors[: max(split.positions.stop, 1)])
         self._count, self._weights = space.components.count, np.tile(self._aggregates.weights, space.components.count)
         averages = self._aggregates.averages(self._basis)
         # Averaging shrinks the modes a little. Undoing that keeps a slope on the right side of a close eigenvalue.

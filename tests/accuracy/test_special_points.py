@@ -45,8 +45,12 @@ def test_the_bubbles_take_away_the_error_of_the_eigenvalue_at_a_branch_point():
 @slow
 @pytest.mark.parametrize(
     "f, u_range, ends, exact",
-    [(ufl.exp, (0, 1.6), (6, 7), 6.808124423), (ufl.atan, None, (18, 22), FIRST_EIGENVALUE)],
-    ids=["fold", "branch point"],
+    [
+        (ufl.exp, (0, 1.6), (6, 7), 6.808124423),
+        (ufl.atan, None, (18, 22), FIRST_EIGENVALUE),
+        (ufl.atan, None, (17, 21), FIRST_EIGENVALUE),
+    ],
+    ids=["fold", "branch point", "with no fiber just below it"],
 )
 def test_a_diagram_on_the_unit_square_states_about_the_true_error(f, u_range, ends, exact):
     V, _, _ = rectangle((20, 20), size=(1, 1))
