@@ -260,6 +260,18 @@ class Corrector(Curve[Node]):
         system = BorderedSystem(self, y, None, near)
         return system.node(y, heading) if np.isfinite(system.residual(y := system.retract(y))).all() else None
 
+    def _improved_start(self, y: Array, across: Array, near: Points) -> tuple[Array, Points]:
+        """Return the predictor's start for Newton's method in place of y, with the fiber's point, if it has one.
+
+        It moves y only in the directions that Newton's method corrects. An error across the subspace, or in the phase,
+        would stay in the node, and each further extrapolation would amplify it.
+        """
+        if (predicted := self.predictor.on_plane(y, across, self.metric(float(near.size[0])))) is None:
+            return y, near
+        better, point = predicted
+        basis = self.stratum.frames(y[:-1])[INSIDE]
+        return np.append(y[:-1] + (better - y)[:-1] @ basis.T @ basis, better[-1]), point
+
     def node(
         self,
         y: Array,
@@ -276,14 +288,18 @@ class Corrector(Curve[Node]):
         """
         y = self.stratum.projected(y)
         if across is not None and near is not None:
-            y, near = self.predictor.on_plane(y, across, self.metric(float(near.size[0]))) or (y, near)
+            y, near = self._improved_start(y, across, near)
         system, last = BorderedSystem(self, y, across, near), np.inf
 
         def stop(here: Iterate) -> bool:
             if not np.isfinite(here.residual).all() or (point := system.point) is None:
                 return False
+            if system.beyond_noise <= 0:
+                return True
+            if accuracy:
+                return system.largest(here.step) <= accuracy
             small = system.beyond_noise <= self.family.tolerance * point.size[0]
-            return system.beyond_noise <= 0 or system.largest(here.step) <= max(NEGLIGIBLE_STEP * small, accuracy)
+            return small and system.largest(here.step) <= NEGLIGIBLE_STEP
 
         def bounded_step(here: Iterate) -> Iterate | None:
             nonlocal last

@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 import pytest
 
+from lyapschmidt.bifurcation.arcs import Corrector, Stratum
 from lyapschmidt.bifurcation.growth import Growth
 from lyapschmidt.bifurcation.tracer import Tracer
 from lyapschmidt.nonlinear.reduced import Points
@@ -95,3 +96,31 @@ def test_a_circle_of_branches_is_followed_once():
     assert events == [("branch", 0.36, 2)]
     assert [arc.corrector.stratum.orbit_dimension for arc in tracer.arcs] == [0, 1]
     assert [np.linalg.norm(t) for t in at_the_end(tracer)] == pytest.approx([0, 0.8])
+
+
+AXIS = np.array([np.cos(0.4), np.sin(0.4)])
+MIRROR = Group(np.array([np.eye(2), 2 * np.outer(AXIS, AXIS) - np.eye(2)]), NO_GENERATORS)
+ROTATIONS = Group(np.eye(2)[None], CIRCLE.generators)
+
+
+@pytest.mark.parametrize("group", [MIRROR, ROTATIONS], ids=["symmetry", "phase"])
+def test_a_long_branch_keeps_its_symmetry_and_its_phase(group):
+    """The zeros have |t| = 2 + sin(15 p). Nothing in r draws one back to the axis, so errors there must not grow."""
+
+    def function(a, b, p):
+        t, radius = np.array([a, b]), 2 + np.sin(15 * p)
+        excess = t @ t - radius**2
+        if group is MIRROR:
+            return t - radius * AXIS, np.eye(2), -15 * np.cos(15 * p) * AXIS
+        return excess * t, excess * np.eye(2) + 2 * np.outer(t, t), -30 * radius * np.cos(15 * p) * t
+
+    (arc,) = traced(function, *2 * AXIS, 0.0, group=group)[0].arcs
+    y = np.array([stop.node.y for stop in arc.stops])
+    assert (y[0, -1], y[-1, -1]) == (0, 1)
+    assert y[:, :2] == pytest.approx(np.outer(2 + np.sin(15 * y[:, -1]), AXIS), abs=1e-9)
+
+
+def test_a_minimum_of_the_residual_is_no_zero_though_newtons_step_vanishes_there():
+    family = Family(lambda t, p: (t**2 + 1, 2 * t, 0), Group.trivial(1), True)
+    corrector, along_p = Corrector(family, Stratum(family.group, family.group)), np.array([0.0, 1.0])
+    assert corrector.node(np.array([0.0, 0.5]), along_p, along_p) is None
