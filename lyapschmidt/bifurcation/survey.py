@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 from dolfinx import fem
 
-from ..records.diagram import BRANCH, FOLD, HOPF
+from ..records.diagram import KIND_NAMES
 from ..support.arrays import Array
 from ..support.errors import InputError
 from ..support.progress import FOUND
@@ -28,7 +28,6 @@ from .vertices import Vertex
 _NARROWEST, _MARGIN = 1e-6, 0.02
 #: The most searches in gaps.
 _MOST_GAPS = 80
-_NAMES = {FOLD: "fold", BRANCH: "branch point", HOPF: "Hopf point"}
 _STAGE = "checking between the special points"
 _STRAY = (
     "At {} a solution of the mesh lies on no branch. Either a branch is missing, or the mesh's lack of symmetry has "
@@ -72,7 +71,8 @@ class Survey:
         family, fresh = self.family, [vertex for vertex in self.tracer.vertices if vertex not in self._reported]
         self._reported.update(fresh)
         return [
-            f"{FOUND}a {_NAMES[z.event.kind]} at {family.parameters.text(family.place(z.node.y[-1]))}" for z in fresh
+            f"{FOUND}a {KIND_NAMES[z.event.kind]} at {family.parameters.text(family.place(z.node.y[-1]))}"
+            for z in fresh
         ]
 
     def run(self) -> None:

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from ..records.diagram import Branch, DiagramRecord, SpecialPoint, by_class, numbers_of
+from ..records.diagram import BRANCH, FOLD, HOPF, KIND_NAMES, Branch, DiagramRecord, SpecialPoint, by_class, numbers_of
 from ..support.arrays import TINY, Array, lengths, vecdot
 from .insets import Inset, most_positive
 from .labels import as_label
@@ -20,12 +20,10 @@ from .scales import Scale
 from .style import Given, figure, figure_of, index_colour, panels, plot_once
 from .thumbnails import draw_thumbnail, projection_for
 
-_MARKS = {
-    "fold": ("o", "fold"),
-    "branch": ("s", "branch point"),
-    "hopf": ("D", "Hopf point"),
-    "end": ("x", "not followed further"),
-}
+#: The loose end of a branch is marked like a further kind of special point.
+_END = "end"
+_MARKERS = {FOLD: "o", BRANCH: "s", HOPF: "D", _END: "x"}
+_NAMES = KIND_NAMES | {_END: "not followed further"}
 _MARK_STYLE = {"color": "black", "markerfacecolor": "white", "markersize": 6, "linestyle": "", "zorder": 5}
 #: A line within this fraction of the axes' size of another with its Morse index is left out, lest their dashes merge.
 _SAME_LINE = 0.004
@@ -158,13 +156,13 @@ class _Labels:
 def _draw(axes: Axes, diagram: DiagramRecord, measure: Measure, insets: Sequence[Inset], labels: bool) -> None:
     """Draw one panel: the measure against the parameter, with a marker at each special point."""
     lines = [np.column_stack([branch.parameter, values]) for branch, values in zip(diagram.branches, measure.values)]
-    marks = [("end", lines[branch][point]) for branch, point in _loose_ends(diagram)]
+    marks = [(_END, lines[branch][point]) for branch, point in _loose_ends(diagram)]
     for number, special in enumerate(diagram.special_points):
         branch, point = _place_of(diagram, special)
         height = lines[branch][point, 1] if measure.special is None else measure.special[number]
         marks.append((special.kind, np.array([special.parameter, height])))
     for kind, place in marks:
-        plot_once(axes, place, _MARKS[kind][1], {"marker": _MARKS[kind][0], **_MARK_STYLE})
+        plot_once(axes, place, _NAMES[kind], {"marker": _MARKERS[kind], **_MARK_STYLE})
     pieces = [piece for parts in zip(diagram.branches, lines) for piece in _pieces(*parts)]
     spread = np.ptp(np.concatenate(measure.values)) if lines else 0.0
     _draw_once(axes, pieces, np.array([np.ptp(diagram.range), spread or 1.0]))
@@ -215,8 +213,8 @@ def draw_diagram(
         _draw(axes, diagram, measure, insets, labels)
     indices = sorted({int(index) for branch in diagram.branches for index in branch.morse_index})
     keys = [Line2D([], [], label=_name(i), **_line_style(i)) for i in indices]
-    kinds = sorted({special.kind for special in diagram.special_points}) + ["end"] * any(_loose_ends(diagram))
-    keys += [Line2D([], [], marker=_MARKS[kind][0], label=_MARKS[kind][1], **_MARK_STYLE) for kind in kinds]
+    kinds = sorted({special.kind for special in diagram.special_points}) + [_END] * any(_loose_ends(diagram))
+    keys += [Line2D([], [], marker=_MARKERS[kind], label=_NAMES[kind], **_MARK_STYLE) for kind in kinds]
     if keys and ax is None:
         columns = min(len(keys), _MOST_IN_A_ROW if count > 1 else _MOST_IN_A_ROW // 2)
         figure_of(found[0]).legend(handles=keys, loc="outside lower center", ncols=columns, fontsize=9, frameon=False)

@@ -9,23 +9,24 @@ from matplotlib.patches import PathPatch
 from matplotlib.path import Path
 from shapely.ops import polylabel
 
-from ..records.phase import PhaseDiagramRecord, PhaseRegion
+from ..records.diagram import BRANCH, FOLD, HOPF, KIND_NAMES
+from ..records.phase import BOGDANOV_TAKENS, CUSP, DEGENERATE, DOUBLE, INFINITY, RANGE, PhaseDiagramRecord, PhaseRegion
 from ..support.arrays import Array
 from .labels import as_label
 from .style import Given, figure, figure_of, panels, plot_once
 
 _CURVES = {
-    "fold": ("fold", {"color": "black"}),
-    "branch": ("branch point", {"color": "C3"}),
-    "hopf": ("Hopf point", {"color": "C2"}),
-    "range": ("end of u_range", {"color": "grey", "linestyle": ":"}),
-    "infinity": ("unbounded", {"color": "grey", "linestyle": "--"}),
+    FOLD: (KIND_NAMES[FOLD], {"color": "black"}),
+    BRANCH: (KIND_NAMES[BRANCH], {"color": "C3"}),
+    HOPF: (KIND_NAMES[HOPF], {"color": "C2"}),
+    RANGE: ("end of u_range", {"color": "grey", "linestyle": ":"}),
+    INFINITY: ("unbounded", {"color": "grey", "linestyle": "--"}),
 }
 _POINTS = {
-    "cusp": ("^", "cusp"),
-    "degenerate": ("D", "degenerate point"),
-    "double": ("s", "double point"),
-    "bogdanov-takens": ("*", "Bogdanov-Takens point"),
+    CUSP: ("^", "cusp"),
+    DEGENERATE: ("D", "degenerate point"),
+    DOUBLE: ("s", "double point"),
+    BOGDANOV_TAKENS: ("*", "Bogdanov-Takens point"),
 }
 #: The regions are shaded between these fractions of the colour map, by the rank of their counts.
 _LIGHTEST, _DARKEST = 0.03, 0.55

@@ -16,6 +16,8 @@ COLUMNS = "parameter", "l2_norm", "min", "max", "morse_index", "residual"
 #: What is recorded of each unknown of a system.
 MEASURES = "l2_norm", "min", "max"
 FOLD, BRANCH, HOPF = "fold", "branch", "hopf"
+#: What each kind of special point is called in messages and legends.
+KIND_NAMES = {FOLD: "fold", BRANCH: "branch point", HOPF: "Hopf point"}
 
 
 @dataclass(frozen=True, eq=False)
