@@ -150,6 +150,10 @@ class Stratum:
 
         return across(self.basis, self._inside), across(self._complement, self.orbit_dimension - self._inside)
 
+    def across_the_orbit(self, eigenvalues: Array) -> Array:
+        """Return the positions of a solution's eigenvalues by rising modulus, less the zeros that its orbit causes."""
+        return np.argsort(abs(eigenvalues))[self.orbit_dimension :]
+
     def blocks(self, t: Array, S: Array, averaged: Array, eigenvalues: Array) -> tuple[Block, Block]:
         """Return the eigenpairs at t: those of S inside the subspace, and those of its average outside."""
         inside, outside = self.frames(t)
@@ -316,6 +320,10 @@ class Corrector(Curve[Node]):
 
 class Placed(CurvePoint, Protocol):
     """A point of a curve that has a metric of its own."""
+
+    @property
+    def metric(self) -> Array:
+        """The weights on the components of a step, in its length."""
 
     def distance(self, y: Array) -> Array:
         """Return the distance from this point to each row."""

@@ -13,7 +13,7 @@ from ..records.phase import BOGDANOV_TAKENS, CUSP, DEGENERATE, DOUBLE, INFINITY
 from ..support.arrays import TINY, Array, lengths
 from .arcs import MOST_TURN, Node, between
 from .blocks import left_null
-from .chords import ON_CURVE, chord, distances_from, passes
+from .chords import ON_CURVE, chord, distances_from, returns_to
 from .family import FiberFamily
 from .growth import Ending
 from .hopf_curves import Oscillations
@@ -144,8 +144,7 @@ class Atlas:
                     break
                 moving.reject()
                 continue
-            same_way = (start.tangent * start.metric) @ (last.tangent * last.metric) > 0
-            curve.closed = bool(len(curve.points) > 3 and same_way and passes(chord(last, new), start.y, start.metric))
+            curve.closed = len(curve.points) > 3 and returns_to(start, last, new)
             new = start if curve.closed else new
             if not isinstance(locus, Limit) and self._ends_between(curve, last, new):
                 break

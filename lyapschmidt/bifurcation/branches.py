@@ -98,7 +98,7 @@ class Assembly:
 
     def _values(self, nodes_p: Sequence[float]) -> str:
         family = self._family
-        texts = list(dict.fromkeys(family.parameters.text(family.place(p)) for p in sorted(nodes_p)))
+        texts = list(dict.fromkeys(family.text(p) for p in sorted(nodes_p)))
         return ", ".join(texts[:_MOST_NAMED]) + ", ..." * (len(texts) > _MOST_NAMED)
 
     def notes(self) -> Iterator[str]:
@@ -121,7 +121,7 @@ class Assembly:
             causes = {end.node.y[-1]: end.cause for end in tracer.ends if end.kind is kind}
             for p, cause in sorted(causes.items()):
                 reason = f": {str(cause).rstrip('.')}" if cause and kind is Ending.LOST else ""
-                yield f"A branch {kind.value} near {family.parameters.text(family.place(p))}{reason}."
+                yield f"A branch {kind.value} near {family.text(p)}{reason}."
         if tracer.unexplored:
             where = self._values([vertex.node.y[-1] for vertex in tracer.unexplored])
             yield f"A side branch could not be started at {where}. It may be a continuum of solutions at one value."

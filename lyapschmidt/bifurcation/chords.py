@@ -27,9 +27,10 @@ def distances_from(line: Array, y: Array, metric: Array) -> Array:
     return lengths(start + s[:, None] * along)
 
 
-def passes(line: Array, y: Array, metric: Array) -> bool:
-    """Say whether a broken line passes through y."""
-    return bool(distances_from(line, y, metric).min() <= ON_CURVE)
+def returns_to(start: Placed, a: Placed, b: Placed) -> bool:
+    """Say whether the step from a to b passes through a curve's start in the same direction, and so closes it."""
+    same_way = (start.tangent * start.metric) @ (a.tangent * a.metric) > 0
+    return bool(same_way and distances_from(chord(a, b), start.y, start.metric).min() <= ON_CURVE)
 
 
 class Chords:

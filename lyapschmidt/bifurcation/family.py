@@ -100,6 +100,15 @@ class FiberFamily:
         """Return the place at p."""
         return self._line[0] + np.clip(p, 0.0, 1.0) * self._line[1]
 
+    def text(self, p: float) -> str:
+        """Return the parameters' values at p, as in "r = 1.5"."""
+        return self.parameters.text(self.place(p))
+
+    @property
+    def worst_asymmetry(self) -> float:
+        """The largest relative error of a symmetry on this mesh, or 0 if the mesh has all the symmetries."""
+        return 0.0 if self.action.is_exact else float(self.action.misfits.max())
+
     def asymmetry(self, t: Array) -> float:
         """Return about the relative error of a symmetry on this mesh, for a vertical vector."""
         return self.action.asymmetry(t)

@@ -12,7 +12,7 @@ from ..support.arrays import TINY, Array, lengths
 from ..support.errors import ConvergenceError, InputError
 from .arcs import MOST_TURN, Corrector, Node, Stratum, between
 from .blocks import NULL
-from .chords import ON_CURVE, chord, passes
+from .chords import ON_CURVE, returns_to
 from .events import Event, EventLocator
 from .growth import Ending, Growth
 from .switching import NEAR_IN_P
@@ -167,8 +167,7 @@ class Follower[Record]:
             if new is None or not (at_corner or self._holds_at_samples(corrector, node, new)):
                 moving.reject()
                 continue
-            same_way = (start.tangent * start.metric) @ (node.tangent * node.metric) > 0
-            returning = bool(len(arc.stops) > 3 and same_way and passes(chord(node, new), start.y, start.metric))
+            returning = len(arc.stops) > 3 and returns_to(start, node, new)
             new = start if returning else new
             if (events := self._events(corrector, node, new, at_corner)) is None:
                 moving.reject()

@@ -34,7 +34,7 @@ class Oscillations(Locus):
             spectrum = spectrum_at(self.family.at(place)[0].equation, v)
         except ConvergenceError:
             return np.nan, np.nan
-        across = np.argsort(abs(spectrum.values))[self.stratum.orbit_dimension :]
+        across = self.stratum.across_the_orbit(spectrum.values)
         values, oscillates = spectrum.values[across], spectrum.oscillates[across]
         pairs = [(z, z.conjugate()) for z in values[oscillates]]
         pairs += itertools.combinations(values[~oscillates][: 2 * self.multiplicity][:: self.multiplicity], 2)

@@ -137,9 +137,9 @@ class _Plane:
         survey.run()
         self.lines += 1
         self.atlas.add(survey)
-        tracer, text = survey.tracer, self.family.parameters.text
+        tracer = survey.tracer
         lost = [end for end in tracer.ends if end.kind in (Ending.LOST, Ending.STILL_GROWING)]
-        self.notes += [f"A branch {end.kind.value} near {text(survey.family.place(end.node.y[-1]))}." for end in lost]
+        self.notes += [f"A branch {end.kind.value} near {survey.family.text(end.node.y[-1])}." for end in lost]
         self.notes += survey.doubts
         breaks = np.unique([0.0, 1.0, *(z.node.y[-1] for z in [*tracer.vertices, *tracer.ends])])
         for p in np.union1d((breaks[1:] + breaks[:-1]) / 2, (np.arange(_COUNTED) + 0.5) / _COUNTED):

@@ -113,7 +113,7 @@ class Recorder:
         family, rtol = self._family, self._family.problem.request.rtol
         assert node.point is not None
         corrected = lengths((node.point.r[0] - node.r) / family.eigenvalues) / node.size
-        allowed = _ASYMMETRIES * (family.action.misfits.max() * (not family.action.is_exact) + corrected)
+        allowed = _ASYMMETRIES * (family.worst_asymmetry + corrected)
         if not regular or stratum.orbit_dimension:  # it is located to a fraction of `size`, however small u is
             allowed += _OF_SPECIAL_POINTS * node.size / (node.point.size[0] + TINY)
         if not residual <= rtol + allowed:

@@ -34,7 +34,7 @@ class Stability:
             assert node.point is not None
             equation = self._family.at(self._family.place(node.y[-1]))[0].equation
             values, _, unit = spectrum_at(equation, node.point.state[0, 0])
-            across = np.sort(np.argsort(abs(values))[stratum.orbit_dimension :])
+            across = np.sort(stratum.across_the_orbit(values))
             self._spectra[key] = Spectrum(values[across], np.empty(0), unit)
         self._spectra.move_to_end(key)
         if len(self._spectra) > _KEPT:
@@ -97,7 +97,7 @@ class Stability:
         crossing = complex(crossing.real, abs(crossing.imag))
         if not abs(crossing.real) < np.sqrt(_LOCATED) * crossing.imag:
             return None
-        within = _SAME + _ASYMMETRIES * self._family.action.misfits.max() * (not self._family.action.is_exact)
+        within = _SAME + _ASYMMETRIES * self._family.worst_asymmetry
         pairs = int(np.sum(abs(spectrum.values - crossing) <= min(within, 1 / 2) * crossing.imag))
         node = replace(node, orientation=a.orientation)
         return Event(HOPF, node, np.empty((0, len(node.t))), False, frequency=crossing.imag, pairs=pairs)

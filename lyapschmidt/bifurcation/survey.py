@@ -70,10 +70,7 @@ class Survey:
         """Return a line for each special point that has been found since the last call."""
         family, fresh = self.family, [vertex for vertex in self.tracer.vertices if vertex not in self._reported]
         self._reported.update(fresh)
-        return [
-            f"{FOUND}a {KIND_NAMES[z.event.kind]} at {family.parameters.text(family.place(z.node.y[-1]))}"
-            for z in fresh
-        ]
+        return [f"{FOUND}a {KIND_NAMES[z.event.kind]} at {family.text(z.node.y[-1])}" for z in fresh]
 
     def run(self) -> None:
         """Follow the branches from the samples, and then from a search in each gap, until no gap is left."""
@@ -90,7 +87,7 @@ class Survey:
             self._start_from({p: self.samples[p]})
         family.monitor(_STAGE, 1.0)
         if gaps:
-            widest = " and ".join(family.parameters.text(family.place(p)) for p in gaps[0])
+            widest = " and ".join(family.text(p) for p in gaps[0])
             self.doubts.append(
                 f"{len(gaps)} narrow gaps between special points were not searched, the widest between {widest}."
             )
@@ -198,7 +195,7 @@ class Survey:
                 index = stop.record.images[0].morse_index
                 change = abs(index - last) if last is not None and stop.node.regular else passed
                 if change > passed or (change - passed) % 2:
-                    where = self.family.parameters.text(self.family.place(stop.node.y[-1]))
+                    where = self.family.text(stop.node.y[-1])
                     yield (
                         f"Near {where} the Morse index on a branch changes from {last} to {index}, which its special "
                         "points do not explain."

@@ -232,9 +232,8 @@ class Tracer[Record]:
             if not (stops and stop.vertex and stop.vertex is stops[-1].vertex):
                 stops.append(stop)
         arc.stops = stops
-        indices = [(a if a.vertex is None else b).node.index for a, b in itertools.pairwise(stops)]
         self.arcs.append(arc)
-        self._chords.append(Chords([stop.node for stop in stops], indices or [stops[0].node.index]))
+        self._chords.append(_chords_through(stops))
         self.ends += arc.ends
 
     def _with_coincidences(self, arc: Arc[Record]) -> list[Stop[Record]]:
@@ -285,8 +284,7 @@ class Tracer[Record]:
         if steps[0] * steps[1] < 0 and first.corrector.stratum.images == second.corrector.stratum.images:
             first.stops = [*(stop.reversed() for stop in second.stops[:0:-1]), *first.stops]
             one, other = (next(n for n, arc in enumerate(self.arcs) if arc is half) for half in (first, second))
-            indices = [(a if a.vertex is None else b).node.index for a, b in itertools.pairwise(first.stops)]
-            self._chords[one] = Chords([stop.node for stop in first.stops], indices)
+            self._chords[one] = _chords_through(first.stops)
             del self.arcs[other], self._chords[other]
 
     def distinct_images(self, arc: Arc[Record]) -> list[int]:
@@ -306,6 +304,12 @@ class Tracer[Record]:
             ):
                 kept.append(position)
         return kept
+
+
+def _chords_through[Record](stops: list[Stop[Record]]) -> Chords:
+    """Return a curve as a broken line. Each step has the index of an end that is no special point."""
+    indices = [(a if a.vertex is None else b).node.index for a, b in itertools.pairwise(stops)]
+    return Chords([stop.node for stop in stops], indices or [stops[0].node.index])
 
 
 def _as_symmetric(a: Stratum, b: Stratum) -> bool:
