@@ -21,9 +21,6 @@ from ..support.progress import Monitor
 from .parameters import GENERIC
 from .problem import Problem
 
-#: A branch that passes one value mostly passes its two neighbours too, so the three share one search's random starts.
-_SHARING = 3
-
 
 class Seed(NamedTuple):
     """A solution, or a near miss, from which a branch may start."""
@@ -57,29 +54,30 @@ class Sampler:
         self._problem, self._monitor = problem, monitor
         self.samples: dict[tuple[float, ...], Sample] = {}
 
-    def at(
-        self, place: Array, guesses: Sequence[fem.Function], stage: str, fraction: float | None, sharing: int = 1
-    ) -> Sample:
+    def at(self, place: Array, guesses: Sequence[fem.Function], stage: str, fraction: float | None) -> Sample:
         """Return the sample at a place. It is searched for, also from the guesses, unless that has been done."""
         if (key := tuple(place.round(12))) not in self.samples:
-            self.samples[key] = self._searched(place, guesses, self._monitor.as_stage(stage, fraction), True, sharing)
+            self.samples[key] = self._searched(place, guesses, self._monitor.as_stage(stage, fraction), True)
         return self.samples[key]
 
     def near(self, place: Array, guesses: Sequence[fem.Function], stage: str) -> Sample:
         """Return the solutions that Newton's method reaches from some guesses, with no further search."""
         return self._searched(place, guesses, self._monitor.as_stage(stage, None), False)
 
-    def _searched(
-        self, place: Array, guesses: Sequence[fem.Function], monitor: Monitor, whole: bool, sharing: int = 1
-    ) -> Sample:
+    def _searched(self, place: Array, guesses: Sequence[fem.Function], monitor: Monitor, whole: bool) -> Sample:
+        """Search at a place: with all the strategies if `whole`, and otherwise only from the guesses.
+
+        Each search has a seed of its own, so a branch that passes several places meets other random starts at each.
+        None may have fewer starts for that, since an isola may pass a single place.
+        """
         problem, sample = self._problem, Sample(place)
-        request = replace(problem.request, seed=problem.request.seed + len(self.samples))  # no start is tried twice
+        request = replace(problem.request, seed=problem.request.seed + len(self.samples))
         try:
             unknowns = self._unknowns if "measure" in problem.changing else None
             with problem.parameters.at(problem.parameters.values(place)):
                 slopes, walker = problem.slopes(), without_unreachable_values(problem.walker(), problem.request)
                 _check_unknowns(walker, unknowns)
-                search = FiberSearch(walker, Plan.of(walker, request), monitor, sharing)
+                search = FiberSearch(walker, Plan.of(walker, request), monitor)
                 hints = guess_vectors(guesses if search.plan.factorises or not whole else [], walker.solver.F.state())
                 (find_all if whole else find_near)(search, hints)
                 sample.slopes, sample.stiffness = slopes, Stiffness.of(walker.split.space)
@@ -113,8 +111,7 @@ class Sampler:
         samples: list[Sample] = []
         for number, place in enumerate(places):
             last = [seed.u for sample in samples[-1:] for seed in sample.solutions]
-            sharing = _SHARING if 0 < number < len(places) - 1 else 1
-            samples.append(self.at(place, last, "solving at each value", number / len(places), sharing))
+            samples.append(self.at(place, last, "solving at each value", number / len(places)))
             failed = [sample for sample in samples if sample.failure]
             if len(failed) > len(places) / 2:
                 assert failed[0].failure is not None

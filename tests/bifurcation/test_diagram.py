@@ -13,6 +13,7 @@ from support import CASES, cli, further, line, parallel, printed, rectangle, scr
 
 import lyapschmidt as ls
 from lyapschmidt.bifurcation.family import FiberFamily
+from lyapschmidt.search import whole_equation
 
 
 def special(diagram):
@@ -239,3 +240,20 @@ def test_a_source_follows_the_parameter_whether_or_not_it_is_affine(factor):
     (branch,) = ls.diagram(ls.FlatMap(V, lambda x, u: 2 * u), factor(p) * ufl.sin(x), p, (0.5, 1.2), samples=2).branches
     expected = [float(factor(value)) * np.sqrt(np.pi / 2) for value in branch.parameter]
     assert branch.l2_norm == pytest.approx(expected, rel=1e-5)
+
+
+@slow
+def test_each_sample_gets_all_the_random_starts_and_other_ones(monkeypatch):
+    """An isola may pass a single sample, so the search there must be as patient as that of `solve`."""
+    draws, plain = {}, whole_equation.random_start
+
+    def recorded(search):
+        draws.setdefault(search, []).append(search.rng.bit_generator.state["state"]["inc"])  # it names the stream
+        plain(search)
+
+    monkeypatch.setattr(whole_equation, "random_start", recorded)
+    V = rectangle((6, 7), 1, (1, 1.3))[0]
+    p = fem.Constant(V.mesh, 1000.0)
+    ls.diagram(ls.FlatMap(V, lambda x, u: 90 * ufl.atan(u)), p, p, (1000, 1100), samples=3)
+    assert len(draws) == len({streams[0] for streams in draws.values()}) == 3
+    assert min(map(len, draws.values())) >= whole_equation._PATIENCE
