@@ -257,24 +257,29 @@ class Corrector(Curve[Node]):
         return y
 
     def correct(self, y: Array, last: Node) -> Node | None:
-        return self.node(y, np.eye(len(y))[-1] if y[-1] in (0, 1) else last.tangent, last.tangent, last.point)
+        across, near = np.eye(len(y))[-1] if y[-1] in (0, 1) else last.tangent, last.point
+        if predicted := self.predictor.on_plane(y, across, last.metric):
+            better, near = predicted
+            # y moves only in the directions that Newton's method corrects. An error across the subspace, or in the
+            # phase, would stay in the node, and each further extrapolation would amplify it.
+            basis = self.stratum.frames(y[:-1])[INSIDE]
+            y = np.append(y[:-1] + (better - y)[:-1] @ basis.T @ basis, better[-1])
+        return self.node(y, across, last.tangent, near)
+
+    def correct_between(self, y: Array, a: Node, b: Node, accuracy: float = 0.0) -> Node | None:
+        """Return the node near y, a point of the cubic from a to b. `accuracy` is as for `node`.
+
+        Only the fiber's point is taken from the predictor. In a short bracket the cubic is far nearer to the curve than
+        the extrapolation is, and beside a branch point Newton's method needs that.
+        """
+        chord = b.y - a.y
+        _, near = self.predictor.on_plane(y, chord, a.metric) or (y, a.point)
+        return self.node(y, chord, chord, near, accuracy=accuracy)
 
     def at(self, y: Array, heading: Array, near: Points | None) -> Node | None:
         """Return a point as a node, with no correction, or None where the family cannot be evaluated."""
         system = BorderedSystem(self, y, None, near)
         return system.node(y, heading) if np.isfinite(system.residual(y := system.retract(y))).all() else None
-
-    def _improved_start(self, y: Array, across: Array, near: Points) -> tuple[Array, Points]:
-        """Return the predictor's start for Newton's method in place of y, with the fiber's point, if it has one.
-
-        It moves y only in the directions that Newton's method corrects. An error across the subspace, or in the phase,
-        would stay in the node, and each further extrapolation would amplify it.
-        """
-        if (predicted := self.predictor.on_plane(y, across, self.metric(float(near.size[0])))) is None:
-            return y, near
-        better, point = predicted
-        basis = self.stratum.frames(y[:-1])[INSIDE]
-        return np.append(y[:-1] + (better - y)[:-1] @ basis.T @ basis, better[-1]), point
 
     def node(
         self,
@@ -291,8 +296,6 @@ class Corrector(Curve[Node]):
         an `accuracy`, the method stops as soon as its step is below that, in the metric.
         """
         y = self.stratum.projected(y)
-        if across is not None and near is not None:
-            y, near = self._improved_start(y, across, near)
         system, last = BorderedSystem(self, y, across, near), np.inf
 
         def stop(here: Iterate) -> bool:

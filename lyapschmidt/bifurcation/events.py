@@ -112,7 +112,7 @@ class EventLocator:
         """Return nodes on both sides of a fraction s of the way, since the corrector is singular at a branch point."""
         nodes, length = [], a.distance(b.y)
         for y in between(a, b, np.array([side for side in (s - _ASIDE, s + _ASIDE) if _MARGIN < side < 1 - _MARGIN])):
-            node = self._corrector.node(y, b.y - a.y, b.y - a.y, a.point)
+            node = self._corrector.correct_between(y, a, b)
             on_the_curve = node is not None and node.distance(y) < _OFF_CUBIC * length
             if node is not None and on_the_curve and turn(self._corrector, a, node) < 2 * MOST_TURN:
                 nodes.append(node)

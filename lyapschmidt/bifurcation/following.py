@@ -254,7 +254,7 @@ class Follower[Record]:
         places = between(a, b, s)[:, -1]
         for p in self.sampled[(self.sampled - a.y[-1]) * (self.sampled - b.y[-1]) < 0]:
             y = between(a, b, s[np.argmin(abs(places - p))])
-            node = corrector.node(y, b.y - a.y, b.y - a.y, a.point, accuracy=ON_CURVE / 30)
+            node = corrector.correct_between(y, a, b, accuracy=ON_CURVE / 30)
             if node is None or node.distance(y) > ON_CURVE:
                 return False
         return True

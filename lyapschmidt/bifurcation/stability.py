@@ -80,8 +80,7 @@ class Stability:
             return complex(spectrum.values[position] if position < len(spectrum.values) else spectrum.unit)
 
         def real_part_at(s: float) -> tuple[Node | None, float]:
-            y = between(a, b, s)
-            node = corrector.node(y, b.y - a.y, b.y - a.y, a.point)
+            node = corrector.correct_between(between(a, b, s), a, b)
             return node, np.nan if node is None else eigenvalue(node).real
 
         tried = [(0.0, eigenvalue(a).real), (1.0, eigenvalue(b).real)]

@@ -124,3 +124,19 @@ def test_a_minimum_of_the_residual_is_no_zero_though_newtons_step_vanishes_there
     family = Family(lambda t, p: (t**2 + 1, 2 * t, 0), Group.trivial(1), True)
     corrector, along_p = Corrector(family, Stratum(family.group, family.group)), np.array([0.0, 1.0])
     assert corrector.node(np.array([0.0, 0.5]), along_p, along_p) is None
+
+
+def crossing(frequency, slope, at):
+    """The zeros are the curve t = 2 + sin(frequency p), and that plus slope (p - at)."""
+
+    def function(t, p):
+        first, speed = t - 2 - np.sin(frequency * p), frequency * np.cos(frequency * p)
+        second = first - slope * (p - at)
+        return first * second, first + second, -speed * second - (speed + slope) * first
+
+    return function
+
+
+@pytest.mark.parametrize("frequency, slope, at", [(3, 1, 0.4), (6, 1, 0.45), (10, 1, 0.37), (6, 3, 0.3)])
+def test_the_crossing_of_two_curved_branches_is_located(frequency, slope, at):
+    assert traced(crossing(frequency, slope, at), 2, 0.0)[1] == [("branch", at, 1)]
