@@ -122,13 +122,13 @@ class Follower[Record]:
         """Say whether the Morse index at a node is at most the highest of interest."""
         return self.max_index == np.inf or self._index(node, corrector) <= self.max_index
 
-    def _room(self, before: Node, node: Node, corrector: Corrector) -> float:
-        """Return the longest step from a node that does not go far beyond the first change of its stability."""
+    def _distance_to_a_crossing(self, before: Node, node: Node, corrector: Corrector) -> float:
+        """Return how far beyond a node its stability is about to change, by the secant through the one before."""
         values = [np.concatenate([block.values for block in one.blocks]) for one in (before, node)]
         if self.stability is not None:
             rates = [self.stability.least_damping(one, corrector.stratum) for one in (before, node)]
             values = [np.append(*pair) for pair in zip(values, rates)]
-        return _to_a_crossing(values[0], values[1], float(node.distance(before.y)))
+        return _to_the_first_zero(values[0], values[1], float(node.distance(before.y)))
 
     def _events(self, corrector: Corrector, a: Node, b: Node, force: bool) -> list[Event] | None:
         """Return the special points between two nodes in their order, or None if a shorter step is needed to tell."""
@@ -152,7 +152,7 @@ class Follower[Record]:
         arc, control = Arc(corrector, [Stop(replace(start, point=None), first)]), _SMOOTH
         control = control if corrector.family.is_smooth else _WITH_KINKS
         moving, growth, retraced = Continuation(corrector, start, control), self.growth(), 0
-        last, ending, cause = start, None, None
+        last, ending, cause, crossing = start, None, None, np.inf
         while not _leaving(node := moving.point):
             if moving.stalled or len(arc.stops) > _MOST_NODES:
                 ending = Ending.LOST
@@ -162,14 +162,18 @@ class Follower[Record]:
                 if arrival:
                     arc.stops.append(arrival)
                     break
-                moving.step, last = min(moving.step, room, self._room(last, node, corrector)), node
+                crossing, last = self._distance_to_a_crossing(last, node, corrector), node
+                moving.step = min(moving.step, room, max(_TO_A_CROSSING * crossing, _LEAST_CAP))
             new, at_corner = _proposal(moving), moving.step <= control.corner
             if new is None or not (at_corner or self._holds_at_samples(corrector, node, new)):
                 moving.reject()
                 continue
             returning = len(arc.stops) > 3 and returns_to(start, node, new)
             new = start if returning else new
-            if (events := self._events(corrector, node, new, at_corner)) is None:
+            events = self._events(corrector, node, new, at_corner)
+            # Two curves that cross exchange their stability, so a step that jumps to the other one shows no event.
+            may_have_jumped = not events and moving.step > max(crossing, _LEAST_CAP)
+            if events is None or may_have_jumped:
                 moving.reject()
                 continue
             if final := self._up_to_the_last(events, node, new, corrector):
@@ -282,11 +286,11 @@ def _proposal(moving: Continuation[Node]) -> Node | None:
     return new
 
 
-def _to_a_crossing(earlier: Array, values: Array, last_step: float) -> float:
-    """Return the longest step that does not go far beyond the first zero of some eigenvalues, by the secant."""
+def _to_the_first_zero(earlier: Array, values: Array, last_step: float) -> float:
+    """Return the distance to the first zero of some eigenvalues by the secant, or infinity if none tends to 0."""
     falling = (abs(values) > 10 * NULL) & (values * (values - earlier) < 0)
     distances = abs(values / (values - earlier))[falling] * last_step
-    return max(_TO_A_CROSSING * float(distances.min(initial=np.inf)), _LEAST_CAP)
+    return float(distances.min(initial=np.inf))
 
 
 def _leaving(node: Node) -> bool:

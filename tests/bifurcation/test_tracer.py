@@ -140,3 +140,9 @@ def crossing(frequency, slope, at):
 @pytest.mark.parametrize("frequency, slope, at", [(3, 1, 0.4), (6, 1, 0.45), (10, 1, 0.37), (6, 3, 0.3)])
 def test_the_crossing_of_two_curved_branches_is_located(frequency, slope, at):
     assert traced(crossing(frequency, slope, at), 2, 0.0)[1] == [("branch", at, 1)]
+
+
+@pytest.mark.parametrize("frequency, slope, at", [(11.5, 0.3, 0.44), (4.7, 0.03, 0.62)])
+def test_a_step_does_not_jump_to_a_branch_that_crosses_at_a_small_angle(frequency, slope, at):
+    vertices = traced(crossing(frequency, slope, at), 2, 0.0)[0].vertices
+    assert [(z.event.kind, z.node.y[-1]) for z in vertices] == [("branch", pytest.approx(at, abs=1e-4))]
