@@ -30,9 +30,10 @@ _RANK = 1e-12
 _R_ERROR = 1e-5
 #: A mesh splits a multiple eigenvalue of the averaged Jacobian by less than this.
 _SPLIT = 0.01
-#: If that is not symmetric, by less than this many times what averaging it again would change.
+#: If that Jacobian is not symmetric, the split is also below this many times what averaging it again would change.
 _DEFECTS = 10.0
 
+#: The positions of a node's two blocks: inside the curve's subspace, and in its complement.
 INSIDE, OUTSIDE = 0, 1
 
 
@@ -84,7 +85,7 @@ class Node:
     S: Array
     """r and its Jacobian in t, both with the symmetries that the problem has."""
     point: Points | None
-    """The same as the mesh has them, with the fiber's point."""
+    """r and S as the mesh gives them, with the point of the fiber. A stored node drops this, to save memory."""
 
     @property
     def t(self) -> Array:
@@ -117,11 +118,11 @@ class Node:
 
 
 class Stratum:
-    """The points that have the same symmetries.
+    """The points t that have the same symmetries: the fixed-point subspace of an isotropy subgroup.
 
     Args:
-        group: All the symmetries.
-        isotropy: Those of the points.
+        group: All the symmetries of the problem.
+        isotropy: The subgroup that fixes the points.
         basis: Orthonormal rows that span the points, if that is less than all that `isotropy` fixes.
     """
 
@@ -133,7 +134,7 @@ class Stratum:
         self.images = group.images(self.basis)
         """The positions of the group's matrices that take one of the points to its distinct images."""
         self._complement = np.linalg.svd(self.basis)[2][len(self.basis) :] if len(self.basis) else np.eye(group.dim)
-        # So many directions of an orbit lie inside the subspace. A typical point shows that, whatever the mesh's error.
+        # Count the directions of an orbit inside the subspace. A typical point shows them, whatever the mesh's error.
         typical = np.random.default_rng(0).standard_normal(len(self.basis)) @ self.basis
         self._inside = round(float(np.sum((group.tangents(typical, self.orbit_dimension) @ self.basis.T) ** 2)))
 
@@ -157,12 +158,12 @@ class Stratum:
     def blocks(self, t: Array, S: Array, averaged: Array, eigenvalues: Array) -> tuple[Block, Block]:
         """Return the eigenpairs at t: those of S inside the subspace, and those of its average outside."""
         inside, outside = self.frames(t)
-        blur = _SPLIT
+        within = _SPLIT
         if not is_symmetric(S):  # its eigenvectors are not orthogonal, so a symmetry may seem to mix any two
             defect = (self.isotropy.averaged(averaged) - averaged) / np.sqrt(np.outer(eigenvalues, eigenvalues))
-            blur = min(blur, NULL + _DEFECTS * abs(defect).max())
-        multiplets = Block.of(averaged, outside, eigenvalues, blur).with_multiplets(self.isotropy, eigenvalues, blur)
-        return Block.of(S, inside, eigenvalues), multiplets
+            within = min(within, NULL + _DEFECTS * abs(defect).max())
+        across = Block.of(averaged, outside, eigenvalues, within)
+        return Block.of(S, inside, eigenvalues), across.with_multiplets(self.isotropy, eigenvalues, within)
 
 
 class BorderedSystem(System, Linearisation):
@@ -233,7 +234,7 @@ class BorderedSystem(System, Linearisation):
 
 
 class Corrector(Curve[Node]):
-    """The zeros of a family in one stratum, as a `Curve`."""
+    """The zeros of a family in one stratum, as a `Curve`. `defect` is subtracted from r, and is 0 by default."""
 
     def __init__(self, family: Family, stratum: Stratum, defect: Defect | None = None) -> None:
         self.family, self.stratum, self.defect = family, stratum, defect or Defect()

@@ -24,11 +24,11 @@ _CONTROL = StepControl(longest=0.06, shortest=1e-5, most_turn=MOST_TURN, corner=
 #: The end of `u_range` is located to this step.
 _EDGE = 1e-3
 _MOST_POINTS = 1000
-#: A point of codimension two is located by so many steps of the secant method.
+#: A point of codimension two is located by this many steps of the secant method.
 _SECANT_STEPS = 4
 #: Two such points, or a point and a curve, that are this close in the plane and in the norm of t are one.
 _SAME = 2e-3
-#: A step is divided into so many, to find where it passes a more symmetric solution.
+#: A step is divided into this many, to find where it passes a more symmetric solution.
 _FINE = 2001
 #: The factors on a step that would end too near such a solution.
 _LONGER = 1.7, 3.0

@@ -36,11 +36,11 @@ class Block(NamedTuple):
     is_complex: Array
 
     @classmethod
-    def of(cls, S: Array, basis: Array, eigenvalues: Array, blur: float = NULL) -> "Block":
-        """Return those of S against the diagonal matrix of `eigenvalues`.
+    def of(cls, S: Array, basis: Array, eigenvalues: Array, within: float = NULL) -> "Block":
+        """Solve S z = mu D z on the span of `basis`, where D is the diagonal matrix of `eigenvalues`.
 
-        A complex one stands as its modulus, with the sign of its real part. That sign may change with S regular. An
-        imaginary part below `blur` does not count.
+        A complex mu stands as its modulus, with the sign of its real part. That sign may change with S regular. An
+        imaginary part below `within` does not count.
         """
         basis = np.linalg.solve(np.linalg.cholesky(basis * eigenvalues @ basis.T), basis)
         scaled = basis @ S @ basis.T
@@ -48,15 +48,15 @@ class Block(NamedTuple):
             (values, axes), is_complex = np.linalg.eigh(scaled), np.zeros(len(basis), dtype=bool)
         else:
             roots, modes = np.linalg.eig(scaled)
-            axes, is_complex = np.where(roots.imag < 0, modes.imag, modes.real), abs(roots.imag) > blur
+            axes, is_complex = np.where(roots.imag < 0, modes.imag, modes.real), abs(roots.imag) > within
             values = np.where(is_complex, np.copysign(abs(roots), roots.real), roots.real)
         order = np.argsort(values)
         vectors = axes.T[order] @ basis
         return cls(values[order], vectors / lengths(vectors)[:, None], is_complex[order])
 
-    def with_multiplets(self, group: Group, eigenvalues: Array, blur: float) -> "Block":
+    def with_multiplets(self, group: Group, eigenvalues: Array, within: float) -> "Block":
         """Give their mean to the eigenvalues that a group makes equal, which inexact matrices leave a little apart."""
-        close = abs(self.values[:, None] - self.values) < blur
+        close = abs(self.values[:, None] - self.values) < within
         if close.sum() == len(close):
             return self
         from scipy.sparse.csgraph import connected_components  # slow to import
@@ -74,5 +74,5 @@ class Block(NamedTuple):
 
     @property
     def complex_index(self) -> int:
-        """How many of those stand for complex ones."""
+        """The number of negative values that stand for complex eigenvalues."""
         return int(np.sum(self.is_complex & (self.values < -NULL)))

@@ -16,7 +16,7 @@ from .recording import Record, Records
 from .survey import Survey
 from .vertices import Vertex
 
-#: A note names at most so many values.
+#: A note names at most this many values.
 _MOST_NAMED = 6
 
 
@@ -73,7 +73,7 @@ class Assembly:
             yield _branch(records, nodes, self._family.problem.F.names, arc, symmetry_class)
 
     def special_points(self) -> tuple[list[SpecialPoint], Moved | None]:
-        """Return them in order of the parameter and the heights. If the mesh moves, also return their Functions."""
+        """Return the special points, sorted by parameter and heights, and their Functions if the mesh moves."""
         entries = [(vertex, z, records.nodes) for vertex, records in self.recorded.items() for z in records.images]
         entries.sort(key=lambda entry: (float(f"{entry[1].parameter:.7g}"), *entry[1].heights))
         classes = {
@@ -131,4 +131,4 @@ class Assembly:
                 "may decide the course and the Morse index of a side branch, and put false branch points on it. "
                 "Use a finer mesh, or one that has the symmetries."
             )
-        yield from self._survey.doubts
+        yield from self._survey.caveats

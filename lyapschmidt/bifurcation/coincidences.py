@@ -45,10 +45,10 @@ class Coincidences:
         if not family.problem.F.is_plain:
             return False
         V, (walker, _) = family.problem.F.V, family.at(place := family.place(node.y[-1]))
-        values = np.sort(np.concatenate([block.values for block in node.blocks]))
+        values = np.concatenate([block.values for block in node.blocks])
         vectors = np.vstack([block.vectors for block in node.blocks])
         crossing = np.linalg.norm(vectors @ np.vstack([first.null, second.null]).T, axis=1) > 1 / 2
-        own = np.concatenate([block.values for block in node.blocks])[crossing]
+        own = values[crossing]
         size = dofs_of(V) * (1 + 2 / degree_of(V)) ** V.mesh.topology.dim
         if len(own) < 2 or np.ptp(own) > _NEAR or V.mesh.topology.dim == 1 or size > _MOST_DOFS:
             return False
@@ -56,7 +56,7 @@ class Coincidences:
         least, greatest = np.ravel(walker.equation.slope_range(walker.equation.linearise(node.point.state[:, 0])))
         if greatest - least > NUMERICAL_ZERO**0.5 * family.scale:
             return False
-        lowest, highest = family.lower_modes + np.searchsorted(values, [own.min(), own.max()])
+        lowest, highest = family.lower_modes + np.searchsorted(np.sort(values), [own.min(), own.max()])
         try:
             spectra = self._spectra(tuple(place if "operator" in family.problem.changing else 0 * place + 0.5))
         except (ConvergenceError, InputError):

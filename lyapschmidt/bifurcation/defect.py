@@ -19,16 +19,16 @@ _STEP = 1e-7
 
 
 class Anchor(NamedTuple):
-    """One branch point."""
+    """A branch point, with the defect that the mesh has there."""
 
     y: Array
     metric: Array
     radius: float
     """Beyond this distance it has no weight."""
     residual: Array
-    """e."""
+    """The residual e of the reduced map at the point."""
     jacobian: Array
-    """E."""
+    """The error E in its Jacobian there."""
 
 
 class Defect:

@@ -26,7 +26,7 @@ from .errors import with_errors
 from .family import family_of
 from .near_misses import about_near_branch_points
 from .problem import Problem
-from .refinement import SHARE_OF_DOFS, DiagramRefinement
+from .refinement import FRACTION_OF_DOFS, DiagramRefinement
 from .sampling import Sampler
 from .survey import Survey
 
@@ -81,7 +81,7 @@ def diagram(
     request = Request(certify=False, effort=effort, max_dim=max_dim, max_index=max_index, rtol=rtol, seed=seed)
     problem = Problem.checked(F, g, [parameter], [range], [name], map, request)
     samples = as_count(samples, "samples", 2)
-    goal = Goal.of(problem.F.V, tolerance, max_dofs, max_degree, SHARE_OF_DOFS)
+    goal = Goal.of(problem.F.V, tolerance, max_dofs, max_degree, FRACTION_OF_DOFS)
     monitor = Monitor(problem.F.state().space.comm, progress)
     with numerics(), held(), problem.parameters.at(problem.parameters.present, true_shape=True):
         if goal is None:
@@ -96,7 +96,7 @@ def diagram(
 
 
 def _on_one_mesh(problem: Problem, samples: int, monitor: Monitor) -> Diagram:
-    """Solve at so many values, and follow the branches."""
+    """Solve at `samples` evenly spaced values, and follow the branches."""
     parameters, places = problem.parameters, np.linspace(0, 1, samples)
     thresholds, sampler, interruption = _thresholds(problem), Sampler(problem, monitor), None
     sampler.along(places[:, None])

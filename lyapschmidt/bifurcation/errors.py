@@ -1,4 +1,7 @@
-"""The discretisation error in the parameter of a special point, from its comparison with the enrichment."""
+"""The discretisation error in the parameter of a special point, from its comparison with a space of one more degree.
+
+That space is the enrichment of `accuracy/estimator.py`. On a large mesh, edge bubbles stand in for it where they can.
+"""
 
 import contextlib
 from collections.abc import Callable, Iterator, Sequence

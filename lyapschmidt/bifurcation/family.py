@@ -41,17 +41,21 @@ _KEPT = 8
 _SCALES = 10.0
 
 
-def _aiming(equation: Equation) -> Equation:
-    """Where each digit costs a cycle of multigrid, aim only a little below rtol. The error enters r squared."""
+def _with_aim(equation: Equation) -> Equation:
+    """Return the equation with the residual to aim for along a branch.
+
+    With multigrid each digit costs a cycle, so that is only a little below rtol. r is then still accurate, since an
+    error in the fiber's point enters it squared.
+    """
     return equation if equation.poisson.exact else replace(equation, aim=equation.rtol / 4)
 
 
 class FiberFamily:
-    """r(t, p), where p runs from 0 to 1 along a line of places. Every call is collective.
+    """The reduced map r(t, p), where p runs from 0 to 1 along a line of places. Every call is collective.
 
-    A new place only re-evaluates the parts that hold a parameter. If the operator or the shape changes, the modes and
-    the norms stay those of the first walker, whose operator should be the softest. Between calls the parameters must
-    have that walker's values.
+    A place holds the parameters' values, each scaled to [0, 1]. A new place only re-evaluates the parts that hold a
+    parameter. If the operator or the shape changes, the modes and the norms stay those of the first walker, whose
+    operator should be the softest. Between calls the parameters must have that walker's values.
 
     Args:
         problem: The equation.
@@ -72,7 +76,7 @@ class FiberFamily:
         self.eigenvalues, self.lower_modes = self.split.shifted_eigenvalues, self.split.positions.start
         self.scale, equation = float(self.eigenvalues[-1]), walker.equation
         # On a large fiber the scales of the directions lie far apart, and the least of them sets the residual.
-        self.tolerance = min(_aiming(equation).goal * self.scale, equation.rtol / 10 * float(self.eigenvalues[0]))
+        self.tolerance = min(_with_aim(equation).goal * self.scale, equation.rtol / 10 * float(self.eigenvalues[0]))
         self.is_smooth = not isinstance(equation, SemilinearEquation) or not equation.f.switches
         self.linear_size = equation.linear_radius * self._space.root_volume or np.inf
         """The size from which f is no longer nearly linear. It is infinite if f has no such size."""
@@ -122,7 +126,7 @@ class FiberFamily:
         with self.parameters.at(self.parameters.values(np.array(place))):
             state = first.solver.F.resampled(self._state, first.equation.slopes, self.problem.changing)
             load = self._loads(state.space)
-            return first.on(_aiming(state.equation(load, first.equation.poisson, first.equation.rtol))), state
+            return first.on(_with_aim(state.equation(load, first.equation.poisson, first.equation.rtol))), state
 
     def guess(self, place: Array, u: fem.Function) -> Points:
         """Return a Function as a rough point of the fiber, from which those near it can be predicted."""
@@ -157,7 +161,7 @@ class FiberFamily:
         def quotient(*steps: float) -> Array:
             before, after = (np.clip(place + step * direction, 0.0, 1.0) for step in steps)
             equations = [self.at(side)[0].equation for side in (before, after)]
-            # If only g holds the parameters, all the other terms cancel.
+            # If only g depends on the parameters, all the other terms cancel in the difference.
             residuals = [z.value(point.state[:, 0]) if self.problem.changing else -z.load[None] for z in equations]
             change = (residuals[1] - residuals[0]) / ((after - before) @ direction)
             if not (equation := self.at(place)[0].equation).symmetric:
@@ -194,7 +198,7 @@ class FiberFamily:
 
     @functools.cached_property
     def homogeneous(self) -> list[Array]:
-        """Bases of the subspaces that hold whole branches for no symmetry's sake: that of u = 0, and the constants."""
+        """Bases of the invariant subspaces that no symmetry explains: that of u = 0, and that of the constants."""
         bases, k = list[Array](), self.split.dim
         if not (equations := self._typical):
             return bases
@@ -214,7 +218,7 @@ class FiberFamily:
         return bases
 
     def inhomogeneity(self, node: Node) -> float:
-        """A bound on the residual of s u for all s >= 1, relative to the Laplacian of s u. Infinite if there is none.
+        """Bound the residual of s u for all s >= 1, relative to the Laplacian of s u. Without a bound, give infinity.
 
         With N the load vector of f, that residual is s times (1 - 1/s) g + N(u) - N(s u)/s.
         """

@@ -18,7 +18,7 @@ from .growth import Ending, Growth
 from .switching import NEAR_IN_P
 from .vertices import CLEAR, Vertex, Vertices
 
-#: The steps along a curve, in the nodes' metric. Below `corner`, a pile of events too is passed as it is.
+#: The steps along a curve, in the nodes' metric. A step below `corner` is accepted even with unresolved events.
 _WITH_KINKS = StepControl(longest=0.05, shortest=1e-6, most_turn=MOST_TURN, corner=2e-4)
 _SMOOTH = replace(_WITH_KINKS, shortest=1e-8, corner=1e-6)
 #: The edge of the region of interest is located to this step.
@@ -30,11 +30,11 @@ _TO_A_CROSSING, _LEAST_CAP = 1.3, 1e-3
 _LONGER = 1.5, 3.0
 #: A curve that stays on a known one for this many long steps retraces it.
 _RETRACED = 3
-#: From this distance on, a curve takes account of a branch point.
+#: Within this distance of a known branch point, a curve that heads for it shortens its steps.
 _APPROACH = 1.0
-#: It ends there if it heads for it with this cosine, from this multiple of the point's amplitude.
+#: The curve ends at that point if it heads for it with this cosine, from within this multiple of its `amplitude`.
 _HEADING, _ARRIVAL = 0.85, 1.5
-#: Its amplitude must then be about to vanish within this many times the distance.
+#: The curve's part in the null space must then be about to vanish within this many times the distance.
 _CLOSING = 3.0
 #: A curve has a further symmetry if that moves it by less than this multiple of the mesh's asymmetry, and by less
 #: than this fraction of its least eigenvalue, within which no second zero can lie.
@@ -81,13 +81,13 @@ class Dynamics(Protocol):
     """The growing modes along a curve, where the inertia of S does not tell them."""
 
     def index(self, node: Node, stratum: Stratum) -> int:
-        """Return their number."""
+        """Return the number of growing modes at a node."""
 
     def least_damping(self, node: Node, stratum: Stratum) -> float:
         """Return a relative distance from a Hopf point, with a sign."""
 
     def hopf_points(self, corrector: Corrector, a: Node, b: Node, steady: int) -> list[Event] | None:
-        """Return those between two nodes, given how many real eigenvalues cross there. None asks for a shorter step."""
+        """Return the Hopf points of a step in which `steady` real eigenvalues cross. None asks for a shorter step."""
 
 
 class MoreSymmetric(Exception):
@@ -99,7 +99,7 @@ class MoreSymmetric(Exception):
 
 @dataclass(frozen=True)
 class Follower[Record]:
-    """What the following of each curve of a diagram needs."""
+    """Follows one curve at a time by pseudo-arclength continuation, and locates its special points."""
 
     record: Callable[[Node, Corrector], Record | None]
     """Describes a node, or gives None if it is beyond the region of interest."""
@@ -158,12 +158,12 @@ class Follower[Record]:
                 ending = Ending.LOST
                 break
             if node is not last or node is start:
-                room, arrival = self._approach(node, corrector)
+                longest, arrival = self._approach(node, corrector)
                 if arrival:
                     arc.stops.append(arrival)
                     break
                 crossing, last = self._distance_to_a_crossing(last, node, corrector), node
-                moving.step = min(moving.step, room, max(_TO_A_CROSSING * crossing, _LEAST_CAP))
+                moving.step = min(moving.step, longest, max(_TO_A_CROSSING * crossing, _LEAST_CAP))
             new, at_corner = _proposal(moving), moving.step <= control.corner
             if new is None or not (at_corner or self._holds_at_samples(corrector, node, new)):
                 moving.reject()
@@ -223,7 +223,7 @@ class Follower[Record]:
 
     def _approach(self, node: Node, corrector: Corrector) -> tuple[float, Stop[Record] | None]:
         """Take account of the branch points ahead. Return the longest step, and the point at which the curve ends."""
-        room = np.inf
+        longest = np.inf
         for vertex in self.vertices:
             if vertex.event.kind != BRANCH or not vertex.is_within(node.y, _APPROACH):
                 continue
@@ -244,13 +244,13 @@ class Follower[Record]:
             )
             if cosine >= _HEADING and closes_in and is_near and abs(node.y[-1] - y[-1]) <= NEAR_IN_P:
                 vertex.depart(direction)
-                return room, Stop(replace(node, y=y, point=None), vertex=vertex)
+                return longest, Stop(replace(node, y=y, point=None), vertex=vertex)
             if closes_in and cosine > _HEADING / 2:
-                room = min(room, max(distance / 2, _LEAST_CAP / 10))
-        return room, None
+                longest = min(longest, max(distance / 2, _LEAST_CAP / 10))
+        return longest, None
 
     def _holds_at_samples(self, corrector: Corrector, a: Node, b: Node) -> bool:
-        """Whether the cubic from a to b is on the curve where it passes a sampled p.
+        """Say whether the cubic from a to b is on the curve where it passes a sampled p.
 
         A step may jump a narrow feature. A seed on that would then start a second curve for the same branch.
         """

@@ -47,7 +47,7 @@ class Growth:
         self._worst = 0.0
 
     def ending(self, node: Node) -> Ending | None:
-        """Why to stop at this node, if there is a reason."""
+        """Return the reason to stop at this node, if there is one."""
         if node.size <= self._large:
             self._worst = 0.0
             return None
@@ -58,6 +58,6 @@ class Growth:
         return Ending.STILL_GROWING if node.size > self._huge else None
 
     def worth_showing(self, nodes: Sequence[Node], eventful: Sequence[Node]) -> int:
-        """How many nodes to keep of a curve that escapes. The rest would only squeeze the others out of a picture."""
+        """Return how many nodes to keep of a curve that escapes. The rest would squeeze the others in a picture."""
         limit = max([self._large, *(_LARGE * node.size for node in eventful)])
         return 2 + max((place for place, node in enumerate(nodes) if node.size <= limit), default=0)

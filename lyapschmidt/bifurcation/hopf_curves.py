@@ -22,7 +22,7 @@ _STEP = 1e-5
 
 
 class Oscillations(Locus):
-    """A curve of Hopf points, at which so many pairs of eigenvalues cross. Every call is collective."""
+    """A curve of Hopf points, at which `pairs` complex pairs of eigenvalues cross. Every call is collective."""
 
     def __init__(self, family: FiberFamily, stratum: Stratum, pairs: int) -> None:
         super().__init__(family, stratum, HOPF)

@@ -42,18 +42,18 @@ class Critical(NamedTuple):
     left: Array
     """The null vectors z and w of S, of length 1."""
     frequency: float = 0.0
-    """That of a Hopf point, at which S has no null vectors."""
+    """The angular frequency of a Hopf point, at which S has no null vectors."""
 
 
 @dataclass(frozen=True)
 class LocusPoint:
-    """A point of such a curve."""
+    """A point of a curve of special points."""
 
     y: Array
     metric: Array
     tangent: Array
     jacobian: Array
-    """That of the whole system in y, in scaled variables."""
+    """The Jacobian of the augmented system in y, in scaled variables."""
     mode: Critical
     others: Array
     """The relative eigenvalues that do not vanish on the curve, in order."""
@@ -61,7 +61,7 @@ class LocusPoint:
 
     @property
     def place(self) -> Array:
-        """(p, q)."""
+        """The two parameters (p, q), each scaled to [0, 1]."""
         return self.y[-2:]
 
     def distance(self, y: Array) -> Array:
@@ -106,7 +106,7 @@ class _Augmented(System, Linearisation):
 
 
 class Locus(Curve[LocusPoint], abc.ABC):
-    """One such curve in a stratum. Every call is collective."""
+    """A curve of special points in one stratum. Every call is collective."""
 
     multiplicity = 0
 
@@ -121,7 +121,7 @@ class Locus(Curve[LocusPoint], abc.ABC):
     def gradients_in_t(
         self, y: Array, point: Points, mode: Critical, size: float, beside: list[Points]
     ) -> Array | None:
-        """Return their gradients in t. `beside` has the points one step away in p and in q."""
+        """Return the gradients of the `conditions` in t. `beside` has the points one step away in p and in q."""
 
     def null(self, y: Array, point: Points, mode: Critical) -> tuple[Critical, Array]:
         """Return the mode that continues that of a nearby point, and the other relative eigenvalues."""
@@ -209,7 +209,7 @@ class Locus(Curve[LocusPoint], abc.ABC):
 
 
 class Singularities(Locus):
-    """A curve of folds or branch points, whose null space has the orthonormal rows `null` at the coordinates t."""
+    """A curve of folds or branch points, whose null space at its first point has the orthonormal rows `null`."""
 
     def __init__(self, family: FiberFamily, stratum: Stratum, kind: str, null: Array) -> None:
         super().__init__(family, stratum, kind)

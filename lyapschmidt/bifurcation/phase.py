@@ -30,14 +30,14 @@ from .family import FiberFamily, family_of
 from .growth import Ending
 from .loci import Limit
 from .problem import Problem
-from .refinement import SHARE_OF_DOFS, DiagramRefinement
+from .refinement import FRACTION_OF_DOFS, DiagramRefinement
 from .sampling import Sampler
 from .survey import Survey
 
 if TYPE_CHECKING:  # only this kind of diagram needs Shapely
     from .regions import Part
 
-#: The solutions are counted at so many places on each line, and between any two of its special points.
+#: The solutions are counted at this many places on each line, and between any two of its special points.
 _COUNTED = 41
 #: A count is trusted at this distance from all curves, or at the second fraction of a narrow region's radius.
 _CLEAR, _OF_THE_RADIUS = 5e-3, 0.3
@@ -104,7 +104,7 @@ def phase_diagram(
     request = Request(certify=False, effort=effort, max_dim=max_dim, max_index=max_index, rtol=rtol, seed=seed)
     problem = Problem.checked(F, g, parameters, ranges, names, map, request)
     samples = as_count(samples, "samples", 2)
-    goal = Goal.of(problem.F.V, tolerance, max_dofs, max_degree, SHARE_OF_DOFS)
+    goal = Goal.of(problem.F.V, tolerance, max_dofs, max_degree, FRACTION_OF_DOFS)
     monitor = Monitor(problem.F.state().space.comm, progress)
     with numerics(), held(), problem.parameters.at(problem.parameters.present, true_shape=True):
         if goal is None:
@@ -140,7 +140,7 @@ class _Plane:
         tracer = survey.tracer
         lost = [end for end in tracer.ends if end.kind in (Ending.LOST, Ending.STILL_GROWING)]
         self.notes += [f"A branch {end.kind.value} near {survey.family.text(end.node.y[-1])}." for end in lost]
-        self.notes += survey.doubts
+        self.notes += survey.caveats
         breaks = np.unique([0.0, 1.0, *(z.node.y[-1] for z in [*tracer.vertices, *tracer.ends])])
         for p in np.union1d((breaks[1:] + breaks[:-1]) / 2, (np.arange(_COUNTED) + 0.5) / _COUNTED):
             indices = [z.images[0].morse_index for arc, z in survey.crossings(p) for _ in tracer.distinct_images(arc)]
@@ -190,7 +190,7 @@ def _pair(values: Array) -> tuple[float, float]:
 
 
 def _on_one_mesh(problem: Problem, samples: int, monitor: Monitor) -> PhaseDiagram:
-    """Solve on a grid of so many values of each parameter, and follow the curves."""
+    """Solve on a grid of `samples` values of each parameter, and follow the curves."""
     parameters, sampled = problem.parameters, np.linspace(0, 1, samples)
     sampler, regions, interruption = Sampler(problem, monitor), [], None
     sampler.along(np.array([(p, q) for n, q in enumerate(sampled) for p in sampled[:: (-1) ** n]]))

@@ -12,7 +12,7 @@ import numpy as np
 from ..nonlinear.reduced import Points
 from ..support.arrays import Array, lengths
 
-#: The polynomial goes through at most so many points.
+#: The polynomial goes through at most this many points.
 _MOST_POINTS = 7
 #: Each of the chords between them must have at least this cosine with the direction that parametrises the polynomial.
 _LEAST_COSINE = 0.5
@@ -60,7 +60,10 @@ class Predictor:
         return place, self._fiber_point(place[:-1], weights[best], weights[0])
 
     def _fiber_point(self, t: Array, weights: Array, linear_weights: Array) -> Points:
-        """The tangents are extrapolated along a line, since a high degree would amplify their larger errors."""
+        """Extrapolate the fiber's point to t with the curve's own weights.
+
+        Its tangents are extrapolated along a line, since a high degree would amplify their larger errors.
+        """
         points = [point for _, point in self._points]
         state = np.empty_like(points[0].state)
         state[:, :1] = sum(w * point.state[:, :1] for w, point in zip(weights, points))

@@ -29,7 +29,7 @@ from ..support.errors import InputError, MeshError
 from ..support.parallel import anywhere, numerics
 from .parameters import Parameters
 
-#: A map is checked at so many values of each parameter.
+#: A map is checked at this many values of each parameter.
 _CHECKED = 9
 #: The parts of a map that all change with the mesh's nodes or with the weight.
 _WITH_THE_MEASURE = {"measure", "operator", "f", "boundary"}

@@ -24,9 +24,9 @@ from .errors import for_each_class, sensitivity, shift_at
 from .problem import Problem
 
 #: A diagram has hundreds of points, so by default its mesh may have only this fraction of the dofs of one solve.
-SHARE_OF_DOFS = 0.1
+FRACTION_OF_DOFS = 0.1
 #: The first diagram, which shows where the special points are, is computed on a mesh that is good for this tolerance,
-#: from the solutions at so many values.
+#: from the solutions at this many values.
 _ROUGH, _SKETCHED = 0.03, 3
 #: The most diagrams that are computed.
 _MOST_ROUNDS = 4

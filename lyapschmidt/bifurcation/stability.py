@@ -13,9 +13,9 @@ from .arcs import Corrector, Node, Stratum, between
 from .events import Event
 from .family import FiberFamily
 
-#: The spectra of so many nodes are kept.
+#: The spectra of this many nodes are kept.
 _KEPT = 8
-#: A Hopf point is located until the real part is below this fraction of the frequency, in at most so many steps.
+#: A Hopf point is located until the real part is below this fraction of the frequency, in at most this many steps.
 _LOCATED, _MOST_STEPS = 1e-8, 12
 #: Eigenvalues are one if they are this close, relatively, or this multiple of the mesh's asymmetry.
 _SAME, _ASYMMETRIES = 1e-6, 3.0
@@ -52,7 +52,7 @@ class Stability:
         return float(min(values.real / abs(values), key=abs, default=1.0))
 
     def hopf_points(self, corrector: Corrector, a: Node, b: Node, steady: int) -> list[Event] | None:
-        """Return those between two nodes, or None if a shorter step is needed to tell.
+        """Return the Hopf points between two nodes, or None if a shorter step is needed to tell.
 
         `steady` is the number of real eigenvalues that pass 0 in between. Two growing modes may also meet and begin to
         oscillate, which is no bifurcation.

@@ -60,7 +60,7 @@ class Survey:
         )
         self.samples: dict[float, Sample] = {}
         """The searches so far, by their p."""
-        self.doubts: list[str] = []
+        self.caveats: list[str] = []
         """Where the branches and the searches disagree, as notes."""
         self._stray: list[tuple[float, Seed]] = []
         self._reported: set[Vertex] = set()
@@ -88,10 +88,10 @@ class Survey:
         family.monitor(_STAGE, 1.0)
         if gaps:
             widest = " and ".join(family.text(p) for p in gaps[0])
-            self.doubts.append(
+            self.caveats.append(
                 f"{len(gaps)} narrow gaps between special points were not searched, the widest between {widest}."
             )
-        self.doubts += dict.fromkeys([*self._about_the_samples(), *self._about_the_indices()])
+        self.caveats += dict.fromkeys([*self._about_the_samples(), *self._about_the_indices()])
 
     def _start_from(self, samples: dict[float, Sample]) -> None:
         """Follow the branch of each solution, the most symmetric first, so that side branches find their ends known."""
@@ -117,7 +117,7 @@ class Survey:
 
     def _is_accounted_for(self, p: float, seed: Seed) -> bool:
         y = np.append(self.family.guess(self.family.place(p), seed.u).t[0], p)
-        return bool(self._arc_of(p, seed)) or any(z.blurs(y, seed.least_eigenvalue) for z in self.tracer.vertices)
+        return bool(self._arc_of(p, seed)) or any(z.obscures(y, seed.least_eigenvalue) for z in self.tracer.vertices)
 
     def _unsearched_gaps(self) -> list[tuple[float, float]]:
         """Return the intervals between special points that hold no search, the widest first."""

@@ -30,20 +30,20 @@ _STARTS, _STEPS, _LONGEST_STEP = 60, 40, 0.3
 _ZERO, _ISOLATED = 1e-9, 0.01
 #: The step of a difference quotient: on the sphere, and along the known curve.
 _STEP, _ALONG = 1e-6, 1e-3
-#: About so many of the symmetries are sampled.
+#: About this many of the symmetries are sampled.
 _MOST_ELEMENTS = 100
 #: A direction has the symmetries that move it by less than this.
 _SYMMETRIC = 0.15
 #: The first node of a side branch lies this near the branch point's p, if a smaller amplitude allows that.
 NEAR_IN_P = 0.02
-#: The amplitude shrinks or grows by this factor, up to so many times, and stays below the third.
+#: The amplitude shrinks or grows by this factor, up to this many times, and stays below the third.
 _FACTOR, _MOST_TRIES, _LARGEST = 4.0, 7, 0.35
 #: Newton's steps to a first node.
 _SWITCHING_STEPS = 12
 
 
 def _monomials(x: Array) -> Array:
-    """Return those of degree 2 and 3 at each row. On a sphere they span the lower degrees too."""
+    """Return the monomials of degree 2 and 3 at each row. On a sphere they span the lower degrees too."""
     powers = (itertools.combinations_with_replacement(range(x.shape[-1]), degree) for degree in (2, 3))
     return np.concatenate([x[..., np.array(list(indices))].prod(axis=-1) for indices in powers], axis=-1)
 

@@ -20,7 +20,7 @@ from .switching import Switch
 from .vertices import Vertex, Vertices, joined
 
 _MOST_CURVES = 400
-#: A curve from a seed takes account of so many branch points at once.
+#: A curve from a seed subtracts the defects of at most this many branch points, the nearest ones.
 _ANCHORS = 2
 #: Newton's steps from a seed to its branch.
 _STEPS_FROM_SEED = 20
@@ -28,7 +28,7 @@ _STEPS_FROM_SEED = 20
 _TOLERANCES, _ASYMMETRIES = (0.4, 0.15, 0.04, 0.01, 1e-3, 1e-5), 100.0
 #: On a mesh that lacks a symmetry, a zero is known to this many times the asymmetry over its least eigenvalue, but at
 #: least to the second.
-_BLUR, _MOST_BLUR = 3.0, 0.05
+_ERROR_FACTOR, _LARGEST_RADIUS = 3.0, 0.05
 #: Beyond this asymmetry, the side branches cannot be trusted.
 _TOO_COARSE = 0.05
 #: An image of a node that is this near a known curve is corrected, to see whether it lies on that.
@@ -66,16 +66,18 @@ class Tracer[Record]:
         self.unexplored: list[Vertex] = []
         """The branch points from which a side branch could not be started."""
         self.unclear: list[Vertex] = []
-        """Those beside which the mesh's error may decide the Morse index of a side branch."""
+        """The branch points beside which the mesh's error may decide the Morse index of a side branch."""
         self._follower = Follower(record, growth, sampled, max_index, self.vertices, self._covers_node, stability)
         self._chords: list[Chords] = []
         self._switched: set[Vertex] = set()
 
-    def _blur(self, t: Array, least_eigenvalue: float) -> float:
-        return ON_CURVE + min(_BLUR * self.family.asymmetry(t) / (least_eigenvalue + TINY), _MOST_BLUR)
+    def _error_radius(self, t: Array, least_eigenvalue: float) -> float:
+        """Return the relative distance within which a zero of the mesh lies from the curve that it belongs to."""
+        return ON_CURVE + min(_ERROR_FACTOR * self.family.asymmetry(t) / (least_eigenvalue + TINY), _LARGEST_RADIUS)
 
     def _covers_node(self, node: Node, corrector: Corrector, within: float = np.inf) -> bool:
-        tolerance = min(self._blur(node.t, node.least_eigenvalue), ON_CURVE + node.least_eigenvalue, within)
+        """Say whether a node, or one of its images, lies on a known curve of the same symmetry."""
+        tolerance = min(self._error_radius(node.t, node.least_eigenvalue), ON_CURVE + node.least_eigenvalue, within)
         alike = (
             z for arc, z in zip(self.arcs, self._chords) if _as_symmetric(arc.corrector.stratum, corrector.stratum)
         )
@@ -102,12 +104,12 @@ class Tracer[Record]:
     def arc_through(self, y: Array, size: float, least_eigenvalue: float) -> Arc[Record] | None:
         """Return the curve that a zero of the mesh, or one of its images, clearly lies on."""
         metric = np.append(np.full(len(y) - 1, 1 / max(size, self.family.least_size)), 1.0)
-        tolerance = min(self._blur(y[:-1], least_eigenvalue), ON_CURVE + least_eigenvalue / _BLUR)
+        tolerance = min(self._error_radius(y[:-1], least_eigenvalue), ON_CURVE + least_eigenvalue / _ERROR_FACTOR)
         pairs = zip(self.arcs, self._chords)
         return next((arc for arc, chords in pairs if chords.indices_at(y, metric, self.family.group, tolerance)), None)
 
     def _strata(self, t: Array, size: float) -> Iterator[Stratum]:
-        """Yield those that a zero of the mesh may belong to, the most symmetric first."""
+        """Yield the strata that a zero of the mesh may belong to, the most symmetric first."""
         group, dims = self.family.group, set[int]()
         for basis in self.family.homogeneous:
             if lengths(t - t @ basis.T @ basis) <= _TOLERANCES[-1] * max(size, self.family.least_size):
@@ -300,7 +302,8 @@ class Tracer[Record]:
         for position, h in enumerate(group.matrices[images]):
             points = (np.append(group.matrices[images[other]].T @ h @ node.t, node.y[-1]) for other in kept)
             if not any(
-                chords.indices_at(y, node.metric, motions, self._blur(node.t, node.least_eigenvalue)) for y in points
+                chords.indices_at(y, node.metric, motions, self._error_radius(node.t, node.least_eigenvalue))
+                for y in points
             ):
                 kept.append(position)
         return kept
@@ -313,6 +316,7 @@ def _chords_through[Record](stops: list[Stop[Record]]) -> Chords:
 
 
 def _as_symmetric(a: Stratum, b: Stratum) -> bool:
+    """Say whether the symmetries of two strata fix subspaces of the same dimension."""
     return len(a.isotropy.fixed) == len(b.isotropy.fixed)
 
 

@@ -42,7 +42,7 @@ class Vertex:
 
     @property
     def node(self) -> Node:
-        """The point."""
+        """The node at which the event was located."""
         return self.event.node
 
     @functools.cached_property
@@ -100,7 +100,7 @@ class Vertex:
         gaps = np.array([lengths(y[:-1]) - lengths(self.node.t), y[-1] - self.node.y[-1]])
         return bool(lengths(gaps * self.node.metric[-2:]) <= distance)
 
-    def blurs(self, y: Array, least_eigenvalue: float) -> bool:
+    def obscures(self, y: Array, least_eigenvalue: float) -> bool:
         """Say whether a solution of the mesh is so near that the mesh's error decides its symmetry or existence."""
         if self.event.kind != BRANCH or not self.asymmetry:
             return False
@@ -138,16 +138,16 @@ class Vertex:
         """Say whether an event on a curve of some stratum is this point, or one of its images."""
         both = event.crossing and self.event.crossing
         within = _SAME_FOLD if event.kind != BRANCH else _SAME_CROSSING if both else _SAME_TURN
-        blur = _ASYMMETRIES * self.family.asymmetry(self.node.t)
-        if event.kind != self.event.kind or not self.is_within(event.node.y, within + blur):
+        error = _ASYMMETRIES * self.family.asymmetry(self.node.t)
+        if event.kind != self.event.kind or not self.is_within(event.node.y, within + error):
             return False
-        if not np.isclose(event.frequency or 0.0, self.event.frequency or 0.0, _SAME_TURN + blur, 0.0):
+        if not np.isclose(event.frequency or 0.0, self.event.frequency or 0.0, _SAME_TURN + error, 0.0):
             return False
         image = self.image_near(event.node.y)[1]
         offset = (event.node.y - image) * self.node.metric
         offset[-1] *= max(event.sharpness, self.event.sharpness)
         if self.node.distance(image) > _SAME_TURN:
-            return bool(lengths(offset) <= within + blur)
+            return bool(lengths(offset) <= within + error)
         return bool(lengths(offset) <= (2 * ALSO_NULL if both and stratum is self.stratum else within))
 
 

@@ -27,14 +27,14 @@ _NAMES = KIND_NAMES | {_END: "not followed further"}
 _MARK_STYLE = {"color": "black", "markerfacecolor": "white", "markersize": 6, "linestyle": "", "zorder": 5}
 #: A line within this fraction of the axes' size of another with its Morse index is left out, lest their dashes merge.
 _SAME_LINE = 0.004
-#: A label stands this far from its branch, as a fraction of the axes. Each branch offers so many places for it.
+#: A label stands this far from its branch, as a fraction of the axes. Each branch offers this many places for it.
 _ASIDE, _PLACES = 0.032, 24
 #: A label gets a stroke to its branch if another branch is within this many times that one's distance.
 _CROWDED = 2.0
 _STROKE = {"arrowstyle": "-", "color": "dimgrey", "linewidth": 0.5, "shrinkA": 0, "shrinkB": 0}
 #: The side of a small picture in inches, and the height of a row of them.
 _INSET, _ROW = 1.15, 1.7
-#: A row of small pictures is divided into at least so many columns.
+#: A row of small pictures is divided into at least this many columns.
 _LEAST_COLUMNS = 4
 #: The most entries in a row of the legend under several panels.
 _MOST_IN_A_ROW = 6
@@ -80,7 +80,7 @@ def _loose_ends(diagram: DiagramRecord) -> Iterator[tuple[int, int]]:
 
 
 def _distances(points: Array, line: Array) -> Array:
-    """The Euclidean distance from each point to a polyline, which has a row for each vertex."""
+    """Return the Euclidean distance from each point to a polyline, which has a row for each vertex."""
     starts, along = line[:-1] - points[:, None], np.diff(line, axis=0)
     fractions = np.clip(-vecdot(starts, along) / (vecdot(along, along) + TINY), 0, 1)
     return lengths(starts + fractions[..., None] * along).min(axis=1, initial=np.inf)
@@ -180,7 +180,7 @@ def _letters() -> Iterator[str]:
 
 
 def _with_insets(diagram: DiagramRecord, count: int, insets: Sequence[Inset]) -> Array:
-    """Make a figure with so many panels above the small pictures, draw those, and return the panels' axes."""
+    """Make a figure with `count` panels above the small pictures, draw those, and return the panels' axes."""
     width = 1.5 + 4.3 * count + 1.5 * (count == 1 and bool(insets))
     rows = math.ceil(len(insets) / (width // _INSET))
     picture = figure(width, 4.4 + rows * _ROW)

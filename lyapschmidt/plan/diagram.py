@@ -37,7 +37,7 @@ class Stiffness(NamedTuple):
 
     @classmethod
     def of(cls, space: Space) -> "Stiffness":
-        """Return those of a space. Collective."""
+        """Return the diagonals of a space's matrices. Collective."""
         return cls(*space.diagonals, space.K.getDiagonal().sum() / space.M.getDiagonal().sum() - space.shift)
 
 
@@ -55,7 +55,10 @@ def walker_on_lowest_modes(walker: FiberWalker, fiber_dim: int, highest_index: i
 
 
 def _is_worth_factorising(walker: FiberWalker, request: Request) -> bool:
-    """A branch takes hundreds of Jacobians, so it turns to the preconditioner on a smaller mesh than a search does."""
+    """Say whether to correct the branches by factorisations of the Jacobian.
+
+    A branch takes hundreds of Jacobians, so it turns to the preconditioner on a smaller mesh than a search does.
+    """
     plan, space = Plan.of(walker, request), walker.split.space
     can_iterate = plan.reduced_basis and walker.dim <= LARGEST_REDUCED
     return plan.factorises and not (can_iterate and nominal_cost(space.dofs.size, space.dim, 0) > _SLOW_JACOBIAN)
@@ -72,7 +75,7 @@ def walker_for_all(
     """Return a walker for all the values, from the one at the value whose operator is the softest.
 
     Args:
-        walker: That walker.
+        walker: The walker at that value.
         request: The options.
         slopes: Bounds on df/du for all values, with no shift.
         others: The operator at the sampled values, or nothing if it is fixed.
