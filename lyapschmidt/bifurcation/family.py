@@ -34,7 +34,7 @@ _STEP = 1e-6
 #: Where rounding in that quotient would turn the tangent by more than the first, the step grows, up to the second.
 _TANGENT_ERROR, _LONGEST_STEP = 1e-4, 1e-2
 #: The errors left in r and in S, relative to them. Newton's method must converge fast, and signs must be right.
-_R_TOLERANCE, _S_TOLERANCE = 1e-3, 1e-4
+_R_TOLERANCE, S_TOLERANCE = 1e-3, 1e-4
 #: The equations of this many values are kept.
 _KEPT = 8
 #: The floor on the sizes that steps are relative to is at most this many times the scale of the nonlinearity.
@@ -147,7 +147,7 @@ class FiberFamily:
         try:
             walker, self.failure = self.at(place)[0], None
             v, Z = walker.predict(t[None], near)
-            return walker.linearise(t[None], walker.correct(t[None], v, _R_TOLERANCE), Z, _S_TOLERANCE)
+            return walker.linearise(t[None], walker.correct(t[None], v, _R_TOLERANCE), Z, S_TOLERANCE)
         except (ConvergenceError, InputError) as error:
             self.failure = error
             return None

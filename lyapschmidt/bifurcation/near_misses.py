@@ -20,6 +20,7 @@ from ..records.diagram import FOLD
 from ..support.errors import ConvergenceError, InputError
 from .arcs import INSIDE
 from .errors import slope_of
+from .family import S_TOLERANCE
 from .following import Arc
 from .problem import Problem
 from .recording import Record, Records
@@ -77,10 +78,18 @@ class _Comparison:
         return bool(abs(one - other) - _ACCURACY * abs(one + other) > fraction * abs(gap))
 
 
+def _rises(values: list[float]) -> bool:
+    """Say whether some eigenvalues rise above the first by more than their error, before any falls below it."""
+    above = itertools.takewhile(lambda value: value >= values[0], values)
+    return any(value > (1 + S_TOLERANCE) * values[0] for value in above)
+
+
 def _minima(arc: Arc[Records], comparison: _Comparison) -> Iterator[_Suspect]:
-    for before, stop, after in zip(arc.stops, arc.stops[1:], arc.stops[2:]):
-        least, beside = stop.node.least_eigenvalue, min(before.node.least_eigenvalue, after.node.least_eigenvalue)
-        if before.record and stop.record and after.record and stop.node.regular and least < beside:
+    """Yield the local minima of the least eigenvalue along a curve. Noise on a constant eigenvalue makes none."""
+    values = [stop.node.least_eigenvalue for stop in arc.stops]
+    for number, (before, stop, after) in enumerate(zip(arc.stops, arc.stops[1:], arc.stops[2:]), start=1):
+        least, is_minimum = values[number], _rises(values[number:]) and _rises(values[number::-1])
+        if before.record and stop.record and after.record and stop.node.regular and is_minimum:
             record, is_inside = stop.record.images[0], least in abs(stop.node.blocks[INSIDE].values)
             yield _Suspect(least, record.parameter, functools.partial(comparison.erodes_eigenvalue, record, is_inside))
 
