@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from support import as_if_large, doubts, rectangle, slow
+from support import as_if_large, doubts, parallel, rectangle, script, slow
 
 import lyapschmidt as ls
 from lyapschmidt.bifurcation import errors
@@ -42,3 +42,14 @@ def test_the_folds_and_the_thresholds_of_a_cubic_with_insulated_sides():
     ]
     assert guided_scan.called and diagram.thresholds == pytest.approx(height_of_one * folds, rel=1e-6)
     assert (len(diagram.branches), doubts(diagram)) == (1, [])
+
+
+@parallel
+def test_both_on_two_ranks():
+    source = """
+        import test_large_diagrams as tests
+        tests.test_bratus_fold_on_the_square_and_its_error()
+        tests.test_the_folds_and_the_thresholds_of_a_cubic_with_insulated_sides()
+        answer(MPI.COMM_WORLD.size)
+    """
+    assert script(source, ranks=2) == 2
