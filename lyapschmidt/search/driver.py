@@ -104,7 +104,6 @@ class SystemSearch(Search):
         images: Maps that take a root to about another. Those that reverse its sign come first.
         continuous: Whether the problem has a continuum of symmetries, so that one copy of a root stands for all.
         box: The unknowns and their ranges, if random starts are to be drawn from those too.
-        sharing: So many searches of nearly the same equation, each with its own seed, divide the random starts.
         **settings: As for `Search`.
     """
 
@@ -115,7 +114,6 @@ class SystemSearch(Search):
         images: Sequence[Callable[[Array], Array]] = (),
         continuous: bool = False,
         box: Box | None = None,
-        sharing: int = 1,
         **settings: Any,
     ) -> None:
         super().__init__(solutions, **settings)
@@ -126,7 +124,6 @@ class SystemSearch(Search):
         self.images = images
         self.continuous = continuous
         self.box = box
-        self.sharing = sharing
         self.originals: list[Root] = []
         """The roots of interest that are neither images nor copies of others, and so have their own neighbours."""
         self.inside: list[Root] = []

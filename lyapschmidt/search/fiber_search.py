@@ -29,15 +29,13 @@ class FiberSearch(Search):
 
     solutions: MeshSolutions
 
-    def __init__(self, walker: FiberWalker, plan: Plan, monitor: Monitor, sharing: int = 1) -> None:
+    def __init__(self, walker: FiberWalker, plan: Plan, monitor: Monitor) -> None:
         request, lift = plan.request, walker.solver.F.state().lift
         period = None if plan.period is None else Period(plan.period, -lift.offset)
         super().__init__(
             MeshSolutions(walker, (), period, plan.images), request.effort, request.max_index, request.seed
         )
         self.plan = plan
-        self.sharing = sharing
-        """As for `SystemSearch`."""
         # A cycle of references would keep the vectors of each search of a diagram until the next garbage collection.
         self.monitor = monitor.with_news(functools.partial(FiberSearch._news, weakref.proxy(self)))
         """A monitor that reports each solution as it is found."""

@@ -205,7 +205,7 @@ def _search_of(
     solutions = SolutionSet(system, loads, search.solutions.degree, search.solutions.period)
     settings = {"effort": search.effort, "max_index": search.max_index, "seed": search.plan.request.seed}
     box = None if search.walker.solver.F.is_plain else _box(equation, all_ends, from_mesh)
-    inner = SystemSearch(solutions, modes, images, continuous, box, search.sharing, **settings)
+    inner = SystemSearch(solutions, modes, images, continuous, box, **settings)
 
     def trivial(_: SystemSearch) -> Iterator[None]:
         if has_zero:

@@ -67,8 +67,7 @@ def until_nothing_is_new(search: SystemSearch) -> Iterator[None]:
     starts = starts_at_last_news = 0
     while True:
         exhausted, known = search.is_exhausted(), len(search.originals)
-        usual = _PATIENCE * (1 + _WITH_A_BOX) if search.box else _PATIENCE / search.sharing
-        patience = search.effort * (usual + starts_at_last_news)
+        patience = search.effort * (_PATIENCE * (1 + _WITH_A_BOX * bool(search.box)) + starts_at_last_news)
         if exhausted:
             patience *= _AFTER_SWEEP
         elif search.lacks_a_root():
