@@ -122,6 +122,13 @@ class Follower[Record]:
         """Say whether the Morse index at a node is at most the highest of interest."""
         return self.max_index == np.inf or self._index(node, corrector) <= self.max_index
 
+    def is_outside(self, node: Node, corrector: Corrector) -> bool:
+        """Say whether a node is known to lie beyond the region of interest."""
+        try:
+            return self.record(node, corrector) is None
+        except (ConvergenceError, InputError):
+            return False
+
     def _distance_to_a_crossing(self, before: Node, node: Node, corrector: Corrector) -> float:
         """Return how far beyond a node its stability is about to change, by the secant through the one before."""
         values = [np.concatenate([block.values for block in one.blocks]) for one in (before, node)]

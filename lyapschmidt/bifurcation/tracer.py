@@ -259,7 +259,8 @@ class Tracer[Record]:
         for starts in (() if vertex.event.crossing else switch.along_the_curve(), switch.side_branches()):
             halves = []
             for corrector, first in starts:
-                if first is None or not first.regular:
+                # Beyond `u_range`, f is linear, so a branch that leaves the range at once may well be singular.
+                if first is None or not (first.regular or self._follower.is_outside(first, corrector)):
                     self.unexplored += [vertex] * (vertex not in self.unexplored)
                     continue
                 if (vertex.is_nearly_round(first) or vertex.asymmetry > _TOO_COARSE) and vertex not in self.unclear:

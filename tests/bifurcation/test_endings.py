@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from support import further, line, slow
+from support import count_at, doubts, further, line, slow
 
 import lyapschmidt as ls
 
@@ -13,6 +13,14 @@ def diagram(f, g, ends, cells=30, length=np.pi, samples=11, **options):
     V = line(cells, length=length)[0]
     p = fem.Constant(V.mesh, float(ends[0]))
     return ls.diagram(ls.FlatMap(V, lambda x, u: f(u, p), **options), g(p), p, ends, samples=samples)
+
+
+@pytest.mark.parametrize("top", [1, np.inf])
+def test_a_half_branch_outside_the_range_is_no_failure(top):
+    """The logistic equation has one positive solution beyond its first eigenvalue, and a negative one before it."""
+    found = diagram(lambda u, p: p * u * (1 - u), lambda p: 0, (0.5, 3), samples=3, u_range=(0, top))
+    assert [count_at(found, p) for p in (0.7, 2)] == [1, 2]
+    assert not doubts(found)
 
 
 @slow
