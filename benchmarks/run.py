@@ -111,12 +111,12 @@ def neumann(folder, what):
 
 def against_poisson(folder):
     path, wide = rectangle(folder, 362), vectors().lanes == 8
-    regular = in_poisson_solves("362 by 724, --no-certify", path, target="<= 5" if wide else "<= 6")
+    regular = in_poisson_solves("362 by 724, --no-certify", path, target="<= 5")
     if wide:
-        in_poisson_solves("  with AVX-512 turned off", path, target="<= 6", environment=without_avx512())
+        in_poisson_solves("  with AVX-512 turned off", path, target="<= 5", environment=without_avx512())
     for other in (unstructured, *(partial(neumann, what=what) for what in NEUMANN)):
         row("  over the ratio of 362 by 724", "", other(folder) / regular, "<= 1.3")
-    in_poisson_solves("256 by 512, --certify", rectangle(folder, 256), "--certify", target="<= 15")
+    in_poisson_solves("256 by 512, --certify", rectangle(folder, 256), "--certify", target="<= 10")
     path = variant(folder, "cube", "cells = [64, 64, 64]")
     in_poisson_solves("cube, 64 a side", path, target="<= 6", case="cube", tolerance=LOOSELY_IN_3D)
 

@@ -26,15 +26,17 @@ def outline(answer):
 
 def small(folder):
     """Each file's first line gives its command. The unit is the time of the imports that any such program needs."""
-    print("| case | seconds | units | the same at three times the effort |")
+    print("| case | solutions or branches | seconds | units | the same at three times the effort |")
     for path in sorted((HERE / "cases").glob("*.toml")):
         if (first := path.read_text().splitlines()[0]).startswith("# run:"):
             command, *flags = first.removeprefix("# run:").split()
+            harder = timed("lyapschmidt", command, path, *flags, "--json", "--effort", 3)  # this warms the caches too
             unit = np.median([timed(sys.executable, "-c", IMPORTS).seconds for _ in range(3)])
-            run, harder = (timed("lyapschmidt", command, path, *flags, "--json", "--effort", n) for n in (1, 3))
+            run = timed("lyapschmidt", command, path, *flags, "--json")
             assert "--certify" not in flags or run.answer["completeness"] == "certified"
             same = outline(run.answer) == outline(harder.answer)
-            print(f"| {path.stem} | {run.seconds:.1f} | {run.seconds / unit:.1f} | {same} |", flush=True)
+            found = len(run.answer.get("solutions") or run.answer["branches"])
+            print(f"| {path.stem} | {found} | {run.seconds:.1f} | {run.seconds / unit:.1f} | {same} |", flush=True)
 
 
 def large_fiber(folder):
@@ -60,12 +62,12 @@ def large_diagram(folder):
     """With g = 0 the only solution of `ambrosetti-prodi` is 0, so its fold lies within the error of s = 0."""
     path = variant(folder, "ambrosetti-prodi", "cells = [224, 448]")
     solve = ours(path, "ambrosetti-prodi", "--no-certify", tolerance=0.02, repeat=2)
-    diagram = timed("lyapschmidt", "diagram", path, "--parameter", "s", "--range", -20, 100, "--json")
+    diagram = timed("lyapschmidt", "diagram", path, "--parameter", "s", "--range", -20, 100, "--json", repeat=2)
     (fold,) = diagram.answer["special_points"]
     assert fold["kind"] == "fold" and abs(fold["parameter"]) < 1e-3
     print(
         f"a diagram with 100,000 unknowns: {diagram.seconds:.0f} s and {diagram.gigabytes:.2f} GB, or "
-        f"{diagram.seconds / solve.seconds:.1f} solves",
+        f"{diagram.seconds / solve.seconds:.1f} solves of {solve.seconds:.1f} s and {solve.gigabytes:.2f} GB",
         flush=True,
     )
 
