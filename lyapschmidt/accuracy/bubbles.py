@@ -165,14 +165,16 @@ class _OfOneUnknown:
     def surplus(self, u: Array) -> Surplus:
         """Return the surplus of the function with the values u at all local nodes."""
         space, b, dim = self._space, self.coefficients(u), self._space.dim
-        load = self._times_elements(b, self._edges, self._flux * self._difference @ self._sum.T)
-        on_cells = b.take(self._edges)
-        sums, at_nodes = on_cells.sum(axis=0), self._sum.T @ on_cells
-        # The integral of a product of barycentric coordinates is a ratio of factorials.
-        moments = (sums + at_nodes) * (self._volumes * self._integral / (dim + 3))
-        squares = sums**2 + np.einsum("ic,ic->c", at_nodes, at_nodes) + np.einsum("ec,ec->c", on_cells, on_cells)
-        squared_norm = 4 * self._integral / ((dim + 3) * (dim + 4)) * (squares @ self._volumes)
-        whole = np.bincount(self._nodes.ravel(), load.ravel(), len(u))
+        on_cells = self._times_elements(b, self._edges, self._flux * self._difference @ self._sum.T)
+        whole = np.bincount(self._nodes.ravel(), on_cells.ravel(), len(u))
+        moments, squared_norm = on_cells, 0.0  # the array is reused, since the solve's memory peaks here
+        for cells in self._blocks():
+            on_edges, volumes = b.take(self._edges[:, cells]), self._volumes[cells]
+            sums, at_nodes = on_edges.sum(axis=0), self._sum.T @ on_edges
+            # The integral of a product of barycentric coordinates is a ratio of factorials.
+            moments[:, cells] = (sums + at_nodes) * (volumes * self._integral / (dim + 3))
+            squares = sums**2 + (at_nodes**2).sum(axis=0) + (on_edges**2).sum(axis=0)
+            squared_norm += 4 * self._integral / ((dim + 3) * (dim + 4)) * (squares @ volumes)
         means = self._summed(self._on_nodes, self._nodes, moments) / self._masses
         return Surplus(whole, means, total(space.comm, np.array([squared_norm])), self.energy(b))
 
