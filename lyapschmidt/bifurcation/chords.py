@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ..support.arrays import TINY, Array, lengths, vecdot
+from ..support.arrays import Array, distances_to_segments, lengths
 from ..symmetry.representation import Group
 from .arcs import Node, Placed, between
 
@@ -22,9 +22,7 @@ def chord(a: Placed, b: Placed) -> Array:
 
 def distances_from(line: Array, y: Array, metric: Array) -> Array:
     """Return the distance from y to each segment of a broken line."""
-    start, along = (line[:-1] - y) * metric, np.diff(line, axis=0) * metric
-    s = np.clip(-vecdot(start, along) / (vecdot(along, along) + TINY), 0, 1)
-    return lengths(start + s[:, None] * along)
+    return distances_to_segments((line[:-1] - y) * metric, np.diff(line, axis=0) * metric)
 
 
 def returns_to(start: Placed, a: Placed, b: Placed) -> bool:

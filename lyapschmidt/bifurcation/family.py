@@ -205,7 +205,7 @@ class FiberFamily:
         if all(equation.zero_solves for equation in equations):
             bases.append(np.empty((0, k)))
         dofs, count = self._space.dofs, self._space.components.count
-        constants = np.array([dofs.spread(row) + dofs.zeros()[0] for row in np.eye(count)])
+        constants = dofs.indicators()
         t = self.split.coordinates(constants)
         misfit = max(map(dofs.largest, constants - t @ self.split.phi))
         if k > count and misfit <= EXACT:

@@ -154,6 +154,10 @@ class FreeDofs:
         """Return the vector that has a number for each unknown, or that number if there is one unknown."""
         return self.components.spread(numbers, self.owned)
 
+    def indicators(self) -> Array:
+        """Return, for each unknown, the row that is 1 on its dofs and 0 on those of the others."""
+        return np.array([self.spread(row) + self.zeros()[0] for row in np.eye(self.components.count)])
+
     def zeros(self) -> Array:
         """Return the vector 0, as one row."""
         return np.zeros((1, self.local_size))

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from ..records.diagram import BRANCH, FOLD, HOPF, KIND_NAMES, Branch, DiagramRecord, SpecialPoint, by_class, numbers_of
-from ..support.arrays import TINY, Array, lengths, vecdot
+from ..support.arrays import TINY, Array, distances_to_segments, lengths
 from .insets import Inset, most_positive
 from .labels import as_label
 from .measures import Measure
@@ -81,9 +81,7 @@ def _loose_ends(diagram: DiagramRecord) -> Iterator[tuple[int, int]]:
 
 def _distances(points: Array, line: Array) -> Array:
     """Return the Euclidean distance from each point to a polyline, which has a row for each vertex."""
-    starts, along = line[:-1] - points[:, None], np.diff(line, axis=0)
-    fractions = np.clip(-vecdot(starts, along) / (vecdot(along, along) + TINY), 0, 1)
-    return lengths(starts + fractions[..., None] * along).min(axis=1, initial=np.inf)
+    return distances_to_segments(line[:-1] - points[:, None], np.diff(line, axis=0)).min(axis=1, initial=np.inf)
 
 
 def _draw_once(axes: Axes, pieces: list[tuple[int, Array]], sides: Array) -> None:

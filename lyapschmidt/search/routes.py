@@ -175,8 +175,8 @@ def _vectors_at_ends(equation: Equation) -> Array:
 
 
 def _box(equation: Equation, ends: Array, from_mesh: Callable[[Array], Array]) -> Box:
-    space, count = equation.space, equation.space.components.count
-    masks = np.array([space.dofs.spread(row) + space.dofs.zeros()[0] for row in np.eye(count)])
+    space = equation.space
+    masks = space.dofs.indicators()
     response = abs(equation.poisson.cycle(space.mass(space.dofs.zeros() + 1)))
     plateau = response / space.dofs.spread(np.array([space.dofs.largest(mask * response[0]) for mask in masks]))
     is_finite = np.isfinite(ends)

@@ -39,6 +39,12 @@ def lengths(vectors: Array) -> Array:
     return np.sqrt(np.einsum("...i,...i->...", vectors, vectors))
 
 
+def distances_to_segments(starts: Array, along: Array) -> Array:
+    """Return the distance from 0 to each segment, which runs from `starts` to `starts + along`. Both are (..., n)."""
+    fractions = np.clip(-vecdot(starts, along) / (vecdot(along, along) + TINY), 0, 1)
+    return lengths(starts + fractions[..., None] * along)
+
+
 def least_singular_values(matrices: Array) -> Array:
     """Return the smallest singular value of each matrix. An entry that is NaN counts as 0."""
     return np.linalg.svd(np.nan_to_num(matrices), compute_uv=False)[..., -1]
