@@ -14,6 +14,7 @@ from ..kernels.kernel import Kernel
 from ..kernels.source import Result
 from ..kernels.tracing import Untraceable
 from ..support.arrays import Array, Values
+from ..support.compat import coordinate_assembler
 from ..support.parallel import anywhere, total, warn_all
 from .dofs import FreeDofs
 from .facet_rule import Rule
@@ -174,11 +175,11 @@ class MatrixFree:
                 values = np.broadcast_to(entry, self._rule.weights.shape)[start : start + len(piece.weights)]
                 local.append(((values * piece.weights).reshape(-1, len(products)) @ products).ravel())
         assert len(entries) == m * m
-        self._pattern.setValuesCOO(np.concatenate(local))
-        return self._pattern.copy()
+        return self._assemble(np.concatenate(local))
 
     @functools.cached_property
-    def _pattern(self) -> PETSc.Mat:
+    def _assemble(self) -> Callable[[Array], PETSc.Mat]:
+        """The function that adds up the entries of all the element matrices."""
         dofs, rows, columns = self._dofs, [], []
         at_nodes = dofs.numbers_at_nodes()  # PETSc ignores a negative index
         for piece in self._rule.pieces:
@@ -188,8 +189,7 @@ class MatrixFree:
         A = PETSc.Mat().create(dofs.comm)
         A.setSizes((dofs.layout, dofs.layout))
         A.setType("aij")
-        A.setPreallocationCOO(np.concatenate(rows), np.concatenate(columns))
-        return A
+        return coordinate_assembler(A, np.concatenate(rows), np.concatenate(columns))
 
     def _weights(self, block: Block) -> Values:
         return block.field(self._rule.weights)

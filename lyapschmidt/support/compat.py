@@ -19,6 +19,8 @@ from .parallel import offset
 _MOST_CELLS_AT_A_POINT = 2
 #: The MPI tag of the messages by which DOLFINx's ranks find their neighbours.
 _TAG = 1202
+#: Debian 13's petsc4py, of version 3.22, does not yet offer PETSc's assembly from coordinate lists.
+_HAS_COO = hasattr(PETSc.Mat, "setValuesCOO")
 
 
 def cell_nodes(domain: mesh.Mesh) -> Array:
@@ -141,3 +143,28 @@ def release_dispatch_caches() -> None:
         for method in vars(one := classes.pop()).values():
             getattr(method, "_method_cache", {}).clear()
         classes += one.__subclasses__()
+
+
+def coordinate_assembler(A: PETSc.Mat, rows: Array, columns: Array) -> Callable[[Array], PETSc.Mat]:
+    """Return a collective function that makes a new matrix from one value for each (row, column). Collective.
+
+    A is an empty matrix of the wanted size and type. Values at the same place add up, and a negative index is ignored.
+    """
+    if _HAS_COO:
+        A.setPreallocationCOO(rows, columns)
+
+        def by_coordinates(values: Array) -> PETSc.Mat:
+            A.setValuesCOO(values)
+            return A.copy()
+
+        return by_coordinates
+
+    def entry_by_entry(values: Array) -> PETSc.Mat:
+        if A.assembled:
+            A.zeroEntries()
+        A.setValuesRCV(rows[:, None], columns[:, None], values[:, None], addv=True)
+        A.assemble()
+        return A.copy()
+
+    A.setUp()
+    return entry_by_entry
