@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import ufl
 from dolfinx import fem, la
+from dolfinx.fem.assemble import pack_constants
 from petsc4py import PETSc
 from ufl.algorithms import expand_derivatives, extract_type
 
@@ -102,7 +103,7 @@ class WeakForm:
         """Return a copy of the present values of the Constants in each form."""
         forms = [self.residual, self.action, self.jacobian]
         forms += [form for z in self.integrals for form in (z.value, z.gradient, *z.partials, z.effect) if form]
-        return {form: np.array(fem.pack_constants(form)) for form in forms}
+        return {form: np.array(pack_constants(form)) for form in forms}
 
 
 @dataclass(frozen=True, kw_only=True)
