@@ -193,7 +193,8 @@ def true_error(solution, exact):
     owned = np.arange(domain.topology.index_map(domain.topology.dim).size_local, dtype=np.int32)
     J = ufl.geometry.JacobianDeterminant(domain)
     wanted = ufl.as_vector([solution.u, abs(J), *ufl.SpatialCoordinate(domain)])
-    u, volumes, *x = np.moveaxis(fem.Expression(wanted, points, comm=domain.comm).eval(domain, owned), 2, 0)
+    values = fem.Expression(wanted, points, comm=domain.comm).eval(domain, owned)
+    u, volumes, *x = np.moveaxis(values.reshape(len(owned), len(points), len(wanted)), 2, 0)
     distance = np.sqrt(domain.comm.allreduce(np.sum((u - exact(x)) ** 2 * volumes * weights)))
     return distance / solution.l2_norm if solution.l2_norm else float(distance > 0)
 

@@ -42,7 +42,8 @@ def test_the_wrong_mpirun_is_named():
 
 
 def test_a_script_sees_warnings_whatever_was_imported_first():
-    script = "import mpi4py.MPI, dolfinx, warnings, lyapschmidt as ls; warnings.warn('seen', ls.LyapschmidtWarning)"
+    script = "import mpi4py.MPI, dolfinx, warnings, lyapschmidt as ls; ls.solve"
+    script += "; warnings.warn('seen', ls.LyapschmidtWarning)"
     assert "LyapschmidtWarning: seen" in run(sys.executable, "-c", script).stderr
 
 
