@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 import ufl
 from dolfinx import fem, la
-from dolfinx.fem.assemble import pack_constants
 from petsc4py import PETSc
 from ufl.algorithms import expand_derivatives, extract_type
 
 from ..support.arguments import RTOL
 from ..support.arrays import EPS, Array
+from ..support.compat import packed_constants
 from ..support.parallel import anywhere
 from .equation import UNCUT_MARGIN, Equation
 from .jit import compile_form
@@ -103,7 +103,7 @@ class WeakForm:
         """Return a copy of the present values of the Constants in each form."""
         forms = [self.residual, self.action, self.jacobian]
         forms += [form for z in self.integrals for form in (z.value, z.gradient, *z.partials, z.effect) if form]
-        return {form: np.array(pack_constants(form)) for form in forms}
+        return {form: packed_constants(form) for form in forms}
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.fem.assemble import pack_constants
 
 from ..discrete.assembly import asymmetry
 from ..discrete.components import Components
@@ -17,6 +16,7 @@ from ..discrete.operator import Operator
 from ..discrete.quadrature import measure_for
 from ..discrete.space import Space
 from ..support.arrays import NUMERICAL_ZERO, Array
+from ..support.compat import packed_constants
 from ..support.errors import InputError
 from ..support.parallel import anywhere, total
 from .terms import NotSemilinear, Terms, as_semilinear, leading_part
@@ -28,7 +28,7 @@ _OTHER_VALUE = 0.0137
 def _check_operator(space: Space, form: ufl.Form) -> None:
     """Raise `NotSemilinear` unless a bilinear form is symmetric, with a diffusion for each unknown on every cell."""
     compiled = compile_form(form)
-    present = np.array(pack_constants(compiled))
+    present = packed_constants(compiled)
     trials = present, present + _OTHER_VALUE * (1 + abs(present))  # a drift may be 0 now, and then be varied
     if not all(asymmetry(space.assembler.matrix(compiled, constants=z)) <= NUMERICAL_ZERO for z in trials):
         raise NotSemilinear("its linear part is not symmetric")

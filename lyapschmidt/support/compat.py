@@ -106,6 +106,11 @@ def in_place() -> Callable[..., object]:
     return partitioner(lambda comm, _, cells: np.full(len(cells), comm.rank))
 
 
+def packed_constants(form: fem.Form) -> Array:
+    """Return the present values of a form's Constants, as assembly takes them. In 0.9 only C++ gives them."""
+    return np.array(cpp.fem.pack_constants(form._cpp_object))
+
+
 def has_mumps() -> bool:
     """Say whether PETSc was built with MUMPS. Spack leaves it out by default."""
     return bool(PETSc.Sys.hasExternalPackage("mumps"))
