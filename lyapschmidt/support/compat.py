@@ -106,9 +106,16 @@ def in_place() -> Callable[..., object]:
     return partitioner(lambda comm, _, cells: np.full(len(cells), comm.rank))
 
 
+class _AlwaysTrue(np.ndarray):
+    """An array for DOLFINx 0.9, which tests whether it was given constants by their truth value."""
+
+    def __bool__(self) -> bool:
+        return True
+
+
 def packed_constants(form: fem.Form) -> Array:
     """Return the present values of a form's Constants, as assembly takes them. In 0.9 only C++ gives them."""
-    return np.array(cpp.fem.pack_constants(form._cpp_object))
+    return np.array(cpp.fem.pack_constants(form._cpp_object)).view(_AlwaysTrue)
 
 
 def has_mumps() -> bool:
