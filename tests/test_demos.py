@@ -205,7 +205,7 @@ def test_the_gallery_is_drawn_and_has_every_demo(tmp_path):
     draw.main(tmp_path)
     assert {path.name for path in tmp_path.iterdir()} == {path.name for path in draw.HERE.glob("*.png")}
     page = (ROOT / "docs" / "gallery.md").read_text()
-    assert {path.name for path in DEMOS.glob("*.*[by]") if f"/{path.name})" not in page} == {"paper.py"}
+    assert {path.name for path in DEMOS.glob("*.*[by]") if f"/{path.name})" not in page} == set()
 
 
 @parallel
